@@ -1,0 +1,46 @@
+"""What is suspicious in a clean table. These only describe it: prices and dates stay as written."""
+
+import numpy as np
+import pandas as pd
+
+from ito_lab.prices.frequency import gaps_in_days
+from ito_lab.prices.request import counted, listed, option
+
+_LONGEST_HOLIDAY = 12  # days; the lunar new year closes some exchanges for this long
+
+
+def describe_jumps(prices: pd.DataFrame) -> list[str]:
+    """Flag a move of about a half or a double and beyond, or one that is close to a 3-for-2 split."""
+    jumps = []
+    for name, series in prices.items():
+        moves = np.diff(np.log(series.to_numpy()))
+        sizes = np.abs(moves)
+        is_large = (sizes > np.log(1.8)) | (np.abs(sizes - np.log(1.5)) < 0.03)
+        stands_out = sizes > 8 * np.median(sizes) if len(sizes) > 4 else True
+        for row in np.flatnonzero(is_large & stands_out):
+            jumps.append(
+                f"{name} from {series.iloc[row]:g} to {series.iloc[row + 1]:g} on {prices.index[row + 1]:%Y-%m-%d}"
+            )
+    if not jumps:
+        return []
+    return [f"Left as written, though a jump may be an unadjusted split or a wrong price: {listed(jumps, 4)}."]
+
+
+def describe_spacing(dates: pd.DatetimeIndex) -> list[str]:
+    """Flag a lasting change of spacing, or else long gaps."""
+    gaps = gaps_in_days(dates)
+    remedy = f"Every row counts as one period; choose a regular stretch with {option('start')} and {option('end')}."
+    local = pd.Series(gaps).rolling(7, center=True).median().dropna()
+    if len(local):
+        has_changed = (local > 3.5 * local.iloc[0]) | (local < local.iloc[0] / 3.5)
+        if has_changed.any():
+            row = has_changed.idxmax()
+            return [
+                f"The spacing of the dates changes from about {counted(int(local.iloc[0]), 'day')} to "
+                f"{counted(int(local[row]), 'day')} near {dates[row]:%Y-%m-%d}. {remedy}"
+            ]
+    long = np.flatnonzero(gaps > max(_LONGEST_HOLIDAY, 1.8 * np.median(gaps)))
+    if len(long) == 0:
+        return []
+    spans = (f"{gaps[row]} days after {dates[row]:%Y-%m-%d}" for row in long)
+    return [f"The dates have {counted(len(long), 'long gap')}: {listed(spans, 4)}. {remedy}"]

@@ -1,0 +1,127 @@
+"""From an asset's cells to one complete table. No repair of a row depends on a later day."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ito_lab.prices.grid import check_cells
+from ito_lab.prices.layouts import Location
+from ito_lab.prices.numerals import MISSING, find_decimal_mark, parse_prices
+from ito_lab.prices.request import Findings, ReadOptions, counted, listed, option
+from ito_lab.prices.table import Table
+
+_STALE_ROWS = 5
+
+
+def gather(table: Table, locations: dict[str, Location], options: ReadOptions, findings: Findings) -> pd.DataFrame:
+    """Return the prices as written, a row per day in ascending order, with NaN where one is missing."""
+    days, day_of_row = np.unique(table.days, return_inverse=True)
+    check_cells(len(days), len(locations))
+    latest: dict[int, np.ndarray] = {}  # in a long file all assets share one column, which is unpacked only once
+
+    def cells(location: Location) -> np.ndarray:
+        if location.column not in latest:
+            latest.clear()
+            latest[location.column] = table.grid.column(location.column)
+        return latest[location.column][table.rows[location.positions]]
+
+    every_cell = (cell for location in locations.values() for cell in cells(location))
+    decimal = options.decimal or find_decimal_mark(every_cell, table.grid.delimiter)
+    if decimal == ",":
+        findings.notes.append("Decimal mark: comma.")
+    missing = MISSING | {text.strip().lower() for text in options.missing}
+    prices = np.full((len(days), len(locations)), np.nan, order="F")
+    is_repeated = np.zeros(len(days), dtype=bool)
+    is_shuffled = False
+    for column, (name, location) in enumerate(locations.items()):
+        place = _placer(table, name, location)
+        values = parse_prices(cells(location), decimal, missing, place)
+        _check_positive(values, place)
+        present = np.flatnonzero(~np.isnan(values))
+        rows = day_of_row[location.positions[present]]
+        distinct, first, counts = np.unique(rows, return_index=True, return_counts=True)
+        prices[distinct, column] = values[present[first]]
+        if (conflicts := prices[rows, column] != values[present]).any():
+            second = int(np.argmax(conflicts))
+            earlier = present[np.argmax(rows == rows[second])]
+            raise ValueError(
+                f"{days[rows[second]]} appears more than once with different prices: {values[earlier]} {place(earlier)}"
+                f" and {values[present[second]]} {place(present[second])}. Keep one price per day and asset (intraday "
+                f"rows are not read). If a column names the assets, give it to {option('asset_column')}."
+            )
+        is_repeated[distinct[counts > 1]] = True
+        steps = np.diff(rows[np.sort(first)])
+        is_shuffled |= bool((steps > 0).any() and (steps < 0).any())
+    if is_repeated.any():
+        findings.warnings.append(
+            f"Duplicate rows with equal prices count once, on {counted(is_repeated.sum(), 'date')}: "
+            f"{listed(days[is_repeated], 4)}."
+        )
+    if is_shuffled:
+        findings.warnings.append("The rows were not in order of date and have been sorted. Check for mistyped dates.")
+    elif table.days[0] > table.days[-1]:
+        findings.notes.append("The newest row came first; the order was reversed.")
+    index = pd.DatetimeIndex(days.astype("datetime64[us]"), name="date")
+    return pd.DataFrame(prices, index=index, columns=list(locations))
+
+
+def _placer(table: Table, name: str, location: Location) -> Callable[[int], str]:
+    return lambda position: f"for {name} in {table.grid.place(table.rows[location.positions[position]])}"
+
+
+def _check_positive(values: np.ndarray, place: Callable[[int], str]) -> None:
+    if not (values <= 0).any():
+        return
+    position = int(np.argmax(values <= 0))
+    found = f"{values[position]:g} {place(position)}"
+    if (values < 0).sum() >= max(2, 0.15 * np.isfinite(values).sum()):
+        raise ValueError(
+            f"These look like returns or changes, not prices: many are negative, such as {found}. "
+            "Give prices, or compound the returns into an index first."
+        )
+    raise ValueError(
+        f"Prices must be positive, but there is {found}. Correct it, leave it out with {option('assets')}, "
+        f"or, if it stands for a missing price, pass it to {option('missing')}."
+    )
+
+
+def complete(written: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """Drop the days without prices and those before every asset has one, then carry prices forward."""
+    is_absent = written.isna().all()
+    if is_absent.all():
+        raise ValueError(f"There are dates but no prices. Check the data, and {option('price_column')}.")
+    if is_absent.any():
+        raise ValueError(
+            f"There are no prices for {listed(written.columns[is_absent])} on these dates. "
+            f"Choose the other assets with {option('assets')}, or another {option('price_column')}."
+        )
+    prices = written.dropna(how="all")
+    if len(prices) < len(written):
+        findings.notes.append(f"Dropped {counted(len(written) - len(prices), 'row')} without any price.")
+    starts = prices.notna().to_numpy().argmax(axis=0)
+    first = starts.max()
+    if first > 0:
+        findings.warnings.append(
+            f"Dropped the first {counted(first, 'row')}: no price for {listed(prices.columns[starts == first])}"
+            f" before {prices.index[first]:%Y-%m-%d}. To keep those rows, choose other assets with {option('assets')}."
+        )
+    _report_carried(prices.iloc[first:].isna(), findings)
+    return prices.ffill().iloc[first:]
+
+
+def _report_carried(is_missing: pd.DataFrame, findings: Findings) -> None:
+    affected = is_missing.loc[:, is_missing.any()]
+    if affected.empty:
+        return
+    details = (f"{name} ({gaps.sum()}, first on {gaps.idxmax():%Y-%m-%d})" for name, gaps in affected.items())
+    findings.warnings.append(
+        f"Carried the previous price forward into {counted(affected.to_numpy().sum(), 'missing cell')}: "
+        f"{listed(details, 4)}."
+    )
+    is_stale = (affected.rolling(_STALE_ROWS).sum() == _STALE_ROWS).any()
+    if is_stale.any():
+        findings.warnings.append(
+            f"No price for {_STALE_ROWS} or more rows in a row: {listed(affected.columns[is_stale])}. A carried price "
+            f"looks free of risk. If trading stopped, narrow {option('assets')} or {option('end')}."
+        )

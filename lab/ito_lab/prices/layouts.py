@@ -1,0 +1,209 @@
+"""Deciding which cells hold which asset's prices: a column per asset, a row per asset and day, or one asset's bars."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ito_lab.prices.dates import looks_like_date
+from ito_lab.prices.grid import text_of
+from ito_lab.prices.headers import Label, read_labels, unescaped
+from ito_lab.prices.numerals import MISSING, looks_like_number
+from ito_lab.prices.request import Findings, ReadOptions, listed, option, quoted
+from ito_lab.prices.table import Table
+from ito_lab.prices.vocabulary import ASSET_NAMES, PRICE_NAMES, header_key, is_field, key, price_rank
+
+
+class Location(NamedTuple):
+    column: int
+    positions: np.ndarray  # into the table's dated rows
+
+
+def locate_assets(
+    table: Table, chosen: Sequence[str] | None, options: ReadOptions, findings: Findings
+) -> dict[str, Location]:
+    labels = _named_columns(table, read_labels(table, findings))
+    every_row = np.arange(len(table.rows))
+    names = {column: label.name for column, label in labels.items()}
+    if any(label.field for label in labels.values()):
+        columns = _by_asset_and_field(labels, options, findings)
+    elif (asset_column := _asset_column(table, names, options)) is not None:
+        findings.notes.append(f"Asset column: {names.pop(asset_column)}.")
+        numeric = {column: name for column, name in names.items() if is_field(name) or _has_numbers(table, column)}
+        column = _price_column(numeric, options)
+        findings.notes.append(f"Price column: {names[column]}.")
+        groups = _rows_by_asset(table, asset_column)
+        return {name: Location(column, groups[name]) for name in _choose(list(groups), chosen)}
+    elif options.price_column is not None or _is_one_asset(list(names.values())):
+        column = _price_column(names, options)
+        unused = [name for other, name in names.items() if other != column]
+        findings.notes.append(f"Price column: {names[column]}" + (f" (not used: {listed(unused)})." if unused else "."))
+        columns = {names[column]: column}
+    else:
+        columns = _by_asset(table, names, chosen, findings)
+    return {name: Location(columns[name], every_row) for name in _choose(list(columns), chosen)}
+
+
+def _cells(table: Table, column: int) -> np.ndarray:
+    return table.grid.column(column)[table.rows]
+
+
+def _has_numbers(table: Table, column: int) -> bool:
+    first = table.grid.cells[table.rows[0], column]
+    return looks_like_number(text_of(first)) or any(map(looks_like_number, table.grid.distinct(column, table.rows)[1]))
+
+
+def _named_columns(table: Table, labels: dict[int, Label]) -> dict[int, Label]:
+    """Drop blank columns and row numbers. Refuse what shows that cells have shifted."""
+    named = {}
+    for column, label in labels.items():
+        if column < table.date_column and key(label.name) in ("", "index", "unnamed0", "no", "nr", "row"):
+            texts = table.grid.distinct(column, table.rows)[1]
+            if all(text.isdecimal() for text in texts):
+                continue
+        if label.name:
+            named[column] = label
+        elif _has_numbers(table, column):
+            row = next(row for row in table.rows if looks_like_number(text_of(table.grid.cells[row, column])))
+            raise ValueError(
+                f"Column {column + 1} has no name, yet {table.grid.place(row)} has {table.grid.row(row)[column]}"
+                " in it. Name the column, or put quotation marks around numbers that contain the delimiter."
+            )
+    if not named:
+        raise ValueError(f"There are dates but no prices. Add a column of prices, or set {option('delimiter')}.")
+    return named
+
+
+def _find(names: dict[int, str], wanted: str, keyword: str) -> int:
+    for same in (str, key):
+        for column, name in names.items():
+            if same(name) == same(wanted):
+                return column
+    raise ValueError(f"No column is named {wanted!r}. Set {option(keyword)} to one of: {listed(names.values(), 20)}.")
+
+
+def _price_column(fields: dict[int, str], options: ReadOptions) -> int:
+    ranks = {column: rank for column, field in fields.items() if (rank := price_rank(field)) is not None}
+    if options.price_column is not None:
+        return _find(fields, options.price_column, "price_column")
+    best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
+    if len(best) == 1:
+        return best[0]
+    if len(fields) == 1 and not is_field(*fields.values()):
+        return next(iter(fields))
+    raise ValueError(
+        f"It is unclear which column holds the prices. Give each its own name, "
+        f"and set {option('price_column')} to one of: {listed(fields.values(), 20)}."
+    )
+
+
+def _by_asset_and_field(labels: dict[int, Label], options: ReadOptions, findings: Findings) -> dict[str, int]:
+    fields: dict[str, dict[int, str]] = defaultdict(dict)
+    for column, label in labels.items():
+        fields[label.name][column] = label.field
+    columns = {name: _price_column(own, options) for name, own in fields.items()}
+    used = dict.fromkeys(labels[column].field for column in columns.values())
+    findings.notes.append(f"Price column: {listed(used)}.")
+    return columns
+
+
+def _asset_column(table: Table, names: dict[int, str], options: ReadOptions) -> int | None:
+    """Find the column that says which asset a row is about, if there is one."""
+    if options.asset_column is not None:
+        return _find(names, options.asset_column, "asset_column")
+    if len(names) < 2:
+        return None
+    days_repeat = len(np.unique(table.days)) < 0.75 * len(table.days)
+    keys = {header_key(name): column for column, name in names.items()}
+    for column in (keys[name] for name in ASSET_NAMES if name in keys):
+        texts = table.grid.distinct(column, table.rows)[1]
+        is_code = days_repeat and all(text.isdecimal() for text in texts)  # exchanges in Asia number their stocks
+        is_one_of_bars = len(texts) == 1 and any(price_rank(name) is not None for name in names.values())
+        if any(texts) and (is_code or is_one_of_bars or not all(looks_like_number(text) or not text for text in texts)):
+            return column if days_repeat or _is_one_asset_beside(names, column) else None
+    if days_repeat:
+        words = (column for column, name in names.items() if not is_field(name) and not _has_numbers(table, column))
+        return next((column for column in words if len(table.grid.distinct(column, table.rows)[1]) > 1), None)
+    return None
+
+
+def _is_one_asset_beside(names: dict[int, str], asset_column: int) -> bool:
+    others = [name for column, name in names.items() if column != asset_column]
+    return len(others) == 1 or _is_one_asset(others)
+
+
+def _rows_by_asset(table: Table, column: int) -> dict[str, np.ndarray]:
+    codes, names = table.grid.distinct(column, table.rows)
+    if "" in names:
+        row = table.rows[np.argmax(codes == names.index(""))]
+        raise ValueError(f"The asset's name is missing in {table.grid.place(row)}. Add it, or remove the row.")
+    spellings: dict[str, str] = {}
+    for name in names:
+        if spellings.setdefault(name.casefold(), name) != name:
+            raise ValueError(f"{spellings[name.casefold()]!r} is also spelled {name!r}. Give each asset one name.")
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return dict(zip(map(unescaped, names), groups, strict=True))
+
+
+def _is_one_asset(names: list[str]) -> bool:
+    """Whether the columns are fields of one asset. LOW, OPEN and NAV are also tickers."""
+    fields = [name for name in names if is_field(name)]
+    if any(header_key(name) in PRICE_NAMES for name in names):
+        return True
+    if any(price_rank(name) is not None for name in names):
+        return len(names) == 1 or (2 * len(fields) > len(names) and (len(fields) > 3 or not "".join(fields).isupper()))
+    return len(fields) >= 3 and 2 * len(fields) > len(names)
+
+
+def _by_asset(table: Table, names: dict[int, str], chosen: Sequence[str] | None, findings: Findings) -> dict[str, int]:
+    columns: dict[str, int] = {}
+    without_prices = []
+    for column, name in names.items():
+        if not _has_numbers(table, column):
+            _check_same_dates(table, column)
+            if chosen is None:
+                without_prices.append(name)
+                continue
+        if name in columns and (chosen is None or name in chosen):
+            if np.array_equal(_cells(table, column), _cells(table, columns[name])):
+                findings.warnings.append(f"The column {name} appears twice with the same prices; it counts once.")
+                continue
+            raise ValueError(f"Two columns are both named {name!r}. Rename or remove one of the duplicates.")
+        columns[name] = column
+    if not columns:
+        cells = (cell for column in names for cell in table.grid.distinct(column, table.rows)[1])
+        example = next((f", only text such as {quoted(cell)}" for cell in cells if cell.lower() not in MISSING), "")
+        raise ValueError(f"No column holds numbers{example}. Write each price as a plain number.")
+    if without_prices:
+        findings.warnings.append(f"Left out columns that hold no prices: {listed(without_prices)}.")
+    return columns
+
+
+def _check_same_dates(table: Table, column: int) -> None:
+    """Series that stand side by side, each with its own dates, must not be read as if they shared the first's."""
+    if looks_like_date(text_of(table.grid.cells[table.rows[0], column])):
+        differs = _cells(table, column) != _cells(table, table.date_column)
+        if differs.any():
+            raise ValueError(
+                f"Column {column + 1} has dates of its own, which differ in "
+                f"{table.grid.place(table.rows[np.argmax(differs)])}. Put all prices beside one column of dates."
+            )
+
+
+def _choose(available: list[str], chosen: Sequence[str] | None) -> list[str]:
+    if chosen is None:
+        return available
+    spelled = {name.casefold(): name for name in available} | {name: name for name in available}
+    wanted: list[str] = []
+    for text in chosen:
+        for name in [text] if text in spelled else map(str.strip, text.split(",")):
+            found = spelled.get(name) or spelled.get(name.casefold())
+            if found is None:
+                raise ValueError(
+                    f"There is no asset {name!r}. Choose {option('assets')} from: {listed(available, 30)}."
+                )
+            wanted.append(found)
+    if not wanted or len(set(wanted)) < len(wanted):
+        raise ValueError(f"{option('assets')} must name at least one asset, and each only once.")
+    return wanted

@@ -1,0 +1,69 @@
+"""Finding a source's bytes, and what kind of file they are."""
+
+import gzip
+import importlib.util
+import io
+import zlib
+from pathlib import Path
+
+from ito_lab.extras import require_extra
+from ito_lab.prices.grid import MAX_BYTES, Grid, check_bytes
+from ito_lab.prices.request import Findings, ReadOptions, listed, option
+from ito_lab.prices.text_files import read_text
+
+_SAMPLES = {"sample:sp500": "sp500_index.csv.gz", "sample:stocks": "sp500_dataset.csv.gz"}
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old (xls) or password-protected Excel workbook",
+    b"%PDF": "a PDF document",
+    b"PAR1": "in Parquet format",
+}
+
+
+def sample_path(name: str, findings: Findings) -> Path:
+    """Find data that skfolio ships, without importing it, which takes seconds."""
+    if name not in _SAMPLES:
+        raise ValueError(f"There is no {name}. The samples are {listed(_SAMPLES)}.")
+    require_extra("data", name)
+    package = importlib.util.find_spec("skfolio")
+    path = Path(package.origin or "" if package else "").parent / "datasets" / "data" / _SAMPLES[name]
+    if not path.is_file():
+        raise ValueError(f"The installed skfolio does not ship {path.name}, which {name} needs. Reinstall skfolio.")
+    if name == "sample:stocks":
+        findings.warnings.append(
+            "The stocks of sample:stocks are all survivors, chosen with hindsight. "
+            "Results on them overstate what an investor could have earned."
+        )
+    return path
+
+
+def read_file(path: Path, options: ReadOptions, findings: Findings) -> Grid:
+    """The content decides how a file is read, since extensions are often wrong."""
+    content = _content(path)
+    for signature, kind in _OTHER_FORMATS.items():
+        if content.startswith(signature):
+            raise ValueError(f"The file is {kind}. Save it as CSV or as a plain xlsx workbook.")
+    if content.startswith(b"PK\x03\x04"):
+        from ito_lab.prices.workbooks import read_workbook  # openpyxl is slow to import
+
+        return read_workbook(content, options.sheet, findings)
+    if options.sheet is not None:
+        raise ValueError(f"The file is not a workbook, so it has no sheets. Leave out {option('sheet')}.")
+    return read_text(content, options, findings)
+
+
+def _content(path: Path) -> bytes:
+    try:
+        check_bytes(path.stat().st_size)
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)  # a pipe states no size
+    except OSError as error:
+        raise ValueError(
+            f"Cannot read {path}: {error.strerror}. Give the path of a CSV, TSV or xlsx file, or {listed(_SAMPLES)}."
+        ) from None
+    if content.startswith(b"\x1f\x8b"):
+        try:
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
+        except (OSError, EOFError, zlib.error):
+            raise ValueError("The gzip file is damaged or incomplete. Download it again.") from None
+    check_bytes(len(content))
+    return content

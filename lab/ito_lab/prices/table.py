@@ -1,0 +1,141 @@
+"""Finding the table within a grid: its date column, its header and its dated rows."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ito_lab.prices.dates import fits_format, looks_like_date, looks_like_day_number, parse_dates
+from ito_lab.prices.grid import Grid
+from ito_lab.prices.numerals import MISSING, looks_like_number
+from ito_lab.prices.request import Findings, ReadOptions, counted, listed, option, quoted
+from ito_lab.prices.vocabulary import is_date_name, key
+
+Head = list[list[str]]
+
+
+@dataclass(frozen=True)
+class Table:
+    grid: Grid
+    above: Head  # the rows above the first dated one: titles, then the header
+    date_column: int
+    rows: np.ndarray  # the dated rows of the grid
+    days: np.ndarray  # datetime64[D], one for each of `rows`
+
+
+def find_table(grid: Grid, options: ReadOptions, findings: Findings) -> Table:
+    if grid.cells.size == 0:
+        raise ValueError("The file is empty. Download or save it again.")
+    head = grid.head()
+    if options.date_column is None and _dates_run_across(head):
+        findings.notes.append("The dates run across the columns, so each row was read as an asset.")
+        grid = grid.transposed()
+        head = grid.head()
+    column, is_date = _find_date_column(head, options)
+    first = grid.header_rows or _first_dated_row(head, column, is_date)
+    rows = np.arange(first, len(grid.cells))
+    codes, texts = grid.distinct(column, rows)
+    is_dated = np.array([is_date(text) for text in texts], dtype=bool)[codes]
+    _check_undated(grid, head[:first], column, rows[~is_dated], rows[is_dated].max(initial=0), findings)
+    rows = rows[is_dated]
+    used, codes = np.unique(codes[is_dated], return_inverse=True)
+    days = parse_dates(
+        [texts[code] for code in used], lambda code: grid.place(rows[np.argmax(codes == code)]), options, findings
+    )
+    return Table(grid, head[:first], column, rows, days[codes])
+
+
+def _dates_run_across(head: Head) -> bool:
+    def is_written_date(text: str) -> bool:
+        return not text.isdecimal() and looks_like_date(text)
+
+    across = max(sum(map(is_written_date, set(row[:40]))) for row in head[:10])
+    return across >= 3 and sum(any(map(is_written_date, row[:40])) for row in head) == 1
+
+
+def _find_date_column(head: Head, options: ReadOptions) -> tuple[int, Callable[[str], bool]]:
+    def is_written(text: str) -> bool:
+        return fits_format(text, options.date_format) if options.date_format else looks_like_date(text)
+
+    def is_written_or_numbered(text: str) -> bool:
+        return is_written(text) or (not options.date_format and looks_like_day_number(text))
+
+    def is_name(text: str) -> bool:
+        return key(text) == key(options.date_column) if options.date_column else is_date_name(text)
+
+    columns = list(zip(*head, strict=True))
+    words = [[text for text in cells if text and not text[-1].isdecimal()] for cells in columns]
+    named = [index for index in range(len(columns)) if any(map(is_name, words[index] or columns[index][:1]))]
+    if options.date_column and not named:
+        raise ValueError(f"No column is named {options.date_column!r}. Correct {option('date_column')}.")
+    unnamed = [] if options.date_column else [*range(min(16, len(columns))), len(columns) - 1]
+    for candidates, is_date in ((named, is_written), (unnamed, is_written), (named, is_written_or_numbered)):
+        for index in candidates:
+            dates = sum(map(is_date, columns[index]))
+            if dates and 2 * dates > sum(text[:1].isdecimal() for text in columns[index]):
+                return index, is_date
+    if not any(character.isdecimal() for row in head[1:] for text in row for character in text):
+        raise ValueError("There is a header or text, but no rows of dates and prices. Download or save the data again.")
+    example = next((text for index in named for text in columns[index] if any(map(str.isdecimal, text))), None)
+    raise ValueError(
+        (f"Dates such as {quoted(example)} were not understood. " if example else "No column of dates was found. ")
+        + f"Each row needs a date such as 2021-01-04. Name the column with {option('date_column')}, the form with "
+        f"{option('date_format')}, or the separator with {option('delimiter')}."
+    )
+
+
+def _first_dated_row(head: Head, column: int, is_date: Callable[[str], bool]) -> int:
+    """A title may hold a date too, so start from the first date with a number beside it."""
+
+    def has_numbers(row: list[str]) -> bool:
+        return any(looks_like_number(text) for index, text in enumerate(row) if index != column)
+
+    dated = [index for index, row in enumerate(head) if is_date(row[column])]
+    first = next((index for index in dated if has_numbers(head[index])), dated[0])
+    header = max((index for index in range(first) if is_date_name(head[index][column])), default=None)
+    # Rows without prices and rows with a broken date belong to the table too, and are judged with it.
+    for index in range(first - 1, -1 if header is None else header, -1):
+        text = head[index][column]
+        if is_date(text) or (has_numbers(head[index]) and (header is not None or text[:1].isdecimal())):
+            first = index
+        elif header is None:
+            break
+    return first
+
+
+def _check_undated(grid: Grid, above: Head, column: int, rows: np.ndarray, last: int, findings: Findings) -> None:
+    """Let notes, totals and repeated headers pass, but never a row that may hold a day's prices."""
+    skipped, totals = [], []
+    for index in rows:
+        row = grid.row(index)
+        text = row[column]
+        others = row[:column] + row[column + 1 :]
+        if all(cell.lower() in MISSING for cell in row):
+            continue
+        if row in above or re.match(r"#( |$)|#\d|//", row[0]):
+            skipped.append(index)
+        elif is_date_name(text) and sum(map(bool, others)) and index < last:
+            raise ValueError(
+                f"A second table with another header starts in {grid.place(index)}. Keep one table in the file."
+            )
+        elif not any(map(looks_like_number, others)) and not (index < last and text[:1].isdecimal()):
+            skipped.append(index)
+        elif index > last and any(map(str.isalpha, text or row[0])) and not any(map(str.isdecimal, text)):
+            totals.append(index)
+        elif not text:
+            raise ValueError(f"The date is missing in {grid.place(index)}. Add it, or remove the {grid.unit}.")
+        else:
+            raise ValueError(
+                f"{quoted(text)} in {grid.place(index)} is not a date. Correct or remove it, "
+                f"or say how dates are written with {option('date_format')}, as in %d.%m.%Y."
+            )
+    if skipped:
+        findings.notes.append(
+            f"Skipped {counted(len(skipped), grid.unit)} of notes or repeated headers: {listed(grid.lines[skipped])}."
+        )
+    if totals:
+        findings.warnings.append(
+            f"Skipped {counted(len(totals), grid.unit)} with numbers but no date below the table, "
+            f"from {grid.place(totals[0])} ({quoted(next(filter(None, grid.row(totals[0]))))})."
+        )

@@ -1,0 +1,101 @@
+"""Delimited text: its encoding, its delimiter and its cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from ito_lab.prices.dates import looks_like_date
+from ito_lab.prices.grid import HEAD_ROWS, Grid, grid_of_rows, text_of
+from ito_lab.prices.request import Findings, ReadOptions, option
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DELIMITERS = "\t;|, "  # ties go to the earlier one: commas and spaces also occur within dates and numbers
+_MARKUP = re.compile(r"\s*<(!doctype|!--|\?xml|html|head|body|table|meta|script|title|div|h1)\b", re.IGNORECASE)
+
+
+def read_text(content: bytes, options: ReadOptions, findings: Findings) -> Grid:
+    encoding = _encoding(content, options.encoding, findings)
+
+    def lines() -> Iterator[str]:
+        text = io.TextIOWrapper(io.BytesIO(content), encoding=encoding)
+        return (line.lstrip("\ufeff").rstrip("\x1a") for line in text)
+
+    head = list(islice(filter(str.strip, lines()), HEAD_ROWS))
+    _check_is_table("".join(head))
+    delimiter = options.delimiter or max(_DELIMITERS, key=lambda candidate: _fit(head, candidate))
+    return replace(grid_of_rows(_rows(lines(), delimiter), np.dtypes.StringDType(), "line"), delimiter=delimiter)
+
+
+def _encoding(content: bytes, chosen: str | None, findings: Findings) -> str:
+    candidates = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
+    if chosen:
+        candidates = [chosen]
+    elif not candidates and content[:200].count(0) > len(content[:200]) / 3:
+        candidates = ["utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"]
+    for encoding in candidates or ["utf-8", "windows-1252"]:
+        try:
+            content.decode(encoding)
+        except LookupError:
+            raise ValueError(f"{option('encoding')} must be a name such as cp1250, not {encoding!r}.") from None
+        except UnicodeError:
+            continue
+        if encoding == "windows-1252" and not chosen:
+            findings.notes.append(f"Not UTF-8, so read as Windows-1252. If names look wrong, set {option('encoding')}.")
+        return encoding
+    raise ValueError(
+        f"The file is not text in {candidates[0] if candidates else 'UTF-8 or Windows-1252'}. "
+        f"Save it as CSV in UTF-8, or name its encoding with {option('encoding')}."
+    )
+
+
+def _check_is_table(head: str) -> None:
+    if _MARKUP.match(head):
+        raise ValueError(
+            "The file is a web page (HTML or XML), not a price table; a failed download often leaves one. "
+            "Download it again, or save its table as CSV or xlsx."
+        )
+    if re.match(r'\s*(\{\s*"|\[\s*[\[{])', head):
+        raise ValueError("The file is JSON, not a price table. Download or save it as CSV.")
+    if "\0" in head:
+        raise ValueError(f"The file is not text. Save it as CSV or xlsx, or set {option('encoding')}.")
+
+
+def _fit(head: list[str], delimiter: str) -> tuple[int, bool]:
+    """Count the lines that the delimiter splits into a date and something else."""
+    try:
+        rows = [row for row in csv.reader(head, delimiter=delimiter, skipinitialspace=True) if len(row) > 1]
+    except csv.Error:
+        return 0, False
+    dated = sum(any(looks_like_date(text_of(cell)) for cell in row[:16] + row[-1:]) for row in rows)
+    return dated if 2 * dated >= len(rows) - 20 else 0, 2 * len(rows) > len(head)
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            if reader.line_num > line and _swallowed_rows(row, delimiter):
+                raise csv.Error("a quotation mark is never closed")
+            if any(map(str.strip, row)):
+                yield line, row
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"Line {line} is not valid CSV ({error}). Check its quotation marks.") from None
+
+
+def _swallowed_rows(row: list[str], delimiter: str) -> bool:
+    """Tell a stray quotation mark from a cell that is meant to have several lines."""
+    inner_lines = (line for cell in row for line in cell.split("\n")[1:] if delimiter in line)
+    return any(looks_like_date(part.strip()) for line in inner_lines for part in line.split(delimiter))

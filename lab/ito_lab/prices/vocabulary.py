@@ -1,0 +1,77 @@
+"""The words that vendors use in headers and dates. Matching ignores case, accents and punctuation."""
+
+# ruff: noqa: SIM905
+
+import re
+import unicodedata
+
+DATE_NAMES = frozenset(
+    "date dates datetime time timestamp day month week period index observationdate tradedate tradingdate tradingday "
+    "pricedate navdate asof asofdate effectivedate datadate dlycaldt caldt timeperiod dtyyyymmdd opentime unix "
+    "datum data fecha dato dag tag 日期 日付 дата".split()
+)
+# Where a file has several of these, the earliest identifies the asset.
+ASSET_NAMES = tuple(
+    "permno ticker symbol tic ric isin cusip sedol wkn code tscode asset instrument security stock fund series "
+    "seriesid variable name company id".split()
+)
+# The best price comes first.
+PRICE_NAMES = (
+    *"adjclose adjustedclose closeadj closeadjusted adjustedclosingprice adjustedcloseprice adjcloseprice".split(),
+    *"adjusted adjprice adjustedprice".split(),
+    *"close closelast closeprice closingprice closing pxlast lastprice schlusskurs schluss cloture cierre".split(),
+    *"chiusura fechamento zamkniecie slotkoers zuletzt dernier ultimo 收盘 收盘价 終値".split(),
+)
+# These are prices too, but could be the name of an asset.
+VAGUE_PRICE_NAMES = tuple("settle last price prc nav value kurs cours prix precio preis".split())
+OTHER_FIELDS = frozenset(
+    "open high low volume vol openprice highprice lowprice adjopen adjhigh adjlow adjvolume pxopen pxhigh pxlow "
+    "pxvolume bid ask vwap change chg changepercent pctchange return returns dividend dividends dividendamount "
+    "stocksplits splits splitcoefficient capitalgains openint openinterest turnover trades marketcap prevclose "
+    "previousclose currency per eroffnung erster hoch tief volumen umsatz ouverture haut bas apertura maximo minimo "
+    "otwarcie najwyzszy najnizszy wolumen".split()
+)
+_MONTHS = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+MONTH_OF = {
+    name[:length]: number
+    for number, names in enumerate(_MONTHS, 1)
+    for name in names.split()
+    for length in (3, 4, None)
+    if name[:length] != "jui"  # juin or juillet
+}
+_PRICE_RANK = {name: rank for rank, name in enumerate(PRICE_NAMES + VAGUE_PRICE_NAMES)}
+
+
+def key(text: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text.casefold())))
+
+
+def header_key(header: str) -> str:
+    """Also drop a unit or a numbering: 'Close (USD)', 'Close USD' and '4. close' are all 'close'."""
+    return key(re.sub(r"^\d+[a-z]?\. |(?<=\w) ?[(\[](?![Aa]dj).*[)\]]$|[ _](?:in )?(USD|EUR|GBP|CHF|JPY)$", "", header))
+
+
+def is_date_name(header: str) -> bool:
+    return header_key(header) in DATE_NAMES
+
+
+def price_rank(header: str) -> int | None:
+    return _PRICE_RANK.get(header_key(header))
+
+
+def is_field(header: str) -> bool:
+    """Whether a header names a quantity, such as Close or Volume, rather than an asset."""
+    return price_rank(header) is not None or header_key(header) in OTHER_FIELDS
