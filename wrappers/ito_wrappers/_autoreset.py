@@ -1,0 +1,137 @@
+"""Applying a rule to a vector environment, in each of Gymnasium's three autoreset modes."""
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space, iterate
+
+from ito_wrappers._checks import plain
+from ito_wrappers._rule import Outcome, Rule
+
+Info = dict[str, Any]
+
+
+class VectorRuleWrapper(VectorWrapper):
+    """Tells a rule which copies start, step or idle, and autoresets the episodes that the rule itself ends."""
+
+    def __init__(self, env: VectorEnv, rule: type[Rule], **arguments: Any) -> None:
+        if not isinstance(env, VectorEnv):
+            raise ValueError(f"This is not a vector environment. Use ito_wrappers.{type(self).__name__}.")
+        super().__init__(env)
+        self._rule = rule(env, **plain(arguments))
+        self.metadata = self._rule.metadata
+        if self._rule.observation_space is not env.single_observation_space:
+            self.single_observation_space = self._rule.observation_space
+            self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        if self._rule.action_space is not env.single_action_space:
+            self.single_action_space = self._rule.action_space
+            self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+        self._ended = np.zeros(self.num_envs, dtype=bool)  # and not yet reset
+        self._ended_by_rule = np.zeros(self.num_envs, dtype=bool)  # of those, the ones that the environment thinks run
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
+        options = None if options is None else dict(options)  # Gymnasium pops the mask from the dict that it gets
+        starting = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs)), dtype=bool)
+        options = self._rule.reset_options(options, resets_all=bool(starting.all()))
+        if options is not None and "multiplier" in options and starting.all():
+            options.pop("reset_mask", None)  # a multiplier may come only with a full reset
+        observations, info = self.env.reset(seed=seed, options=options)
+        self._begin(starting)
+        return self._rule.observe(observations), dict(info)
+
+    def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, Info]:
+        if self._mode is AutoresetMode.DISABLED and self._ended_by_rule.any():
+            raise ValueError(
+                f"Copies {np.flatnonzero(self._ended_by_rule)} have reached the horizon and autoreset is off. "
+                'Call reset(options={"reset_mask": ...}) before step().'
+            )
+        live = ~self._ended if self._mode is AutoresetMode.NEXT_STEP else np.ones(self.num_envs, dtype=bool)
+        observations, rewards, terminated, truncated, info = self.env.step(self._rule.act(actions, live))
+        info = dict(info)
+        if not live.all():
+            observations, info = self._restart(self._ended_by_rule, observations, info)
+            self._begin(~live)
+        inner = Outcome(np.where(live, np.asarray(rewards, dtype=np.float64), 0.0), terminated & live, truncated & live)
+        inner_ended = inner.terminated | inner.truncated
+
+        reached = self._reached(observations, info, inner_ended)
+        outcome, reports = self._rule.advance(reached, inner, live)
+        self._ended = outcome.terminated | outcome.truncated
+        self._ended_by_rule = self._ended & ~inner_ended
+        if self._mode is AutoresetMode.SAME_STEP and self._ended.any():
+            observations, info = self._autoreset_now(reached, observations, info)
+        for key, (values, mask) in reports.items():
+            info[key], info[f"_{key}"] = np.where(mask, values, 0.0), mask.copy()
+        return self._rule.observe(observations), outcome.reward, outcome.terminated, outcome.truncated, info
+
+    def _begin(self, starting: np.ndarray) -> None:
+        self._rule.begin(starting)
+        self._ended, self._ended_by_rule = self._ended & ~starting, self._ended_by_rule & ~starting
+
+    def _reached(self, observations: Any, info: Info, ended: np.ndarray) -> Any:
+        """Return where each copy's step led, which a same-step autoreset hides in the info."""
+        if self._mode is not AutoresetMode.SAME_STEP or not self._rule.changes_observations or not ended.any():
+            return observations
+        reached = np.array(observations)
+        reached[ended] = np.stack(info["final_obs"][ended])
+        return reached
+
+    def _autoreset_now(self, reached: Any, observations: Any, info: Info) -> tuple[Any, Info]:
+        """Put the last observations into the info, as the agent sees them, and start the next episodes."""
+        ended, by_rule = self._ended, self._ended_by_rule
+        if self._rule.changes_observations or by_rule.any():
+            final = {
+                key: info.pop(key) for key in ("final_obs", "_final_obs", "final_info", "_final_info") if key in info
+            }
+            shown = list(iterate(self.observation_space, self._rule.observe(reached)))
+            final_observations = np.full(self.num_envs, None, dtype=object)
+            for copy in np.flatnonzero(ended):
+                is_shown = self._rule.changes_observations or by_rule[copy]
+                final_observations[copy] = deepcopy(shown[copy]) if is_shown else final["final_obs"][copy]
+            final_info = _choose(by_rule, info, final.get("final_info", {}))
+            observations, info = self._restart(by_rule, observations, info)
+            info.update(final_obs=final_observations, final_info=final_info)
+            info.update(_final_obs=ended.copy(), _final_info=ended.copy())
+        self._begin(ended)
+        return observations, info
+
+    def _restart(self, mask: np.ndarray, observations: Any, info: Info) -> tuple[Any, Info]:
+        """Reset the copies whose end the environment does not know of."""
+        if not mask.any():
+            return observations, info
+        before = deepcopy(list(iterate(self.env.observation_space, observations)))
+        observations, reset_info = self.env.reset(options={"reset_mask": mask.copy()})
+        after = iterate(self.env.observation_space, observations)
+        if not all(
+            data_equivalence(old, new) for old, new, reset in zip(before, after, mask, strict=True) if not reset
+        ):
+            raise ValueError(
+                "This vector environment ignores reset_mask, so one copy cannot restart at its horizon while others "
+                'run on. Make it with vectorization_mode="sync" or "async".'
+            )
+        return observations, _choose(mask, reset_info, info)
+
+
+def _choose(mask: np.ndarray, chosen: Info, other: Info) -> Info:
+    """Merge two vector infos: `chosen`'s entries for the copies in `mask`, and `other`'s for the rest."""
+    merged: Info = {}
+    for key in {**other, **chosen}:
+        if key.startswith("_"):
+            continue
+        first, second = chosen.get(key), other.get(key)
+        from_chosen = mask & chosen.get(f"_{key}", key in chosen)
+        present = from_chosen | (~mask & other.get(f"_{key}", key in other))
+        if not present.any():
+            continue
+        if isinstance(first, dict) or isinstance(second, dict):
+            merged[key] = _choose(mask, first or {}, second or {})
+        elif first is None or second is None:
+            merged[key] = second if first is None else first
+        else:
+            merged[key] = np.where(from_chosen.reshape(-1, *[1] * (np.ndim(first) - 1)), first, second)
+        merged[f"_{key}"] = present
+    return merged
