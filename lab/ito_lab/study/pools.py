@@ -1,0 +1,103 @@
+"""Where runs are sent: this machine's cores, or a Dask cluster."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from typing import TYPE_CHECKING, NamedTuple
+
+from ito_lab.extras import require_extra
+from ito_lab.study import processes
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_DISTRIBUTION = "itogym"
+_CONNECT_SECONDS = 5.0
+_ANSWER_SECONDS = 60.0
+_SECONDS_WITHOUT_WORKERS = 30.0  # long enough for Dask to restart one
+
+
+class Pool(NamedTuple):
+    executor: Executor
+    check_alive: Callable[[], None]  # raises if waiting any longer is pointless
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def local_pool(study: str, jobs: int) -> Iterator[Pool]:
+    executor = ThreadPoolExecutor(jobs)  # the threads only wait, each for its own process
+    try:
+        yield Pool(executor, lambda: None)
+    finally:
+        processes.stop(study)
+        executor.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def cluster_pool(study: str, address: str) -> Iterator[Pool]:
+    client = _connect(address)
+    last_seen = time.monotonic()
+
+    def check_alive() -> None:
+        nonlocal last_seen
+        workers = None
+        if client.status == "running":
+            with suppress(OSError):
+                workers = client.sync(client.scheduler.ncores, callback_timeout=_ANSWER_SECONDS)
+        if workers is None:
+            raise ConnectionError(f"The Dask scheduler at {address} no longer answers. Start it again.")
+        if workers:
+            last_seen = time.monotonic()
+        elif time.monotonic() - last_seen > _SECONDS_WITHOUT_WORKERS:
+            raise ConnectionError(f"The Dask cluster has lost all its workers. Start one: dask worker {address}")
+
+    try:
+        _check_cluster(client, address)
+        try:
+            yield Pool(client.get_executor(pure=False), check_alive)
+        finally:
+            if client.status == "running":
+                with suppress(Exception):  # tidying up a broken cluster must not hide why the study ended
+                    client.run(processes.stop, study, on_error="ignore", callback_timeout=_CONNECT_SECONDS)
+    finally:
+        with suppress(OSError):
+            client.close(timeout=_CONNECT_SECONDS)
+
+
+def _connect(address: str) -> "Client":
+    require_extra("cluster", "--scheduler")
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except OSError:
+        raise ConnectionError(
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, or leave out --scheduler."
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"{address!r} is not a scheduler's address ({error}). Write it as tcp://HOST:PORT.") from None
+
+
+def _check_cluster(client: "Client", address: str) -> None:
+    try:
+        client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+    except TimeoutError:
+        raise ConnectionError(f"The Dask cluster has no workers. Start one: dask worker {address}") from None
+    # `version` is from the standard library, so a machine without itogym can still run it.
+    installed = client.run(version, _DISTRIBUTION, on_error="return")
+    try:
+        installed["the scheduler"] = client.run_on_scheduler(version, _DISTRIBUTION)
+    except ImportError:
+        installed["the scheduler"] = None
+    needed = version("itogym")
+    lacking = [machine for machine, found in installed.items() if found != needed]
+    if lacking:
+        raise ValueError(
+            f"itogym {needed} is not installed on {', '.join(lacking)}. Install it there and restart Dask."
+        )
