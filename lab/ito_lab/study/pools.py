@@ -59,11 +59,13 @@ def cluster_pool(study: str, address: str) -> Iterator[Pool]:
 
     try:
         _check_cluster(client, address)
+        executor = client.get_executor(pure=False)
         try:
-            yield Pool(client.get_executor(pure=False), check_alive)
+            yield Pool(executor, check_alive)
         finally:
             if client.status == "running":
                 with suppress(Exception):  # tidying up a broken cluster must not hide why the study ended
+                    executor.shutdown(wait=False)  # first, or Dask would fetch the replies of the stopped runs
                     client.run(processes.stop, study, on_error="ignore", callback_timeout=_CONNECT_SECONDS)
     finally:
         with suppress(OSError):
