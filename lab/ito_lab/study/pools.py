@@ -1,5 +1,6 @@
 """Where runs are sent: this machine's cores, or a Dask cluster."""
 
+import logging
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -68,8 +69,16 @@ def cluster_pool(study: str, address: str) -> Iterator[Pool]:
                     executor.shutdown(wait=False)  # first, or Dask would fetch the replies of the stopped runs
                     client.run(processes.stop, study, on_error="ignore", callback_timeout=_CONNECT_SECONDS)
     finally:
-        with suppress(OSError):
-            client.close(timeout=_CONNECT_SECONDS)
+        _close(client)
+
+
+def _close(client: "Client") -> None:
+    """Close quietly: Dask logs a long traceback when this ends its search for a lost scheduler."""
+    logger = logging.getLogger("distributed.client")
+    was_disabled, logger.disabled = logger.disabled, True
+    with suppress(OSError):
+        client.close(timeout=_CONNECT_SECONDS)
+    logger.disabled = was_disabled
 
 
 def _connect(address: str) -> "Client":
