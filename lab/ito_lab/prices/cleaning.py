@@ -78,7 +78,7 @@ def _check_positive(values: np.ndarray, place: Callable[[int], str]) -> None:
     if (values < 0).sum() >= max(2, 0.15 * np.isfinite(values).sum()):
         raise ValueError(
             f"These look like returns or changes, not prices: many are negative, such as {found}. "
-            "Give prices, or compound the returns into an index first."
+            f"Give prices, compound the returns into an index, or leave such columns out with {option('assets')}."
         )
     raise ValueError(
         f"Prices must be positive, but there is {found}. Correct it, leave it out with {option('assets')}, "

@@ -68,7 +68,27 @@ def parse_dates(
             f"{quoted(texts[position])} in {place(position)} is not a date{f' ({reading})' if reading else ''}. "
             f"Correct it, or say how dates are written with {option('date_format')}, as in %d.%m.%Y."
         )
-    return np.array(days, dtype="datetime64[D]")
+    parsed = np.array(days, dtype="datetime64[D]")
+    if 0 < len(open_order) < len(texts):
+        _check_not_swapped(parsed, list(open_order), texts, place)
+    if not options.date_format and re.fullmatch(r"\d{9,}(\.\d+)?", texts[0]):
+        findings.notes.append("The dates are Unix times, and were read as days in UTC.")
+    return parsed
+
+
+def _check_not_swapped(days: np.ndarray, as_text: list[int], texts: Sequence[str], place: Callable[[int], str]) -> None:
+    """A spreadsheet in the wrong locale converts the dates that it can, swapped, and leaves the rest as text."""
+    converted = np.setdiff1d(np.arange(len(days)), as_text)
+    if any(day.day > 12 for day in days[converted].tolist()):
+        return
+    swapped = days.copy()
+    swapped[converted] = [date(day.year, day.day, day.month) for day in days[converted].tolist()]
+    if _turns(swapped) < _turns(days):
+        position = int(np.argmax(swapped != days))
+        raise ValueError(
+            f"A spreadsheet seems to have swapped day and month in some dates: {days[position]} in {place(position)} "
+            f"stands among dates such as {quoted(texts[as_text[0]])}. Use the file as it was downloaded."
+        )
 
 
 def _split(text: str) -> tuple[Parts, bool] | None:
@@ -97,6 +117,8 @@ def _named_month(text: str) -> Parts | None:
     numbers = [token for token in tokens if token.isdecimal()]
     if len(words) != 1 or words[0] not in MONTH_OF or len(numbers) not in (1, 2):
         return None
+    if len(numbers) == 1 and len(numbers[0]) != 4 and not re.fullmatch(r"\D+[-']\d\d", text):
+        return None  # Jan-21 is a spreadsheet's month, but 21-Jan is a day without its year
     if len(numbers[0]) == 4:
         numbers.reverse()
     *day, year = numbers
@@ -145,21 +167,24 @@ def _settle_order(written: dict[int, Parts], texts: Sequence[str], place: Callab
         return f"{quoted(texts[positions[index]])} in {place(positions[index])}"
 
     valid = {order: np.array(days, "datetime64[D]") for order, days in readings.items() if None not in days}
+    if "ymd" in valid:
+        # With two-digit years, taking the day for the year makes the rows jump back every month.
+        turns = {order: _turns(days) for order, days in valid.items()}
+        year_first = turns.pop("ymd")
+        if year_first == 0 and 0 not in turns.values():
+            return "ymd"
+        if year_first > 2 * min(turns.values(), default=0):
+            del valid["ymd"]
     if not valid:
         pairs = list(zip(readings["dmy"], readings["mdy"], strict=True))
         if (None, None) in pairs:
-            raise ValueError(f"{example(pairs.index((None, None)))} is not a date. Correct it.")
+            raise ValueError(
+                f"{example(pairs.index((None, None)))} is not a date. Correct it, or set {option('date_order')}."
+            )
         raise ValueError(
             f"The dates mix two orders: {example(readings['mdy'].index(None))} has the day first, and "
             f"{example(readings['dmy'].index(None))} the month. Write them all one way, best as YYYY-MM-DD."
         )
-    if "ymd" in valid and len(valid) > 1:
-        # With two-digit years, taking the day for the year makes the rows jump back every month.
-        with_year_last = min(_turns(days) for order, days in valid.items() if order != "ymd")
-        if _turns(valid["ymd"]) < with_year_last:
-            return "ymd"
-        if _turns(valid["ymd"]) > with_year_last:
-            del valid["ymd"]
     for order, days in valid.items():
         others = [other for other in valid.values() if not np.array_equal(other, days)]
         if not others or (_is_evenly_spaced(days) and all(map(_is_bunched, others))):

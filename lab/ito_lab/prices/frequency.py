@@ -10,7 +10,14 @@ from ito_lab.prices.request import option
 __all__ = ["infer_periods_per_year"]
 
 _DAYS_PER_YEAR = 365.25
-_CALENDARS = {52: "weekly", 26: "fortnightly", 12: "monthly", 4: "quarterly", 2: "half-yearly", 1: "yearly"}
+_CALENDARS: dict[float, str] = {
+    52: "weekly",
+    26: "fortnightly",
+    12: "monthly",
+    4: "quarterly",
+    2: "half-yearly",
+    1: "yearly",
+}
 
 
 def infer_periods_per_year(dates: Any) -> float:
@@ -39,5 +46,5 @@ def gaps_in_days(dates: pd.DatetimeIndex) -> np.ndarray:
 
 
 def frequency_name(periods_per_year: float) -> str:
-    names: dict[float, str] = {252: "daily", 365: "daily with weekends", **_CALENDARS}
+    names = {252: "daily", 365: "daily with weekends", **_CALENDARS}
     return names.get(periods_per_year, "other")

@@ -2,6 +2,8 @@
 
 import datetime
 import math
+import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -13,9 +15,10 @@ import pandas as pd
 
 Cell = str | float  # a float only where the source stores a number as such
 
-MAX_BYTES = 256 * 2**20
-MAX_CELLS = 40_000_000
+MAX_BYTES = 512 * 2**20
+MAX_CELLS = 50_000_000
 HEAD_ROWS = 200  # the table must start within these
+_INVISIBLE = re.compile(r"[\x00-\x08\x0e-\x1b\x7f\u200b\u200e\u200f\u202a-\u202e\ufeff]")
 _SMALLER = "Keep only the dates, assets and price column that you need."
 
 
@@ -38,7 +41,7 @@ class Grid:
 
     def distinct(self, column: int, rows: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """Return a code for each of `rows`, and the text of each code in order of first appearance."""
-        codes, cells = pd.factorize(self.column(column)[rows])
+        codes, cells = pd.factorize(self.column(column)[rows], use_na_sentinel=False)
         merged, texts = pd.factorize(np.array([text_of(cell) for cell in cells], dtype=object))
         return merged[codes], list(texts)
 
@@ -52,7 +55,7 @@ class Grid:
 def text_of(cell: Cell) -> str:
     if isinstance(cell, float):
         return "" if math.isnan(cell) else repr(cell).removesuffix(".0")
-    return " ".join(cell.replace("\ufeff", "").replace("\u200b", "").split())
+    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", cell)).split())
 
 
 def cell_of(value: Any) -> Cell:

@@ -24,12 +24,14 @@ def read_labels(table: Table, findings: Findings) -> dict[int, Label]:
         filled = [index for index in columns if any(table.grid.column(index)[table.rows])]
         findings.warnings.append("There is no header, so every column was taken for an asset and given a number.")
         return {index: Label(f"asset {number}") for number, index in enumerate(filled, 1)}
+    if len(rows) > 2 and 2 * rows[-1].count("") > len(columns) and _two_rows(*rows[-3:-1]):
+        del rows[-1], above[-1]  # the row on which pandas names the index, with something added
     labels = _two_rows(*rows[-2:]) if len(rows) > 1 else None
     header_rows = 2
     if labels is None:
         # A row of units or descriptions may follow the names.
         named = [position for position, row in enumerate(above) if is_date_name(row[table.date_column])]
-        names = rows[named[-1] if named and named[-1] >= len(rows) - 3 else -1]
+        names = min([rows[position] for position in named[-1:]] + rows[-1:], key=lambda row: row.count(""))
         labels = _joined(names) or [Label(name) for name in names]
         header_rows = 1
     if len(rows) > header_rows:
@@ -62,12 +64,10 @@ def _two_rows(upper: list[str], lower: list[str]) -> list[Label] | None:
         last = text or last
         spread.append(last if below else "")
     names, fields = (lower, spread) if fields_above else (spread, lower)
-    is_complete = all(name for name, field in zip(names, fields, strict=True) if field)
     repeats = len(set(filter(None, fields))) < sum(map(bool, fields))
-    if not fields_above and not repeats and (not is_complete or len(set(filter(None, upper))) > 1):
+    over_fields = {text for text, below in zip(upper, lower, strict=True) if below}
+    if not fields_above and not repeats and (len(over_fields) > 1 or "" in over_fields):
         return None  # a title above an ordinary header
-    if not fields_above and not repeats and not all(text for text, below in zip(upper, lower, strict=True) if below):
-        return None
     return [Label(name, field) for name, field in zip(names, fields, strict=True)]
 
 

@@ -1,5 +1,7 @@
 """Deciding which cells hold which asset's prices: a column per asset, a row per asset and day, or one asset's bars."""
 
+import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -35,14 +37,27 @@ def locate_assets(
         findings.notes.append(f"Price column: {names[column]}.")
         groups = _rows_by_asset(table, asset_column)
         return {name: Location(column, groups[name]) for name in _choose(list(groups), chosen)}
-    elif options.price_column is not None or _is_one_asset(list(names.values())):
+    elif options.price_column is not None or (_is_one_asset(list(names.values())) and not _are_columns(chosen, names)):
         column = _price_column(names, options)
         unused = [name for other, name in names.items() if other != column]
         findings.notes.append(f"Price column: {names[column]}" + (f" (not used: {listed(unused)})." if unused else "."))
+        if options.price_column is None and not any(map(is_field, unused)):
+            _warn_of_unused(table, names, column, findings)
         columns = {names[column]: column}
     else:
         columns = _by_asset(table, names, chosen, findings)
     return {name: Location(columns[name], every_row) for name in _choose(list(columns), chosen)}
+
+
+def _are_columns(chosen: Sequence[str] | None, names: dict[int, str]) -> bool:
+    return chosen is not None and {part.strip() for text in chosen for part in text.split(",")} <= set(names.values())
+
+
+def _warn_of_unused(table: Table, names: dict[int, str], used: int, findings: Findings) -> None:
+    if numeric := [name for column, name in names.items() if column != used and _has_numbers(table, column)]:
+        findings.warnings.append(
+            f"Only {names[used]} was read, not {listed(numeric)}. To read more, set {option('assets')}."
+        )
 
 
 def _cells(table: Table, column: int) -> np.ndarray:
@@ -58,10 +73,8 @@ def _named_columns(table: Table, labels: dict[int, Label]) -> dict[int, Label]:
     """Drop blank columns and row numbers. Refuse what shows that cells have shifted."""
     named = {}
     for column, label in labels.items():
-        if column < table.date_column and key(label.name) in ("", "index", "unnamed0", "no", "nr", "row"):
-            texts = table.grid.distinct(column, table.rows)[1]
-            if all(text.isdecimal() for text in texts):
-                continue
+        if column < table.date_column and _numbers_rows(table, column, label.name):
+            continue
         if label.name:
             named[column] = label
         elif _has_numbers(table, column):
@@ -73,6 +86,14 @@ def _named_columns(table: Table, labels: dict[int, Label]) -> dict[int, Label]:
     if not named:
         raise ValueError(f"There are dates but no prices. Add a column of prices, or set {option('delimiter')}.")
     return named
+
+
+def _numbers_rows(table: Table, column: int, name: str) -> bool:
+    texts = table.grid.distinct(column, table.rows)[1]
+    if not all(text.isdecimal() and len(text) < 16 for text in texts):
+        return False
+    counts_up = len(texts) == len(table.rows) and bool((np.diff([int(text) for text in texts]) == 1).all())
+    return key(name) in ("", "index", "unnamed0") or (counts_up and key(name) in ("id", "n", "no", "nr", "row", "obs"))
 
 
 def _find(names: dict[int, str], wanted: str, keyword: str) -> int:
@@ -102,6 +123,12 @@ def _by_asset_and_field(labels: dict[int, Label], options: ReadOptions, findings
     fields: dict[str, dict[int, str]] = defaultdict(dict)
     for column, label in labels.items():
         fields[label.name][column] = label.field
+    priced = {name: own for name, own in fields.items() if any(price_rank(field) is not None for field in own.values())}
+    if 0 < len(priced) < len(fields) and options.price_column is None:
+        findings.warnings.append(
+            f"Left out, for want of a closing price: {listed(n for n in fields if n not in priced)}."
+        )
+        fields = priced
     columns = {name: _price_column(own, options) for name, own in fields.items()}
     used = dict.fromkeys(labels[column].field for column in columns.values())
     findings.notes.append(f"Price column: {listed(used)}.")
@@ -140,8 +167,10 @@ def _rows_by_asset(table: Table, column: int) -> dict[str, np.ndarray]:
         raise ValueError(f"The asset's name is missing in {table.grid.place(row)}. Add it, or remove the row.")
     spellings: dict[str, str] = {}
     for name in names:
-        if spellings.setdefault(name.casefold(), name) != name:
-            raise ValueError(f"{spellings[name.casefold()]!r} is also spelled {name!r}. Give each asset one name.")
+        first = spellings.setdefault(unicodedata.normalize("NFKC", unescaped(name)).casefold().rstrip("."), name)
+        if first != name:
+            row = table.rows[np.argmax(codes == names.index(name))]
+            raise ValueError(f"{first!r} is spelled {name!r} in {table.grid.place(row)}. Give each asset one name.")
     groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     return dict(zip(map(unescaped, names), groups, strict=True))
 
@@ -149,6 +178,8 @@ def _rows_by_asset(table: Table, column: int) -> dict[str, np.ndarray]:
 def _is_one_asset(names: list[str]) -> bool:
     """Whether the columns are fields of one asset. LOW, OPEN and NAV are also tickers."""
     fields = [name for name in names if is_field(name)]
+    if len(set(names)) > 1 and len(set(map(header_key, names))) == 1:  # Close (AAA), Close (BBB)
+        return False
     if any(header_key(name) in PRICE_NAMES for name in names):
         return True
     if any(price_rank(name) is not None for name in names):
@@ -165,7 +196,10 @@ def _by_asset(table: Table, names: dict[int, str], chosen: Sequence[str] | None,
             if chosen is None:
                 without_prices.append(name)
                 continue
-        if name in columns and (chosen is None or name in chosen):
+        if chosen is None and len(names) > 1 and re.search(r"(^|[ _.])volume$", name, re.IGNORECASE):
+            without_prices.append(name)
+            continue
+        if name in columns:
             if np.array_equal(_cells(table, column), _cells(table, columns[name])):
                 findings.warnings.append(f"The column {name} appears twice with the same prices; it counts once.")
                 continue

@@ -86,8 +86,7 @@ def load_prices(
             f"Only {prices.index[0]:%Y-%m-%d} has prices for every asset, and at least two dates are needed. "
             f"Give a longer history, or fewer {option('assets')}."
         )
-    if not is_sample:  # the samples are adjusted for splits already
-        findings.warnings += describe_jumps(prices)
+    (findings.notes if is_sample else findings.warnings).extend(describe_jumps(prices))  # nobody can mend a sample
     findings.warnings += describe_spacing(prices.index)
     for message in findings.warnings:
         warnings.warn(message, stacklevel=2)

@@ -15,6 +15,7 @@ _CURRENCY = (
     r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪￥]|zł|kr\.?|Fr\.|"
     r"USD|EUR|GB[PpX]|JPY|CHF|CAD|AUD|NZD|CNY|HKD|SGD|INR|KRW|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR)"
 )
+_PLAIN = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # minus and full-width forms
 _DECORATION = re.compile(rf"^'?(-?)\s*{_CURRENCY}?\s*|\s*{_CURRENCY}$")
 
 
@@ -60,11 +61,12 @@ def parse_prices(cells: np.ndarray, decimal: str, missing: frozenset[str], place
         if price is None or math.isinf(price):
             raise ValueError(f"{quoted(cell)} {place(position)} {_objection(str(cell), decimal)}")
         prices[position] = price
+    prices[np.isin(prices, [float(text) for text in missing if re.fullmatch(r"-?\d+(\.\d+)?", text)])] = np.nan
     return prices
 
 
 def _bare(text: str) -> str:
-    text = text.strip().replace("\u2212", "-")
+    text = text.strip().translate(_PLAIN)
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]
     if text.startswith('="'):  # how exporters stop a spreadsheet from reformatting a value

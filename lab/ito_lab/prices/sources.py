@@ -7,7 +7,7 @@ import zlib
 from pathlib import Path
 
 from ito_lab.extras import require_extra
-from ito_lab.prices.grid import MAX_BYTES, Grid, check_bytes
+from ito_lab.prices.grid import Grid, check_bytes
 from ito_lab.prices.request import Findings, ReadOptions, listed, option
 from ito_lab.prices.text_files import read_text
 
@@ -55,15 +55,23 @@ def _content(path: Path) -> bytes:
     try:
         check_bytes(path.stat().st_size)
         with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)  # a pipe states no size
+            content = _read_within_limit(file)
     except OSError as error:
         raise ValueError(
             f"Cannot read {path}: {error.strerror}. Give the path of a CSV, TSV or xlsx file, or {listed(_SAMPLES)}."
         ) from None
     if content.startswith(b"\x1f\x8b"):
         try:
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
+            content = _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(content)))
         except (OSError, EOFError, zlib.error):
             raise ValueError("The gzip file is damaged or incomplete. Download it again.") from None
-    check_bytes(len(content))
     return content
+
+
+def _read_within_limit(file: io.BufferedIOBase) -> bytes:
+    """Neither a pipe nor a gzip file states its size."""
+    content = io.BytesIO()
+    while block := file.read(2**16):
+        content.write(block)
+        check_bytes(content.tell())
+    return content.getvalue()

@@ -93,7 +93,12 @@ def _first_dated_row(head: Head, column: int, is_date: Callable[[str], bool]) ->
 
     dated = [index for index, row in enumerate(head) if is_date(row[column])]
     first = next((index for index in dated if has_numbers(head[index])), dated[0])
-    header = max((index for index in range(first) if is_date_name(head[index][column])), default=None)
+
+    def is_header(row: list[str]) -> bool:
+        filled = sum(map(bool, row))
+        return is_date_name(row[column]) and (filled == 1 or filled >= sum(map(bool, head[first])))
+
+    header = max((index for index in range(first) if is_header(head[index])), default=None)
     # Rows without prices and rows with a broken date belong to the table too, and are judged with it.
     for index in range(first - 1, -1 if header is None else header, -1):
         text = head[index][column]

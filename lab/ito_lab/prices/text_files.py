@@ -11,7 +11,7 @@ from itertools import islice
 import numpy as np
 
 from ito_lab.prices.dates import looks_like_date
-from ito_lab.prices.grid import HEAD_ROWS, Grid, grid_of_rows, text_of
+from ito_lab.prices.grid import HEAD_ROWS, Grid, check_cells, grid_of_rows, text_of
 from ito_lab.prices.request import Findings, ReadOptions, option
 
 _MARKS = {
@@ -34,6 +34,8 @@ def read_text(content: bytes, options: ReadOptions, findings: Findings) -> Grid:
     head = list(islice(filter(str.strip, lines()), HEAD_ROWS))
     _check_is_table("".join(head))
     delimiter = options.delimiter or max(_DELIMITERS, key=lambda candidate: _fit(head, candidate))
+    if len(head) == HEAD_ROWS:  # refuse before the slow part
+        check_cells(content.count(b"\n"), len(next(_rows(head[-1:], delimiter), (0, []))[1]))
     return replace(grid_of_rows(_rows(lines(), delimiter), np.dtypes.StringDType(), "line"), delimiter=delimiter)
 
 
