@@ -1,0 +1,65 @@
+"""Checks of arguments. Each returns the value in its working form, or raises an error that names it."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+
+def number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if number(name, value) <= 0:
+        raise ValueError(f"{name} must be positive, not {value!r}.")
+    return float(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if number(name, value) < 0:
+        raise ValueError(f"{name} must be zero or positive, not {value!r}.")
+    return float(value)
+
+
+def array(name: str, value: Any, max_axes: int) -> np.ndarray:
+    try:
+        result = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be a number or a rectangular array of numbers, not {value!r:.80}.") from None
+    if result.ndim > max_axes or result.size == 0:
+        raise ValueError(f"{name} has shape {result.shape}. It must not be empty, or have more than {max_axes} axes.")
+    if not np.isfinite(result).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+    return result
+
+
+def whole_steps(name: str, duration: Any, dt: float) -> int:
+    """The number of steps in `duration`, which `dt` must divide."""
+    exact = positive(name, duration) / dt
+    steps = max(1, round(exact))
+    if not math.isclose(exact, steps, rel_tol=1e-9):
+        raise ValueError(
+            f"dt={dt:g} does not divide {name}={duration:g}: that is {exact:.6g} steps. "
+            f"Use dt={duration:g}/{steps}, or {name}={steps * dt:.12g}."
+        )
+    return steps
+
+
+def actions(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """Check the type and shape only: on the fast path, the test of the bounds also catches NaN."""
+    try:
+        result = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"The action must be an array of numbers of shape {shape}, not {value!r:.80}.") from None
+    if result.shape != shape:
+        raise ValueError(f"The action has shape {result.shape}. Pass a list or an array of shape {shape}.")
+    return result
+
+
+def finite_actions(value: np.ndarray) -> None:
+    if not np.isfinite(value).all():
+        raise ValueError("The action holds NaN or infinity. Pass finite numbers: has the policy diverged?")

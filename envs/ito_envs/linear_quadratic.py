@@ -1,0 +1,146 @@
+"""The ergodic linear-quadratic task of the paper's Section 5.2, in any dimension."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ito_envs import checks
+from ito_envs.diffusion import Array, Diffusion, Params, array_namespace
+from ito_envs.env import DiffusionEnv
+from ito_envs.vector import make_copies
+
+# Matrices are stored transposed, to act on rows. On small arrays `dot` costs half of what `@` does.
+
+
+def _drift(params: Params, t: Array, state: Array, action: Array) -> Array:
+    return state.dot(params["A"]) + action.dot(params["B"])
+
+
+def _volatility(params: Params, t: Array, state: Array, action: Array) -> Array:
+    """C and D are flattened to (rows, states * Brownian motions)."""
+    return (state.dot(params["C"]) + action.dot(params["D"])).reshape(*state.shape, -1)
+
+
+def _reward_rate(params: Params, t: Array, state: Array, action: Array) -> Array:
+    xp = array_namespace(state)
+    both = xp.concatenate((state, action), axis=-1)
+    return xp.vecdot(both, both.dot(params["quadratic_reward"]) + params["linear_reward"])
+
+
+def _shaped(name: str, value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A number stands for itself times the identity, or for a constant vector."""
+    if value.ndim == 0:
+        return value * (np.ones(shape) if len(shape) == 1 else np.eye(shape[0], shape[1]))
+    if value.shape != shape:
+        raise ValueError(f"{name} has shape {value.shape}, but the other coefficients need a number or {shape}.")
+    return value
+
+
+def _per_motion(name: str, value: np.ndarray, shape: tuple[int, int], motions: int) -> np.ndarray:
+    if value.ndim < 3 and (motions == 1 or not value.any()):
+        return np.tile(_shaped(name, value, shape), (motions, 1, 1))
+    if value.shape != (motions, *shape):
+        raise ValueError(
+            f"{name} has shape {value.shape}. Give 0, or a matrix per Brownian motion: {(motions, *shape)}."
+        )
+    return value
+
+
+def _params(given: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Bring numbers and matrices to one size. Returns the parameters and the initial state."""
+
+    def size(*candidates: tuple[str, int]) -> int:
+        return next((given[name].shape[axis] for name, axis in candidates if given[name].ndim >= -axis), 1)
+
+    n = size(*((name, -2) for name in ("A", "B", "C", "D", "state_cost", "cross_cost")),
+             ("state_linear_cost", -1), ("initial_state", -1))  # fmt: skip
+    action_axes = [(name, -1) for name in ("B", "D", "action_cost", "cross_cost", "action_linear_cost")]
+    m = size(*action_axes) if any(given[name].ndim for name, _ in action_axes) else n
+    motions = size(("C", -3), ("D", -3))
+    shapes = {
+        "A": (n, n), "B": (n, m), "state_cost": (n, n), "action_cost": (m, m), "cross_cost": (n, m),
+        "state_linear_cost": (n,), "action_linear_cost": (m,), "initial_state": (n,),
+    }  # fmt: skip
+    full = {name: _shaped(name, given[name], shape) for name, shape in shapes.items()}
+    for name in ("state_cost", "action_cost"):
+        if not np.allclose(full[name], full[name].T):
+            raise ValueError(f"{name} must be symmetric. Average it with its transpose.")
+    cost = np.block([[full["state_cost"], full["cross_cost"]], [full["cross_cost"].T, full["action_cost"]]])
+    params = {
+        "A": full["A"].T.copy(),
+        "B": full["B"].T.copy(),
+        "C": _per_motion("C", given["C"], (n, n), motions).T.reshape(n, -1),
+        "D": _per_motion("D", given["D"], (n, m), motions).T.reshape(m, -1),
+        "quadratic_reward": -cost / 2,
+        "linear_reward": -np.concatenate([full["state_linear_cost"], full["action_linear_cost"]]),
+    }
+    return params, full["initial_state"]
+
+
+class ErgodicLQEnv(DiffusionEnv):
+    """Maximise the long-run average reward of `dX = (A X + B a) dt + sum_j (C_j X + D_j a) dW_j`.
+
+    ## Spaces
+    The observation is the state `X`, `n` numbers. The action is `m` numbers.
+
+    ## Rewards
+    `-(x' M x / 2 + x' R a + a' N a / 2 + P' x + Q' a) dt`. M, N, R, P and Q are `state_cost`, `action_cost`,
+    `cross_cost`, `state_linear_cost` and `action_linear_cost`.
+
+    ## Start and end
+    Starts at `initial_state`. Never terminates; truncated after `truncate_after` units of time, unless that is None.
+
+    ## Arguments
+    Each coefficient is a number or an array. Beside matrices, a number stands for itself times the identity, or
+    for a constant vector. `C` and `D` are `(n, n)` and `(n, m)` for one Brownian motion, or stacks of those.
+
+    ## Versions
+    v0: the first.
+    """
+
+    def __init__(
+        self,
+        A: Any = -1.0,
+        B: Any = 0.0,
+        C: Any = 0.0,
+        D: Any = 1.0,
+        state_cost: Any = 2.0,
+        action_cost: Any = 2.0,
+        cross_cost: Any = 1.0,
+        state_linear_cost: Any = 1.0,
+        action_linear_cost: Any = 2.0,
+        dt: float = 0.01,
+        initial_state: Any = 0.0,
+        truncate_after: float | None = 100.0,
+        temperature: float = 0.1,
+        max_action: float | None = 10.0,
+        render_mode: str | None = None,
+    ) -> None:
+        given = {
+            "A": A, "B": B, "C": C, "D": D, "state_cost": state_cost, "action_cost": action_cost,
+            "cross_cost": cross_cost, "state_linear_cost": state_linear_cost,
+            "action_linear_cost": action_linear_cost, "initial_state": initial_state,
+        }  # fmt: skip
+        params, start = _params({name: checks.array(name, value, 3) for name, value in given.items()})
+        diffusion = Diffusion(
+            drift=_drift,
+            volatility=_volatility,
+            reward_rate=_reward_rate,
+            initial_state=start,
+            params=params,
+            action_size=len(params["B"]),
+            noise_size=params["C"].shape[1] // len(start),
+        )
+        super().__init__(
+            diffusion,
+            dt,
+            truncate_after=truncate_after,
+            temperature=temperature,
+            max_action=max_action,
+            render_mode=render_mode,
+        )
+        self.metadata["task"] = "linear-quadratic"
+
+
+make_vector = partial(make_copies, ErgodicLQEnv)

@@ -1,0 +1,132 @@
+"""Closed forms of the mean-variance portfolio."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ito_envs.mean_variance import MeanVarianceEnv, discounted_returns
+from ito_envs.solutions.affine import AffinePolicy, entropy, single_env
+
+
+@dataclass(frozen=True)
+class TerminalWealth:
+    """`sharpe` is (mean - initial wealth) / standard deviation, and None where there is no risk.
+
+    `entropy` is the policy's, integrated over the episode.
+    """
+
+    mean: float
+    variance: float
+    sharpe: float | None
+    entropy: float
+
+    def value(self, multiplier: float, target: float, temperature: float = 0.0) -> float:
+        """The expected reward of an episode, with the entropy bonus."""
+        bonus = temperature * self.entropy if temperature else 0.0
+        return (multiplier - target) ** 2 - (self.mean - multiplier) ** 2 - self.variance + bonus
+
+
+@dataclass(frozen=True, eq=False)
+class MeanVarianceOptimum:
+    """The best policy on the time grid: Normal(-slope (x - multiplier), covariance * exp(decay (T - t))).
+
+    `critic` is the paper's theta. `continuous_sharpe`, sqrt(exp(rho^2 T) - 1), is the limit of `sharpe` as dt shrinks.
+    """
+
+    policy: AffinePolicy
+    slope: np.ndarray
+    covariance: np.ndarray
+    decay: float
+    multiplier: float
+    critic: np.ndarray
+    sharpe: float
+    continuous_sharpe: float
+
+
+def _return_moments(env: MeanVarianceEnv) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance of one step's discounted returns, which are log-normal."""
+    if env.returns is not None:
+        raise ValueError("A price history has no closed form. Evaluate on its windows, or on a simulated market.")
+    params = env.simulator.params
+    mean = np.expm1(params["excess_return"] * params["dt"])
+    return mean, np.outer(1 + mean, 1 + mean) * np.expm1(params["loadings"].T @ params["loadings"] * params["dt"])
+
+
+def _steps_and_start(env: MeanVarianceEnv) -> tuple[int, float]:
+    assert env.simulator.horizon_steps is not None
+    return env.simulator.horizon_steps, float(env.simulator.initial_state[0])
+
+
+def mean_variance_value(env: Any, policy: AffinePolicy) -> TerminalWealth:
+    """The exact mean and variance of terminal wealth, by their recursion over the steps."""
+    env = single_env(env, MeanVarianceEnv)
+    return_mean, return_covariance = _return_moments(env)
+    steps, start = _steps_and_start(env)
+    slopes, intercepts, covariances = policy.per_step(steps, 1, len(return_mean))
+    second_moment = return_covariance + np.outer(return_mean, return_mean)
+    mean, variance = start, 0.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        for slope, intercept, covariance in zip(slopes[..., 0], intercepts, covariances, strict=True):
+            amounts = slope * mean + intercept
+            variance *= (1 + slope @ return_mean) ** 2 + slope @ return_covariance @ slope
+            variance += amounts @ return_covariance @ amounts + np.vdot(second_moment, covariance)
+            mean += amounts @ return_mean
+    if not math.isfinite(mean + variance):
+        raise FloatingPointError("The variance of terminal wealth overflows under this policy: it has diverged.")
+    sharpe = float((mean - start) / math.sqrt(variance)) if variance > 0 else None
+    return TerminalWealth(float(mean), float(variance), sharpe, float(entropy(covariances).sum() * env.metadata["dt"]))
+
+
+def _best_rule(env: MeanVarianceEnv, mean: np.ndarray, second_moment: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The slope, the rate at which the distance to the multiplier decays, and the multiplier that meets the target.
+
+    Where no asset earns more than cash the target is out of reach, and the rule holds nothing.
+    """
+    slope = np.linalg.lstsq(second_moment, mean, rcond=None)[0]
+    decay = -math.log1p(-min(mean @ slope, 1 - 1e-15)) / env.metadata["dt"]
+    start, target = _steps_and_start(env)[1], env.metadata["constraint"]["target"]
+    reach = -math.expm1(-decay * env.metadata["horizon"])
+    return slope, decay, start + (target - start) / reach if reach > 0 else target
+
+
+def mean_variance_optimum(env: Any) -> MeanVarianceOptimum:
+    env = single_env(env, MeanVarianceEnv)
+    mean, return_covariance = _return_moments(env)
+    second_moment = return_covariance + np.outer(mean, mean)
+    slope, decay, multiplier = _best_rule(env, mean, second_moment)
+    dt, horizon, temperature = env.metadata["dt"], env.metadata["horizon"], env.metadata["regularizer"]["temperature"]
+    steps, start = _steps_and_start(env)
+    covariance = temperature * dt / 2 * math.exp(-decay * dt) * np.linalg.inv(second_moment)
+    growth = np.exp(decay * (horizon - dt * np.arange(steps)))
+
+    assets = len(mean)
+    quadratic = -temperature * assets * decay / 4
+    bonus = temperature * (float(entropy(covariance)) - assets / 2) if temperature else 0.0
+    params = env.simulator.params
+    price_of_risk = np.linalg.solve(params["loadings"].T, params["excess_return"])
+    direction = float(np.sign(env.metadata["constraint"]["target"] - start))
+    return MeanVarianceOptimum(
+        policy=AffinePolicy(-slope[:, None], slope * multiplier, growth[:, None, None] * covariance),
+        slope=slope,
+        covariance=covariance,
+        decay=decay,
+        multiplier=multiplier,
+        critic=np.array([bonus - quadratic * (2 * horizon + dt), quadratic, decay]),
+        sharpe=direction * math.sqrt(np.expm1(decay * horizon)),
+        continuous_sharpe=direction * math.sqrt(np.expm1(price_of_risk @ price_of_risk * horizon)),
+    )
+
+
+def plug_in_policy(env: Any, prices: Any = None) -> AffinePolicy:
+    """The best rule if the sample moments of a history were the true ones: the practical limit of learning from it.
+
+    The slope is `mean(R R')^-1 mean(R)`. `prices` defaults to the environment's own history.
+    """
+    env = single_env(env, MeanVarianceEnv)
+    returns = env.returns if prices is None else discounted_returns(prices, env.interest_rate, env.metadata["dt"])
+    if returns is None:
+        raise ValueError("The plug-in estimator needs a history. Pass prices, or an environment that was given them.")
+    slope, _, multiplier = _best_rule(env, returns.mean(axis=0), returns.T @ returns / len(returns))
+    return AffinePolicy(-slope[:, None], slope * multiplier)
