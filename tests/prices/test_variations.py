@@ -71,6 +71,10 @@ def test_dates_as_numbers(load, origin, unit):
         ("Index,AAA.Close,AAA.Adjusted,BBB.Close,BBB.Adjusted", "{d:%F},{v},{a},{v},{b}"),
         ("Date,Adj Close_AAA,Adj Close_BBB,Close_AAA,Close_BBB", "{d:%F},{a},{b},{v},{v}"),
         ("Symbol,Date,Currency,Close,Adj. Close", "AAA,{d:%F},USD,{v},{a}\nBBB,{d:%F},USD,{v},{b}"),
+        ("# Exported: 2021-03-01\nDate,AAA,BBB", "{d:%F} 00:00:00,{a},{b}"),
+        ("Currency: USD\nAAA,BBB,Date", "{a},{b},{d:%F}"),
+        ('"Date,AAA,BBB"', '"{d:%F},""{a:,}"",{b}"'),
+        ("Ticker,Date,Open,Close,Volume\n,,USD,USD,-", "AAA,{d:%F},1,{a},{v}\nBBB,{d:%F},1,{b},{v}"),
         ("when,what,how much", "{d:%F},AAA,{a}\n{d:%F},BBB,{b}"),
     ],
 )

@@ -19,7 +19,7 @@ _TIME = re.compile(
 )
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECASE)
 _YEAR = r"(1[7-9]\d\d|2[01]\d\d)"
-_YEAR_FIRST = re.compile(rf"{_YEAR}(?:[-/. 年] ?(\d\d?)[-/. 月] ?(\d\d?)[.日]?|(0[1-9]|1[0-2])([0-3]\d))")
+_YEAR_FIRST = re.compile(rf"{_YEAR}(?:[-/. 年] ?(\d\d?)[-/. 月] ?(\d\d?)[.日]?|(0[1-9]|1[0-2])([0-3]\d)(?:\.0)?)")
 _YEAR_MONTH = re.compile(rf"{_YEAR}(?:[-/]|-?M)(\d\d?)|(\d\d?)[-/]{_YEAR}")
 _QUARTER = re.compile(rf"{_YEAR}[- ]?Q([1-4])")
 _OPEN_ORDER = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")

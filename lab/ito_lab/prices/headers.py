@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ito_lab.prices.request import Findings, counted
 from ito_lab.prices.table import Table
-from ito_lab.prices.vocabulary import header_key, is_date_name, is_field, price_rank
+from ito_lab.prices.vocabulary import header_key, is_date_name, is_field, is_unit, price_rank
 
 _SEPARATOR = re.compile(r"[ _.:|/-]+")
 
@@ -51,6 +51,8 @@ def _are_fields(texts: list[str]) -> bool:
 
 def _two_rows(upper: list[str], lower: list[str]) -> list[Label] | None:
     """One row names the assets and the other the fields, as yfinance and Bloomberg write them."""
+    if all(map(is_unit, lower)):
+        return None
     if _are_fields(upper) == _are_fields(lower):
         # Tickers such as LOW and OPEN can make both rows look like fields, but only one has a price.
         has_price = [any(price_rank(text) is not None for text in row) for row in (upper, lower)]
@@ -59,6 +61,8 @@ def _two_rows(upper: list[str], lower: list[str]) -> list[Label] | None:
         fields_above = has_price[0]
     else:
         fields_above = _are_fields(upper)
+    if fields_above and len(set(filter(None, upper))) == 1 and all(price_rank(text) is None for text in upper):
+        return None  # a title such as Currency
     spread, last = [], ""
     for text, below in zip(upper, lower, strict=True):  # a merged cell holds its text only once
         last = text or last

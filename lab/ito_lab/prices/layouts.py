@@ -114,8 +114,8 @@ def _price_column(fields: dict[int, str], options: ReadOptions) -> int:
     if len(fields) == 1 and not is_field(*fields.values()):
         return next(iter(fields))
     raise ValueError(
-        f"It is unclear which column holds the prices. Give each its own name, "
-        f"and set {option('price_column')} to one of: {listed(fields.values(), 20)}."
+        f"No single column is named as the closing price. Give prices rather than returns, "
+        f"or set {option('price_column')} to one of: {listed(fields.values(), 20)}."
     )
 
 

@@ -20,23 +20,31 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_DELIMITERS = "\t;|, "  # ties go to the earlier one: commas and spaces also occur within dates and numbers
+_DELIMITERS = "\t;|, "  # in order of preference: commas and spaces also occur within dates and numbers
+_ONE_QUOTED_CELL = re.compile(r'"((?:[^"]|"")*+)"\s*')
 _MARKUP = re.compile(r"\s*<(!doctype|!--|\?xml|html|head|body|table|meta|script|title|div|h1)\b", re.IGNORECASE)
 
 
 def read_text(content: bytes, options: ReadOptions, findings: Findings) -> Grid:
     encoding = _encoding(content, options.encoding, findings)
-
-    def lines() -> Iterator[str]:
-        text = io.TextIOWrapper(io.BytesIO(content), encoding=encoding)
-        return (line.lstrip("\ufeff").rstrip("\x1a") for line in text)
-
-    head = list(islice(filter(str.strip, lines()), HEAD_ROWS))
+    head = list(islice(filter(str.strip, _lines(content, encoding)), HEAD_ROWS))
     _check_is_table("".join(head))
-    delimiter = options.delimiter or max(_DELIMITERS, key=lambda candidate: _fit(head, candidate))
+    lines = _lines(content, encoding)
+    if all(map(_ONE_QUOTED_CELL.fullmatch, head[1:])):  # a spreadsheet opened it as one column, and saved it so
+        head, lines = list(map(_unquoted, head)), map(_unquoted, lines)
+    delimiter = options.delimiter or _delimiter(head)
     if len(head) == HEAD_ROWS:  # refuse before the slow part
         check_cells(content.count(b"\n"), len(next(_rows(head[-1:], delimiter), (0, []))[1]))
-    return replace(grid_of_rows(_rows(lines(), delimiter), np.dtypes.StringDType(), "line"), delimiter=delimiter)
+    return replace(grid_of_rows(_rows(lines, delimiter), np.dtypes.StringDType(), "line"), delimiter=delimiter)
+
+
+def _lines(content: bytes, encoding: str) -> Iterator[str]:
+    return (line.lstrip("\ufeff").rstrip("\x1a") for line in io.TextIOWrapper(io.BytesIO(content), encoding=encoding))
+
+
+def _unquoted(line: str) -> str:
+    match = _ONE_QUOTED_CELL.fullmatch(line)
+    return match[1].replace('""', '"') + "\n" if match else line
 
 
 def _encoding(content: bytes, chosen: str | None, findings: Findings) -> str:
@@ -73,14 +81,21 @@ def _check_is_table(head: str) -> None:
         raise ValueError(f"The file is not text. Save it as CSV or xlsx, or set {option('encoding')}.")
 
 
-def _fit(head: list[str], delimiter: str) -> tuple[int, bool]:
+def _delimiter(head: list[str]) -> str:
+    """Take the first that fits about as well as the best, so that a title cannot tip the balance."""
+    dated = {candidate: _dated_lines(head, candidate) for candidate in _DELIMITERS}
+    fitting = [candidate for candidate, count in dated.items() if 2 * count > max(dated.values())]
+    common = [candidate for candidate in _DELIMITERS if 2 * sum(candidate in line for line in head) > len(head)]
+    return [*fitting, *common, ","][0]
+
+
+def _dated_lines(head: list[str], delimiter: str) -> int:
     """Count the lines that the delimiter splits into a date and something else."""
     try:
         rows = [row for row in csv.reader(head, delimiter=delimiter, skipinitialspace=True) if len(row) > 1]
     except csv.Error:
-        return 0, False
-    dated = sum(any(looks_like_date(text_of(cell)) for cell in row[:16] + row[-1:]) for row in rows)
-    return dated if 2 * dated >= len(rows) - 20 else 0, 2 * len(rows) > len(head)
+        return 0
+    return sum(any(looks_like_date(text_of(cell)) for cell in row[:16] + row[-1:]) for row in rows)
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -61,11 +61,16 @@ def key(text: str) -> str:
 
 def header_key(header: str) -> str:
     """Also drop a unit or a numbering: 'Close (USD)', 'Close USD' and '4. close' are all 'close'."""
+    header = re.sub(r" (Adjusted c|C)lose price adjusted for .*", "", header)  # a tooltip, pasted from Yahoo's page
     return key(re.sub(r"^\d+[a-z]?\. |(?<=\w) ?[(\[](?![Aa]dj).*[)\]]$|[ _](?:in )?(USD|EUR|GBP|CHF|JPY)$", "", header))
 
 
 def is_date_name(header: str) -> bool:
     return header_key(header) in DATE_NAMES
+
+
+def is_unit(header: str) -> bool:
+    return key(header) in ("", "usd", "eur", "gbp", "chf", "jpy", "shares", "units", "points", "percent")
 
 
 def price_rank(header: str) -> int | None:
