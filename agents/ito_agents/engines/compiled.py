@@ -1,0 +1,109 @@
+"""The compiled engine's pure functions: rollouts fused with updates."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ito_agents.engines.connection import Dynamics
+from ito_agents.engines.fusion import as_one_kernel
+from ito_agents.rules import LearnerState, Rule
+from ito_agents.task import Array, Tree
+from ito_agents.transitions import Transitions
+
+
+def _step(
+    rule: Rule, dynamics: Dynamics, learner: LearnerState, params: Tree, count: Array, states: Array, noise: Tree
+) -> tuple[Array, Array, Array]:
+    """Act and move all copies, which are `count` steps into their episodes."""
+    time = count * rule.task.dt
+    actions = rule.act(learner, time[None], states, noise[0])
+
+    def move(state: Array, action: Array, noise: Array) -> tuple[Array, Array]:
+        state, reward = dynamics.transition(params, time, state, action, noise)
+        return state, jnp.asarray(reward, float)
+
+    return actions, *jax.vmap(move)(states, rule.task.clip(actions), noise[1])
+
+
+def _transitions(
+    rule: Rule, dynamics: Dynamics, params: Tree, last_step: int | None, counts: Array, *columns: Array
+) -> Transitions:
+    states, actions, next_states, rewards = columns
+    counts = counts[:, None]
+    terminated, ended = (counts + 1 == (limit or -1) for limit in (dynamics.horizon_steps, last_step))
+    if dynamics.horizon_steps is not None:
+        lump = jax.vmap(jax.vmap(lambda state: dynamics.terminal_reward(params, state)))(next_states)
+        rewards = rewards + jnp.where(terminated, lump, 0.0)
+    time, next_time = counts * rule.task.dt, (counts + 1) * rule.task.dt
+    return Transitions(time, states, actions, rewards, next_time, next_states, terminated, ended, jnp.ones_like(ended))
+
+
+def _with_multiplier(rule: Rule, dynamics: Dynamics, params: Tree, learner: LearnerState) -> Tree:
+    return params if rule.task.target is None else dynamics.with_multiplier(params, learner.parameters.multiplier)
+
+
+def play_episodes(
+    rule: Rule, dynamics: Dynamics, learner: LearnerState, params: Tree, start: Array, noise: Tree
+) -> Transitions:
+    """Roll out under fixed parameters. `noise` is the actions' (steps, episodes, m) and the environment's."""
+    params = _with_multiplier(rule, dynamics, params, learner)
+    steps, episodes = noise[0].shape[:2]
+    counts, first = jnp.arange(steps, dtype=float), jnp.broadcast_to(start, (episodes, len(start)))
+
+    def step(states: Array, row: Any) -> tuple[Array, Any]:
+        actions, next_states, rewards = _step(rule, dynamics, learner, params, row[0], states, row[1])
+        return next_states, (states, actions, next_states, rewards)
+
+    _, columns = as_one_kernel(partial(jax.lax.scan, step), first, (counts, (noise[0], noise[1].swapaxes(0, 1))))
+    return _transitions(rule, dynamics, params, steps, counts, *columns)
+
+
+def learn_stepwise(
+    rule: Rule, dynamics: Dynamics, carry: Any, params: Tree, start: Array, noise_at: Callable[..., Tree], steps: Array
+) -> Any:
+    """Update after each of `steps` steps. `carry` is the learner's state, the copies' states and their step count."""
+
+    def step(index: Array, carry: Any) -> Any:
+        learner, states, count = carry
+        columns = (states, *_step(rule, dynamics, learner, params, count, states, noise_at(index)))
+        batch = _transitions(rule, dynamics, params, dynamics.last_step, count[None], *(c[None] for c in columns))
+        states, count = columns[2], count + 1
+        if dynamics.last_step is not None:
+            restart = count == dynamics.last_step
+            states, count = jnp.where(restart, start, states), jnp.where(restart, 0.0, count)
+        return rule.update(learner, batch), states, count
+
+    return jax.lax.fori_loop(0, steps, step, carry)
+
+
+def learn_stream(
+    rule: Rule, dynamics: Dynamics, carry: Any, params: Tree, start: Array, noise: Tree, steps: Array
+) -> Any:
+    """A continuing task. Both noises are (room for steps, copies, size): the number of steps is no part of the code."""
+    return learn_stepwise(rule, dynamics, carry, params, start, lambda i: (noise[0][i], noise[1][i]), steps)
+
+
+def learn_episodes_stepwise(
+    rule: Rule, dynamics: Dynamics, learner: LearnerState, params: Tree, start: Array, noise: Tree, batches: Array
+) -> LearnerState:
+    """An episodic task. The noises are (room for batches, steps, copies, size)."""
+    _, steps, copies, _ = noise[0].shape
+    first = jnp.broadcast_to(start, (copies, len(start)))
+
+    def batch(index: Array, learner: LearnerState) -> LearnerState:
+        current = _with_multiplier(rule, dynamics, params, learner)
+        learner, _, _ = learn_stepwise(
+            rule,
+            dynamics,
+            (learner, first, jnp.zeros(())),
+            current,
+            start,
+            lambda step: (noise[0][index, step], noise[1][index, step]),
+            steps,
+        )
+        return rule.finish_batch(learner)
+
+    return jax.lax.fori_loop(0, batches, batch, learner)

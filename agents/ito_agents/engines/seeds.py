@@ -1,0 +1,43 @@
+"""Independent random streams from one seed. Both engines draw from them in the same order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+_ENV_SEEDS = 2**31  # what even environments with NumPy's legacy seeding accept
+
+
+@dataclass(frozen=True)
+class Seeds:
+    seed: int
+
+    def _stream(self, child: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(child,)))
+
+    def initialisation(self) -> np.random.Generator:
+        return self._stream(0)
+
+    def actions(self) -> np.random.Generator:
+        return self._stream(1)
+
+    def predictions(self) -> np.random.Generator:
+        return self._stream(2)
+
+    @cached_property
+    def _start_and_stride(self) -> tuple[int, int]:
+        start, stride = self._stream(3).integers(_ENV_SEEDS // 4, _ENV_SEEDS // 2, size=2).tolist()
+        return start, stride | 1
+
+    def env(self, batch: int) -> int:
+        """The seed of a batch's first reset. The stride is odd, so none repeats within 2^31 batches."""
+        start, stride = self._start_and_stride
+        return (start + batch * stride) % _ENV_SEEDS
+
+
+def generator_at(state: dict[str, Any]) -> np.random.Generator:
+    """A generator that continues from `generator.bit_generator.state`, which is plain data."""
+    bits = np.random.PCG64(0)
+    bits.state = state  # type: ignore[assignment]
+    return np.random.Generator(bits)

@@ -1,0 +1,177 @@
+"""Updates after every step, on either engine. The copies of a vector environment share each update."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from ito_agents.engines import compiled
+from ito_agents.engines.connection import Connection, Dynamics
+from ito_agents.engines.fusion import as_one_kernel
+from ito_agents.engines.lanes import Lanes, reset_options
+from ito_agents.engines.progress import Progress, StreamPosition
+from ito_agents.engines.seeds import Seeds, generator_at
+from ito_agents.rules import LearnerState, Rule
+from ito_agents.task import Array
+from ito_agents.transitions import Transitions
+
+_LONGEST_STRETCH = 2**16  # steps of all copies between two looks at the parameters
+_SHORTEST_STRETCH = 2**8
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _run_loop(loop: Any, rule: Rule, dynamics: Dynamics, *inputs: Any) -> Any:
+    return as_one_kernel(partial(loop, rule, dynamics), *inputs)
+
+
+@partial(jax.jit, static_argnums=(0,))
+def learn_from_step(rule: Rule, learner: LearnerState, row: Transitions) -> LearnerState:
+    return rule.update(learner, jax.tree.map(lambda column: column[None], row))
+
+
+@partial(jax.jit, static_argnums=(0,))
+def finish_batch(rule: Rule, learner: LearnerState) -> LearnerState:
+    return rule.finish_batch(learner)
+
+
+@partial(jax.jit, static_argnums=(0,))
+def _learn_and_act(rule: Rule, learner: LearnerState, row: Transitions | None, *position: Array) -> Any:
+    """Both in one call, because a call costs more than the arithmetic."""
+    if row is not None:
+        learner = learn_from_step(rule, learner, row)
+    return learner, rule.act(learner, *position)
+
+
+def _step_in_gym(
+    rule: Rule, lanes: Lanes, learner: LearnerState, rng: np.random.Generator, steps: int | None
+) -> tuple[LearnerState, int]:
+    """Take `steps` steps, or with None one episode in each copy. Also returns the number of transitions."""
+    playing, row, taken, played = np.ones(lanes.copies, dtype=bool), None, 0, 0
+    while taken != steps and playing.any():
+        noise = rng.standard_normal((lanes.copies, rule.task.action_size))
+        learner, actions = _learn_and_act(rule, learner, row, *lanes.position, noise)
+        row, taken = lanes.step(np.asarray(actions)), taken + 1
+        if steps is None:
+            row, playing = row._replace(valid=playing), playing & ~row.ended
+        played += int(row.valid.sum())
+    return learn_from_step(rule, learner, row), played
+
+
+def _stretch(steps_done: int, longest: int) -> int:
+    """Steps until the next look. Looks are frequent early on, and do not depend on how a budget is split."""
+    length = min(max(_SHORTEST_STRETCH, 2 ** (steps_done.bit_length() - 5)), longest)
+    return int(length - steps_done % length)
+
+
+def _padded(array: np.ndarray, length: int) -> np.ndarray:
+    if len(array) == length:
+        return array
+    room = np.zeros((length, *array.shape[1:]))
+    room[: len(array)] = array
+    return room
+
+
+def run_episodes(
+    rule: Rule, connection: Connection, seeds: Seeds, progress: Progress, until: int
+) -> Iterator[Progress]:
+    """An episodic task. A batch is one episode in each copy."""
+    rng, copies, task = generator_at(progress.action_rng), connection.copies, rule.task
+    if connection.engine == "compiled":
+        simulator, steps = connection.simulator, connection.last_step
+        assert steps is not None and simulator.horizon_steps is not None
+        room = max(1, _LONGEST_STRETCH // (steps * copies))
+    else:
+        lanes = Lanes(connection.env, task)
+    while progress.steps < until:
+        learner, done = progress.learner, progress.batches
+        if connection.engine == "compiled":
+            wanted = min(_stretch(progress.steps, _LONGEST_STRETCH), until - progress.steps)
+            batches = min(room, max(1, wanted // (steps * copies)))
+            env_noise = [
+                simulator.draw_noise(np.random.default_rng(seeds.env(i)), i * copies, copies, simulator.horizon_steps)
+                for i in range(done, done + batches)
+            ]
+            noise = (
+                _padded(rng.standard_normal((batches, steps, copies, task.action_size)), room),
+                _padded(np.array(env_noise)[:, :, :steps].swapaxes(1, 2), room),
+            )
+            learner = _run_loop(
+                compiled.learn_episodes_stepwise,
+                rule,
+                connection.dynamics,
+                learner,
+                simulator.params,
+                simulator.initial_state,
+                noise,
+                batches,
+            )
+            played = batches * steps * copies
+        else:
+            lanes.reset(seeds.env(done), reset_options(task, learner.parameters.multiplier, done * copies))
+            learner, played = _step_in_gym(rule, lanes, learner, rng, None)
+            learner, batches = finish_batch(rule, learner), 1
+        progress = Progress(learner, progress.steps + played, done + batches, dict(rng.bit_generator.state))
+        yield progress
+
+
+def can_resume(connection: Connection, progress: Progress) -> bool:
+    position = progress.position
+    if position is None or not connection.has_protocol or len(position.states) != connection.copies:
+        return False
+    return position.count < (connection.last_step or np.inf)
+
+
+class Stream:
+    """A continuing task: one endless run per copy, restarted only by truncation."""
+
+    def __init__(self, rule: Rule, connection: Connection, seeds: Seeds, progress: Progress) -> None:
+        self._rule, self._connection = rule, connection
+        self._action_rng = generator_at(progress.action_rng)
+        self._lanes = None if connection.engine == "compiled" else Lanes(connection.env, rule.task)
+        self._resets = progress.batches + (not can_resume(connection, progress))
+        if progress.position is not None and can_resume(connection, progress):
+            self._states, self._count, env_rng = progress.position
+            self._env_rng = generator_at(env_rng)
+            if self._lanes is not None:
+                self._lanes.move_to(np.array(self._states), self._count, self._env_rng)
+        elif self._lanes is not None:
+            self._lanes.reset(seeds.env(progress.batches))
+        else:
+            self._states, self._count = np.tile(connection.simulator.initial_state, (connection.copies, 1)), 0
+            self._env_rng = np.random.default_rng(seeds.env(progress.batches))
+
+    def advance(self, progress: Progress, until: int, longest: int = _LONGEST_STRETCH) -> Progress:
+        """Take one stretch of at most `longest` transitions, or one step of every copy."""
+        rule, connection, copies = self._rule, self._connection, self._connection.copies
+        room = -(-longest // copies)
+        steps = -(-min(_stretch(progress.steps, longest), until - progress.steps) // copies)
+        position = None
+        if self._lanes is not None:
+            learner, played = _step_in_gym(rule, self._lanes, progress.learner, self._action_rng, steps)
+            if connection.has_protocol:
+                env_rng = dict(connection.env.unwrapped.np_random.bit_generator.state)
+                position = StreamPosition(self._lanes.position.state, int(self._lanes.counts[0]), env_rng)
+        else:
+            simulator = connection.simulator
+            noise = (
+                _padded(self._action_rng.standard_normal((steps, copies, rule.task.action_size)), room),
+                _padded(simulator.draw_noise(self._env_rng, 0, steps, copies), room),
+            )
+            carry = (progress.learner, jax.device_put(self._states), np.float64(self._count))
+            learner, self._states, _ = _run_loop(
+                compiled.learn_stream,
+                rule,
+                connection.dynamics,
+                carry,
+                simulator.params,
+                simulator.initial_state,
+                noise,
+                steps,
+            )
+            self._count = (self._count + steps) % connection.last_step if connection.last_step else self._count + steps
+            played = steps * copies
+            position = StreamPosition(self._states, self._count, dict(self._env_rng.bit_generator.state))
+        action_rng = dict(self._action_rng.bit_generator.state)
+        return Progress(learner, progress.steps + played, self._resets, action_rng, position)

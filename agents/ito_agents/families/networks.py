@@ -1,0 +1,94 @@
+"""Neural policies and critics, which know nothing of a solution's form."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+
+from ito_agents.checks import check_count, check_number
+from ito_agents.distributions import Categorical, Gaussian, SquashedGaussian
+from ito_agents.task import Array, Point, Task, Tree
+
+_WIDEST_TRUE_BOUND = 1e6  # a space that states a wider range means "unbounded"
+
+
+def _centre_and_radius(low: Array, high: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Also returns which entries are bounded. The others get centre 0 and radius 1."""
+    low, high = np.array(low), np.array(high)
+    bounded = (low > -_WIDEST_TRUE_BOUND) & (high < _WIDEST_TRUE_BOUND) & (low < high)
+    low, high = np.where(bounded, low, -1.0), np.where(bounded, high, 1.0)
+    return (low + high) / 2, (high - low) / 2, bounded
+
+
+def _features(point: Point) -> Array:
+    """The observation, with bounded entries scaled to [-1, 1] and a constrained one measured from the multiplier."""
+    task = point.task
+    centre, radius, _ = _centre_and_radius(task.observation_low, task.observation_high)
+    if task.time_index is not None and task.horizon is not None:
+        centre[task.time_index] = radius[task.time_index] = task.horizon / 2
+    if task.target is not None:
+        centre = jnp.where(np.arange(task.observation_size) == task.target_index, point.multiplier, centre)  # type: ignore[assignment]
+    return (point.observation - centre) / radius
+
+
+@dataclass(frozen=True)
+class _Network:
+    hidden: tuple[int, ...] = (32, 32)
+
+    def __post_init__(self) -> None:
+        widths = self.hidden if isinstance(self.hidden, list | tuple) else [self.hidden]
+        object.__setattr__(self, "hidden", tuple(check_count("each width in hidden", width) for width in widths))
+
+    def _init_layers(self, inputs: int, outputs: int, rng: np.random.Generator) -> list[dict[str, Array]]:
+        widths = (inputs, *self.hidden)
+        layers = [
+            {"weights": rng.normal(0, math.sqrt(2 / before), (before, after)), "bias": rng.normal(0, 0.5, after)}
+            for before, after in itertools.pairwise(widths)
+        ]
+        return [*layers, {"weights": np.zeros((widths[-1], outputs)), "bias": np.zeros(outputs)}]
+
+    def _forward(self, layers: Tree, point: Point) -> Array:
+        values = _features(point)
+        for layer in layers[:-1]:
+            values = values @ layer["weights"] + layer["bias"]
+            # A smooth rectifier: a diffusion's critic needs curvature, and a square root is far cheaper than tanh.
+            values = (values + jnp.sqrt(values**2 + 1) - 1) / 2
+        return values @ layers[-1]["weights"] + layers[-1]["bias"]
+
+
+@dataclass(frozen=True)
+class NetworkPolicy(_Network):
+    """Categorical for discrete actions. Otherwise Gaussian, and squashed where every action is bounded."""
+
+    initial_variance: float = 1.0
+
+    def init(self, task: Task, rng: np.random.Generator) -> Tree:
+        params = {"layers": self._init_layers(task.observation_size, task.action_size, rng)}
+        if task.is_discrete:
+            return params
+        _, radius, bounded = _centre_and_radius(task.action_low, task.action_high)
+        variance = np.full(task.action_size, check_number("initial_variance", self.initial_variance, above=0))
+        return {**params, "log_variance": np.log(np.where(bounded, np.minimum(variance, radius**2 / 2), variance))}
+
+    def apply(self, params: Tree, point: Point) -> Gaussian | SquashedGaussian | Categorical:
+        output = self._forward(params["layers"], point)
+        if point.task.is_discrete:
+            return Categorical(output)
+        centre, radius, bounded = _centre_and_radius(point.task.action_low, point.task.action_high)
+        gaussian = Gaussian(output, params["log_variance"])
+        return SquashedGaussian(gaussian, centre, radius) if bounded.all() else gaussian
+
+
+@dataclass(frozen=True)
+class NetworkCritic(_Network):
+    """A network times a learnt scale, so that values in the hundreds need no scaling of rewards."""
+
+    def init(self, task: Task, rng: np.random.Generator) -> Tree:
+        return {"layers": self._init_layers(task.observation_size, 1, rng), "log_scale": 0.0}
+
+    def apply(self, params: Tree, point: Point) -> Array:
+        value = jnp.exp(params["log_scale"]) * self._forward(params["layers"], point)[0]
+        # The Lagrangian's constant belongs to the problem, and the network does not see the multiplier itself.
+        return value if point.task.target is None else value + (point.multiplier - point.task.target) ** 2
