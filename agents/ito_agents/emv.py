@@ -58,6 +58,7 @@ class EMVRule:
     schedule: Callable[[Array], Array]
     multiplier: MultiplierRule
     sign_from_data: bool
+    needs_whole_episodes = False
 
     @property
     def task(self) -> Task:
@@ -72,25 +73,25 @@ class EMVRule:
         delta = equations.increments(self.method, tied, batch)
         return jnp.sum(delta**2) / (2 * self.task.dt * delta.shape[1])
 
-    def update(self, state: LearnerState, batch: Transitions) -> LearnerState:
-        old, task = state.parameters, self.task
-        gradients = jax.grad(self.cost, argnums=(0, 1))(old.critic, old.policy, old, batch)
+    def blank_memory(self, state: LearnerState, copies: int) -> Tree:
+        return ()
+
+    def measure(self, state: LearnerState, memory: Tree, batch: Transitions) -> tuple[Tree, Tree]:
+        parameters = state.parameters
+        gradients = jax.grad(self.cost, argnums=(0, 1))(parameters.critic, parameters.policy, parameters, batch)
+        held = self.task.clip(batch.action)[..., 0]
+        gains = (batch.next_state - batch.state)[..., self.task.target_state_index]
+        return (gradients, jnp.sum(jnp.where(batch.valid & (held != 0), gains / held, 0.0))), memory
+
+    def apply(self, state: LearnerState, measured: Tree) -> LearnerState:
+        old, (gradients, returns) = state.parameters, measured
         rate = self.learning_rate * self.schedule(state.batches + 1)
         critic, policy = jax.tree.map(lambda value, slope: value - rate * slope, (old.critic, old.policy), gradients)
-        floor_hits = state.extra.floor_hits + (policy["entropy_decay"] < 0)
+        extra = EMVExtra(state.extra.summed_returns + returns, state.extra.floor_hits + (policy["entropy_decay"] < 0))
         policy["entropy_decay"] = jnp.maximum(policy["entropy_decay"], 0.0)
         critic["decay"] = 2 * policy["entropy_decay"]
-
-        held = task.clip(batch.action)[..., 0]
-        gains = (batch.next_state - batch.state)[..., task.target_state_index]
-        summed_returns = state.extra.summed_returns + jnp.sum(jnp.where(batch.valid & (held != 0), gains / held, 0.0))
-        policy["sign"] = jnp.where(summed_returns < 0, -1.0, 1.0) if self.sign_from_data else old.policy["sign"]
-        return state._replace(
-            parameters=old._replace(critic=critic, policy=policy),
-            updates=state.updates + 1,
-            tally=state.tally.add(task, batch),
-            extra=EMVExtra(summed_returns, floor_hits),
-        )
+        policy["sign"] = jnp.where(extra.summed_returns < 0, -1.0, 1.0) if self.sign_from_data else old.policy["sign"]
+        return state._replace(parameters=old._replace(critic=critic, policy=policy), extra=extra)
 
     def finish_batch(self, state: LearnerState) -> LearnerState:
         return self.multiplier.finish_batch(self.task, state)

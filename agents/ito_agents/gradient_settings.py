@@ -216,5 +216,4 @@ def build_rule(task: Task, online: bool, settings: Mapping[str, Any]) -> Gradien
         schedule=build_schedule(settings),
         clock="updates" if callable(settings["schedule"]) else clock,
         multiplier=build_multiplier_rule(settings),
-        online=online,
     )

@@ -49,7 +49,7 @@ class OfflineActorCritic(Agent):
             check_batch(self._batch_size, episode_steps(self.task, self._connection, self.settings["episode_steps"]))
 
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
-        return self._rule.init(parameters, copies)
+        return self._rule.init(parameters)
 
     def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
         steps = episode_steps(self.task, connection, self.settings["episode_steps"])

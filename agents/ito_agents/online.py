@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ito_agents import equations
 from ito_agents.agent import Agent, in_float64
 from ito_agents.checks import check_count, check_number, check_rows
 from ito_agents.engines import stepwise
@@ -28,10 +27,11 @@ class _StepwiseAgent(Agent):
         self._policy, self._critic = self._rule.method.policy, self._rule.method.critic
 
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
-        return self._rule.init(parameters, copies)
+        state = self._rule.init(parameters)
+        return state._replace(memory=self._rule.blank_memory(state, copies))
 
     def _saved_copies(self) -> int:
-        return next((len(leaf) for leaf in jax.tree.leaves(self._progress.learner.extra.memory)), 1)
+        return next((len(leaf) for leaf in jax.tree.leaves(self._progress.learner.memory)), 1)
 
     def _extra_arrays(self) -> dict[str, np.ndarray]:
         return {"driven_steps": np.array(self._driven_steps)}
@@ -41,8 +41,7 @@ class _StepwiseAgent(Agent):
 
     def _without_traces(self, copies: int) -> Progress:
         learner = self._progress.learner
-        memory = equations.blank_memory(self._rule.method, learner.parameters, copies)
-        return self._progress._replace(learner=learner._replace(extra=learner.extra._replace(memory=memory)))
+        return self._progress._replace(learner=learner._replace(memory=self._rule.blank_memory(learner, copies)))
 
     def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
         resumes = stepwise.can_resume(connection, self._progress)

@@ -22,29 +22,29 @@ class Tally(NamedTuple):
     episodes: Array
     terminal: Array
 
-    def add(self, task: Task, batch: Transitions) -> "Tally":
+    @staticmethod
+    def of(task: Task, batch: Transitions) -> "Tally":
         ended = jnp.broadcast_to(batch.ended & batch.valid, batch.reward.shape)
-        terminal = self.terminal
-        if task.target is not None:
-            terminal += jnp.sum(jnp.where(ended, batch.next_state[..., task.target_state_index], 0.0))
+        terminal = 0.0 if task.target is None else batch.next_state[..., task.target_state_index]
         reward = jnp.sum(jnp.where(batch.valid, batch.reward, 0.0))
-        return Tally(self.reward + reward, self.episodes + jnp.sum(ended, dtype=float), terminal)
+        return Tally(reward, jnp.sum(ended, dtype=float), jnp.sum(jnp.where(ended, terminal, 0.0)))
 
 
 class LearnerState(NamedTuple):
-    """All that the next update needs. `extra` is the rule's own."""
+    """All that the next update needs. `memory` is that of episodes under way, and `extra` is the rule's own."""
 
     parameters: Parameters
     updates: Array
     batches: Array
     tally: Tally
     tally_at_multiplier: Tally
+    memory: Tree
     extra: Tree
 
 
 def new_state(parameters: Parameters, extra: Tree) -> LearnerState:
     zero = np.zeros(())
-    return LearnerState(parameters, zero, zero, Tally(zero, zero, zero), Tally(zero, zero, zero), extra)
+    return LearnerState(parameters, zero, zero, Tally(zero, zero, zero), Tally(zero, zero, zero), (), extra)
 
 
 class Rule(Protocol):
@@ -56,11 +56,41 @@ class Rule(Protocol):
     def act(self, state: LearnerState, time: Array, states: Array, noise: Array) -> Array:
         """One action per copy."""
 
-    def update(self, state: LearnerState, batch: Transitions) -> LearnerState:
-        """Learn from whole episodes (offline) or from one step (online)."""
+    @property
+    def needs_whole_episodes(self) -> bool:
+        """Whether `measure` must see all of a batch's steps at once."""
+
+    def blank_memory(self, state: LearnerState, copies: int) -> Tree:
+        """What `measure` remembers at the start of an episode."""
+
+    def measure(self, state: LearnerState, memory: Tree, batch: Transitions) -> tuple[Tree, Tree]:
+        """What the update needs from `batch`, in a form that adds up over consecutive steps; and the next memory."""
+
+    def apply(self, state: LearnerState, measured: Tree, /) -> LearnerState:
+        """One update: after a batch of episodes (offline), or after one step (online)."""
 
     def finish_batch(self, state: LearnerState) -> LearnerState:
         """Called between batches of episodes, the only time at which the multiplier may change."""
+
+
+def measure(rule: Rule, state: LearnerState, memory: Tree, batch: Transitions) -> tuple[tuple[Tree, Tally], Tree]:
+    measured, memory = rule.measure(state, memory, batch)
+    return (measured, Tally.of(rule.task, batch)), memory
+
+
+def apply(rule: Rule, state: LearnerState, measured: Tree, tally: Tally) -> LearnerState:
+    state = rule.apply(state, measured)
+    return state._replace(updates=state.updates + 1, tally=jax.tree.map(jnp.add, state.tally, tally))
+
+
+def learn_from_episodes(rule: Rule, state: LearnerState, batch: Transitions) -> LearnerState:
+    sums, _ = measure(rule, state, rule.blank_memory(state, batch.state.shape[1]), batch)
+    return rule.finish_batch(apply(rule, state, *sums))
+
+
+def learn_from_step(rule: Rule, state: LearnerState, batch: Transitions) -> LearnerState:
+    sums, memory = measure(rule, state, state.memory, batch)
+    return apply(rule, state, *sums)._replace(memory=memory)
 
 
 def sample_actions(
@@ -117,7 +147,6 @@ class GradientExtra(NamedTuple):
     critic_optimizer: Tree
     policy_optimizer: Tree
     auxiliary: Tree
-    memory: Tree
 
 
 @dataclass(frozen=True)
@@ -135,20 +164,18 @@ class GradientRule:
     schedule: Callable[[Array], Array]
     clock: str
     multiplier: MultiplierRule
-    online: bool
 
     @property
     def task(self) -> Task:
         return self.method.task
 
-    def init(self, parameters: Parameters, copies: int) -> LearnerState:
+    def init(self, parameters: Parameters) -> LearnerState:
         auxiliary: Tree = ()
         if self.method.critic_method.startswith("quadratic"):
             auxiliary = jax.tree.map(jnp.zeros_like, (parameters.critic, parameters.average_reward))
         groups = ((parameters.critic, parameters.average_reward, auxiliary), parameters.policy)
         critic, policy = (() if self.optimizer is None else self.optimizer.init(group) for group in groups)
-        memory = equations.blank_memory(self.method, parameters, copies) if self.online else ()
-        return new_state(parameters, GradientExtra(critic, policy, auxiliary, memory))
+        return new_state(parameters, GradientExtra(critic, policy, auxiliary))
 
     def act(self, state: LearnerState, time: Array, states: Array, noise: Array) -> Array:
         return sample_actions(self.task, self.method.policy, state.parameters, time, states, noise)
@@ -158,10 +185,18 @@ class GradientRule:
             return direction, optimizer_state
         return self.optimizer.update(jax.tree.map(jnp.negative, direction), optimizer_state, params)
 
-    def update(self, state: LearnerState, batch: Transitions) -> LearnerState:
+    @property
+    def needs_whole_episodes(self) -> bool:
+        return self.method.critic_method == "martingale-loss"
+
+    def blank_memory(self, state: LearnerState, copies: int) -> Tree:
+        return equations.blank_memory(self.method, state.parameters, copies)
+
+    def measure(self, state: LearnerState, memory: Tree, batch: Transitions) -> tuple[Tree, Tree]:
+        return equations.directions(self.method, state.parameters, state.extra.auxiliary, memory, batch)
+
+    def apply(self, state: LearnerState, direction: equations.Directions) -> LearnerState:
         old, extra = state.parameters, state.extra
-        memory = extra.memory if self.online else equations.blank_memory(self.method, old, batch.state.shape[1])
-        direction, memory = equations.directions(self.method, old, extra.auxiliary, memory, batch)
         critic_group = (old.critic, old.average_reward, extra.auxiliary)
         critic_steps, critic_optimizer = self._steps(direction[:3], extra.critic_optimizer, critic_group)
         policy_steps, policy_optimizer = self._steps(direction.policy, extra.policy_optimizer, old.policy)
@@ -178,12 +213,7 @@ class GradientRule:
             policy=moved(old.policy, policy_steps, self.policy_learning_rate),
         )
         auxiliary = moved(extra.auxiliary, critic_steps[2], self.critic_learning_rate)
-        return state._replace(
-            parameters=parameters,
-            updates=state.updates + 1,
-            tally=state.tally.add(self.task, batch),
-            extra=GradientExtra(critic_optimizer, policy_optimizer, auxiliary, memory if self.online else ()),
-        )
+        return state._replace(parameters=parameters, extra=GradientExtra(critic_optimizer, policy_optimizer, auxiliary))
 
     def finish_batch(self, state: LearnerState) -> LearnerState:
         return self.multiplier.finish_batch(self.task, state)

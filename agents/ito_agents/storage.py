@@ -38,7 +38,9 @@ def damaged(path: Any, detail: Any) -> ValueError:
     return ValueError(f"{path} is cut off, damaged or not an itogym agent file ({detail}). Restore it from a copy.")
 
 
-def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(
+    path: str | os.PathLike[str], expected: str = FORMAT, newest: int = FORMAT_VERSION
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     with open(path, "rb") as file:
         if not zipfile.is_zipfile(file):
             raise damaged(path, "it is no complete archive")
@@ -47,7 +49,7 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str
             with np.load(file, allow_pickle=False) as archive:
                 arrays = {name: archive[name] for name in archive.files}
             header = json.loads(arrays.pop("header").tobytes())
-            kind, is_newer = header["format"], header["format_version"] > FORMAT_VERSION
+            kind, is_newer = header["format"], header["format_version"] > newest
         except (
             ValueError,
             KeyError,
@@ -59,11 +61,11 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str
             zlib.error,
         ) as error:
             raise damaged(path, f"{type(error).__name__}: {error}") from None
-    if kind != FORMAT:
+    if kind != expected:
         raise damaged(path, f"its format is {kind!r}")
     if is_newer:
         raise ValueError(
-            f"{path} has format version {header['format_version']}, newer than this itogym reads ({FORMAT_VERSION}). "
+            f"{path} has format version {header['format_version']}, newer than this itogym reads ({newest}). "
             "Upgrade itogym."
         )
     return header, arrays

@@ -47,7 +47,7 @@ def discounted_returns(prices: Any, interest_rate: float, dt: float) -> np.ndarr
     if (table <= 0).any():
         row = np.argwhere(table <= 0)[0, 0]
         raise ValueError(f"prices must be positive, but row {row} holds {table[row].min():g}. Are these returns?")
-    return table[1:] / table[:-1] * np.exp(-interest_rate * dt) - 1.0
+    return np.ascontiguousarray(table[1:] / table[:-1] * np.exp(-interest_rate * dt) - 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,9 @@ class HistoryWindows:
     sequential: bool
 
     def __call__(self, rng: np.random.Generator, first_episode: int, episodes: int, steps: int) -> np.ndarray:
-        windows = np.lib.stride_tricks.sliding_window_view(self.returns, steps, axis=0).swapaxes(1, 2)
+        returns = self.returns  # the view below is sliding_window_view's, at a tenth of its cost
+        shape = (len(returns) - steps + 1, steps, returns.shape[1])
+        windows = np.ndarray(shape, returns.dtype, returns, strides=(returns.strides[0], *returns.strides))
         if self.sequential:
             return windows[(first_episode + np.arange(episodes)) % (len(self.returns) // steps) * steps]
         return windows[(rng.random(episodes) * len(windows)).astype(np.int64)]

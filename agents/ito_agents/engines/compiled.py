@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ito_agents import rules
 from ito_agents.engines.connection import Dynamics
 from ito_agents.engines.fusion import as_one_kernel
 from ito_agents.rules import LearnerState, Rule
@@ -45,20 +46,44 @@ def _with_multiplier(rule: Rule, dynamics: Dynamics, params: Tree, learner: Lear
     return params if rule.task.target is None else dynamics.with_multiplier(params, learner.parameters.multiplier)
 
 
-def play_episodes(
-    rule: Rule, dynamics: Dynamics, learner: LearnerState, params: Tree, start: Array, noise: Tree
+def _one_row(
+    rule: Rule, dynamics: Dynamics, params: Tree, last_step: int | None, count: Array, columns: tuple[Array, ...]
 ) -> Transitions:
-    """Roll out under fixed parameters. `noise` is the actions' (steps, episodes, m) and the environment's."""
+    return _transitions(rule, dynamics, params, last_step, count[None], *(column[None] for column in columns))
+
+
+def learn_from_episodes(
+    rule: Rule, dynamics: Dynamics, learner: LearnerState, params: Tree, start: Array, noise: Tree
+) -> LearnerState:
+    """Play a batch under fixed parameters, then update. `noise` is the actions' (steps, episodes, m) and the
+    environment's (episodes, steps, size)."""
     params = _with_multiplier(rule, dynamics, params, learner)
     steps, episodes = noise[0].shape[:2]
     counts, first = jnp.arange(steps, dtype=float), jnp.broadcast_to(start, (episodes, len(start)))
+    inputs = (counts, (noise[0], noise[1].swapaxes(0, 1)))
 
-    def step(states: Array, row: Any) -> tuple[Array, Any]:
+    def play(states: Array, row: Any) -> tuple[Array, Any]:
         actions, next_states, rewards = _step(rule, dynamics, learner, params, row[0], states, row[1])
         return next_states, (states, actions, next_states, rewards)
 
-    _, columns = as_one_kernel(partial(jax.lax.scan, step), first, (counts, (noise[0], noise[1].swapaxes(0, 1))))
-    return _transitions(rule, dynamics, params, steps, counts, *columns)
+    if rule.needs_whole_episodes:
+        _, columns = as_one_kernel(partial(jax.lax.scan, play), first, inputs)
+        return rules.learn_from_episodes(rule, learner, _transitions(rule, dynamics, params, steps, counts, *columns))
+
+    # Adding up as the episodes run keeps everything in the processor's cache: four times as fast as storing them.
+    def play_and_measure(states: Array, memory: Tree, row: Any) -> Any:
+        states, columns = play(states, row)
+        return states, *rules.measure(rule, learner, memory, _one_row(rule, dynamics, params, steps, row[0], columns))
+
+    def step(carry: Any, row: Any) -> tuple[Any, None]:
+        states, sums, memory = play_and_measure(carry[0], carry[2], row)
+        return (states, jax.tree.map(jnp.add, carry[1], sums), memory), None
+
+    memory = rule.blank_memory(learner, episodes)
+    _, shapes, _ = jax.eval_shape(play_and_measure, first, memory, jax.tree.map(lambda leaf: leaf[0], inputs))
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), shapes)
+    (_, sums, _), _ = as_one_kernel(partial(jax.lax.scan, step), (first, zeros, memory), inputs)
+    return rule.finish_batch(rules.apply(rule, learner, *sums))
 
 
 def learn_stepwise(
@@ -69,12 +94,12 @@ def learn_stepwise(
     def step(index: Array, carry: Any) -> Any:
         learner, states, count = carry
         columns = (states, *_step(rule, dynamics, learner, params, count, states, noise_at(index)))
-        batch = _transitions(rule, dynamics, params, dynamics.last_step, count[None], *(c[None] for c in columns))
+        batch = _one_row(rule, dynamics, params, dynamics.last_step, count, columns)
         states, count = columns[2], count + 1
         if dynamics.last_step is not None:
             restart = count == dynamics.last_step
             states, count = jnp.where(restart, start, states), jnp.where(restart, 0.0, count)
-        return rule.update(learner, batch), states, count
+        return rules.learn_from_step(rule, learner, batch), states, count
 
     return jax.lax.fori_loop(0, steps, step, carry)
 

@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from ito_agents import rules
 from ito_agents.engines import compiled
-from ito_agents.engines.connection import Connection, Dynamics
+from ito_agents.engines.connection import Connection
+from ito_agents.engines.fusion import COMPILER_OPTIONS
 from ito_agents.engines.lanes import Lanes, reset_options
 from ito_agents.engines.progress import Progress
-from ito_agents.engines.seeds import Seeds, generator_at
+from ito_agents.engines.seeds import Seeds, bulk_normals, generator_at
 from ito_agents.rules import LearnerState, Rule
-from ito_agents.task import Array, Tree
+from ito_agents.task import Array
 from ito_agents.transitions import Transitions
 
 _MOST_STEPS_PER_BATCH = 50_000_000
@@ -24,14 +26,8 @@ def _act(rule: Rule, learner: LearnerState, time: Array, states: Array, noise: A
     return rule.act(learner, time, states, noise)
 
 
-@partial(jax.jit, static_argnums=(0,))
-def _learn(rule: Rule, learner: LearnerState, batch: Transitions) -> LearnerState:
-    return rule.finish_batch(rule.update(learner, batch))
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _play_and_learn(rule: Rule, dynamics: Dynamics, learner: LearnerState, *inputs: Tree) -> LearnerState:
-    return rule.finish_batch(rule.update(learner, compiled.play_episodes(rule, dynamics, learner, *inputs)))
+_learn = jax.jit(rules.learn_from_episodes, static_argnums=0, compiler_options=COMPILER_OPTIONS)
+_play_and_learn = jax.jit(compiled.learn_from_episodes, static_argnums=(0, 1), compiler_options=COMPILER_OPTIONS)
 
 
 def _play_in_gym(rule: Rule, lanes: Lanes, learner: LearnerState, noise: np.ndarray) -> Transitions:
@@ -72,7 +68,7 @@ def run_batches(
         lanes = Lanes(connection.env, rule.task)
     while progress.steps < until:
         learner, seed, first = progress.learner, seeds.env(progress.batches), progress.batches * episodes
-        noise = rng.standard_normal((steps, episodes, rule.task.action_size))
+        noise = bulk_normals(rng, (steps, episodes, rule.task.action_size))
         if connection.engine == "compiled":
             env_noise = _env_noise(connection, np.random.default_rng(seed), first, episodes, steps)
             learner, played = _play_and_learn(rule, dynamics, learner, *constants, (noise, env_noise)), episodes * steps

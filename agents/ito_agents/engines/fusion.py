@@ -14,6 +14,12 @@ from jax.extend.core import jaxprs_in_params
 
 from ito_agents.task import Tree
 
+# Use the widest vectors that the processor has, and plain sums: the library's and the tree-shaped ones are slower.
+COMPILER_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 _LARGEST_PRODUCT = 2048  # multiplications in one matrix product, beyond which a tuned library is the faster
 # Only what needs no runtime library may be marked. Anything else, such as a solver or a sort, runs the usual way.
 _INLINE_OPERATIONS = frozenset(

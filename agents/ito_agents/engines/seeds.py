@@ -1,5 +1,6 @@
 """Independent random streams from one seed. Both engines draw from them in the same order."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -41,3 +42,14 @@ def generator_at(state: dict[str, Any]) -> np.random.Generator:
     bits = np.random.PCG64(0)
     bits.state = state  # type: ignore[assignment]
     return np.random.Generator(bits)
+
+
+def bulk_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Standard normals by Box-Muller in single precision, which vectorises: a third of `standard_normal`'s cost.
+
+    They end at 5.8 standard deviations, which no exploration misses.
+    """
+    size = math.prod(shape)
+    radius, angle = rng.random((2, (size + 1) // 2), dtype=np.float32)
+    radius, angle = np.sqrt(-2 * np.log(1 - radius)), angle * (2 * math.pi)
+    return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)], dtype=np.float64)[:size].reshape(shape)

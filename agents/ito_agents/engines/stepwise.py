@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ito_agents import rules
 from ito_agents.engines import compiled
 from ito_agents.engines.connection import Connection, Dynamics
-from ito_agents.engines.fusion import as_one_kernel
+from ito_agents.engines.fusion import COMPILER_OPTIONS, as_one_kernel
 from ito_agents.engines.lanes import Lanes, reset_options
 from ito_agents.engines.progress import Progress, StreamPosition
 from ito_agents.engines.seeds import Seeds, generator_at
@@ -21,14 +22,14 @@ _LONGEST_STRETCH = 2**16  # steps of all copies between two looks at the paramet
 _SHORTEST_STRETCH = 2**8
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jax.jit, static_argnums=(0, 1, 2), compiler_options=COMPILER_OPTIONS)
 def _run_loop(loop: Any, rule: Rule, dynamics: Dynamics, *inputs: Any) -> Any:
     return as_one_kernel(partial(loop, rule, dynamics), *inputs)
 
 
 @partial(jax.jit, static_argnums=(0,))
 def learn_from_step(rule: Rule, learner: LearnerState, row: Transitions) -> LearnerState:
-    return rule.update(learner, jax.tree.map(lambda column: column[None], row))
+    return rules.learn_from_step(rule, learner, jax.tree.map(lambda column: column[None], row))
 
 
 @partial(jax.jit, static_argnums=(0,))
