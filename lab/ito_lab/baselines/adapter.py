@@ -1,0 +1,80 @@
+"""A Gymnasium vector environment as Stable-Baselines3's `VecEnv`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Dict, Tuple
+from gymnasium.vector import AutoresetMode, VectorEnv
+from stable_baselines3.common.vec_env import VecEnv
+
+from ito_envs import DiffusionEnv, DiffusionVectorEnv
+
+
+def same_step_copies(env_id: str, arguments: Mapping[str, Any], copies: int) -> VectorEnv:
+    """Our native vector environment where there is one. Other native ones cannot reset in the same step."""
+    mode = AutoresetMode.SAME_STEP
+    first = gym.make(env_id, **arguments)
+    if isinstance(first.unwrapped, DiffusionEnv) and first.spec is not None and first.spec.vector_entry_point:
+        limit = first.spec.max_episode_steps
+        return DiffusionVectorEnv(first.unwrapped, copies, autoreset_mode=mode, max_episode_steps=limit)
+    first.close()
+    return gym.vector.SyncVectorEnv([lambda: gym.make(env_id, **arguments)] * copies, autoreset_mode=mode)
+
+
+class VecEnvAdapter(VecEnv):
+    """Steps all copies in one call. `env` must reset in the same step, as SB3 does.
+
+    The infos hold only what SB3's algorithms read. `total_reward` and `episodes` count over all copies.
+    """
+
+    def __init__(self, env: VectorEnv) -> None:
+        if env.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
+            raise ValueError("Stable-Baselines3 resets in the same step. Use autoreset_mode=AutoresetMode.SAME_STEP.")
+        if isinstance(env.single_observation_space, Dict | Tuple):
+            raise ValueError("The baselines need observations that are arrays. Add Gymnasium's FlattenObservation.")
+        self.env = env
+        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+        self.metadata = dict(env.metadata)
+        self.total_reward, self.episodes = 0.0, 0
+
+    def reset(self) -> np.ndarray:
+        observations, _ = self.env.reset(seed=self._seeds[0], options=self._options[0] or None)
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
+        observations, rewards, terminated, truncated, info = self.env.step(self._actions)
+        ended = terminated | truncated
+        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": cut} for cut in (truncated & ~terminated).tolist()]
+        for copy in np.flatnonzero(ended):
+            infos[copy]["terminal_observation"] = info["final_obs"][copy]
+        self.total_reward += float(rewards.sum())
+        self.episodes += int(ended.sum())
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def close(self) -> None:
+        self.env.close()
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        self._require_all(indices)
+        setattr(self.env, attr_name, value)
+
+    def env_method(self, method_name: str, *arguments: Any, indices: Any = None, **keywords: Any) -> list[Any]:
+        self._require_all(indices)
+        return [getattr(self.env, method_name)(*arguments, **keywords)] * self.num_envs
+
+    def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+    def _require_all(self, indices: Any) -> None:
+        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+            raise ValueError("The copies of a vector environment cannot be changed one by one. Leave indices out.")
