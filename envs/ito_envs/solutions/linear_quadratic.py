@@ -32,11 +32,13 @@ class LinearQuadraticOptimum:
     """The best exploring `policy`, its critic, and the paper's two benchmarks.
 
     `average_reward` is that of the mean action, and `exploring_average_reward` is that less the cost of exploring.
+    Departing from the best action by d changes the reward rate by d' action_curvature d / 2.
     """
 
     policy: AffinePolicy
     average_reward: float
     exploring_average_reward: float
+    action_curvature: np.ndarray
     critic_quadratic: np.ndarray
     critic_linear: np.ndarray
 
@@ -136,11 +138,13 @@ def linear_quadratic_optimum(env: Any, *, continuous: bool = False) -> LinearQua
         critic, average_reward = solved
         previous, gain = gain, problem.greedy(critic)
         if np.allclose(gain, previous, rtol=1e-10, atol=1e-12):
-            covariance = -problem.temperature * np.linalg.inv(problem.action_blocks(critic)[0])
+            curvature = problem.action_blocks(critic)[0]
+            covariance = -problem.temperature * np.linalg.inv(curvature)
             return LinearQuadraticOptimum(
                 policy=AffinePolicy(gain[:, :-1], gain[:, -1], covariance),
                 average_reward=average_reward,
                 exploring_average_reward=average_reward - problem.temperature * problem.actions / 2,
+                action_curvature=curvature,
                 critic_quadratic=critic[:-1, :-1],
                 critic_linear=critic[:-1, -1],
             )

@@ -45,13 +45,14 @@ class MeanVarianceOptimum:
     continuous_sharpe: float
 
 
-def _return_moments(env: MeanVarianceEnv) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of one step's discounted returns, which are log-normal."""
+def return_moments(env: MeanVarianceEnv) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, covariance and second moment of one step's discounted returns, which are log-normal."""
     if env.returns is not None:
         raise ValueError("A price history has no closed form. Evaluate on its windows, or on a simulated market.")
     params = env.simulator.params
     mean = np.expm1(params["excess_return"] * params["dt"])
-    return mean, np.outer(1 + mean, 1 + mean) * np.expm1(params["loadings"].T @ params["loadings"] * params["dt"])
+    covariance = np.outer(1 + mean, 1 + mean) * np.expm1(params["loadings"].T @ params["loadings"] * params["dt"])
+    return mean, covariance, covariance + np.outer(mean, mean)
 
 
 def _steps_and_start(env: MeanVarianceEnv) -> tuple[int, float]:
@@ -62,10 +63,9 @@ def _steps_and_start(env: MeanVarianceEnv) -> tuple[int, float]:
 def mean_variance_value(env: Any, policy: AffinePolicy) -> TerminalWealth:
     """The exact mean and variance of terminal wealth, by their recursion over the steps."""
     env = single_env(env, MeanVarianceEnv)
-    return_mean, return_covariance = _return_moments(env)
+    return_mean, return_covariance, second_moment = return_moments(env)
     steps, start = _steps_and_start(env)
     slopes, intercepts, covariances = policy.per_step(steps, 1, len(return_mean))
-    second_moment = return_covariance + np.outer(return_mean, return_mean)
     mean, variance = start, 0.0
     with np.errstate(over="ignore", invalid="ignore"):
         for slope, intercept, covariance in zip(slopes[..., 0], intercepts, covariances, strict=True):
@@ -93,8 +93,7 @@ def _best_rule(env: MeanVarianceEnv, mean: np.ndarray, second_moment: np.ndarray
 
 def mean_variance_optimum(env: Any) -> MeanVarianceOptimum:
     env = single_env(env, MeanVarianceEnv)
-    mean, return_covariance = _return_moments(env)
-    second_moment = return_covariance + np.outer(mean, mean)
+    mean, _, second_moment = return_moments(env)
     slope, decay, multiplier = _best_rule(env, mean, second_moment)
     dt, horizon, temperature = env.metadata["dt"], env.metadata["horizon"], env.metadata["regularizer"]["temperature"]
     steps, start = _steps_and_start(env)
