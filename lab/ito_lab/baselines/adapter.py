@@ -3,24 +3,23 @@
 from collections.abc import Mapping
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Dict, Tuple
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
-from ito_envs import DiffusionEnv, DiffusionVectorEnv
+from ito_envs import DiffusionEnv
+from ito_lab.environments import make_env, make_vector_env
 
 
 def same_step_copies(env_id: str, arguments: Mapping[str, Any], copies: int) -> VectorEnv:
     """Our native vector environment where there is one. Other native ones cannot reset in the same step."""
     mode = AutoresetMode.SAME_STEP
-    first = gym.make(env_id, **arguments)
-    if isinstance(first.unwrapped, DiffusionEnv) and first.spec is not None and first.spec.vector_entry_point:
-        limit = first.spec.max_episode_steps
-        return DiffusionVectorEnv(first.unwrapped, copies, autoreset_mode=mode, max_episode_steps=limit)
-    first.close()
-    return gym.vector.SyncVectorEnv([lambda: gym.make(env_id, **arguments)] * copies, autoreset_mode=mode)
+    with make_env(env_id, arguments) as first:
+        is_native = isinstance(first.unwrapped, DiffusionEnv) and first.spec and first.spec.vector_entry_point
+    if is_native:
+        return make_vector_env(env_id, {**arguments, "autoreset_mode": mode}, copies)
+    return SyncVectorEnv([lambda: make_env(env_id, arguments)] * copies, autoreset_mode=mode)
 
 
 class VecEnvAdapter(VecEnv):

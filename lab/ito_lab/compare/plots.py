@@ -1,0 +1,123 @@
+"""A comparison's figures. An agent has the same colour in all of them; baselines are dashed and defaults dotted."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ito_lab.compare.entrants import UNTUNED
+from ito_lab.compare.plan import CHECKPOINTS
+from ito_lab.compare.results import Cell, Comparison
+from ito_lab.compare.statistics import Estimate
+from ito_lab.rendering import new_figure, plot_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+SCORE_LABELS = {
+    "regret": "regret (lower is better)",
+    "sharpe": "Sharpe ratio (higher is better)",
+    "average_reward": "average reward (higher is better)",
+    "mean_return": "mean return (higher is better)",
+}
+_COLOURS = {
+    "newton": "#1f5fbf", "network": "#1b9e77", "offline": "#7b4fb5", "ergodic": "#7b4fb5", "online": "#17a2c4",
+    "emv": "#666666", "ppo": "#e6550d", "ppo-linear": "#d9a400", "a2c": "#8c564b", "sac": "#c51b3a", "td3": "#e377c2",
+}  # fmt: skip
+_LEAST_REGRET_SHOWN = 1e-4  # the scale is linear below this, so that zero has a place
+
+
+def _line(axes: "Axes", cell: Cell, places: Sequence[float | None], estimates: Sequence[Estimate]) -> None:
+    x, (value, low, high) = np.array(places, dtype=float), np.array(estimates, dtype=float).T
+    is_untuned, colour = cell.agent.endswith(UNTUNED), _COLOURS[cell.agent.removesuffix(UNTUNED)]
+    style: dict[str, Any] = {
+        "linestyle": ":" if is_untuned else "--" if cell.is_baseline else "-",
+        "marker": "x" if is_untuned else "o",
+    }
+    axes.plot(x, value, color=colour, markersize=4, label=cell.agent, **style)
+    if len(set(places)) > 1:
+        axes.fill_between(x, low, high, color=colour, alpha=0.1, linewidth=0)
+    else:
+        axes.vlines(x, low, high, color=colour, alpha=0.4)
+
+
+def _finish(axes: "Axes", score: str, label: str) -> None:
+    from matplotlib.ticker import NullFormatter
+
+    if axes.dataLim.x1 > 0:  # a logarithmic axis needs a point, and there is none if every run failed
+        axes.set_xscale("log")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    if score == "regret":
+        axes.set_yscale("symlog", linthresh=_LEAST_REGRET_SHOWN, linscale=0.4)
+        axes.set_ylim(-_LEAST_REGRET_SHOWN / 3, 2 * max(axes.dataLim.y1, _LEAST_REGRET_SHOWN))
+    axes.set_xlabel(label)
+    axes.grid(alpha=0.25)
+
+
+def _draw_curves(axes: "Axes", comparison: Comparison, cells: Sequence[Cell], against: str) -> None:
+    marks = range(CHECKPOINTS)
+    for cell in cells:
+        _line(axes, cell, [cell.spent(against, mark) for mark in marks], [cell.estimate(mark) for mark in marks])
+    if (optimum := comparison.optimum(cells[0].dt)) is not None:
+        axes.axhline(optimum, color="black", linewidth=1, label="optimum")
+    label = "steps" if against == "steps" else "wall time in seconds"
+    _finish(axes, comparison.score, label if cells[0].dt is None else f"{label}, at dt = {cells[0].dt:.3g}")
+
+
+def _draw_sweep(axes: "Axes", comparison: Comparison, cells: Sequence[Cell]) -> None:
+    for agent in dict.fromkeys(cell.agent for cell in cells):
+        own = [cell for cell in cells if cell.agent == agent]
+        _line(axes, own[0], [cell.dt for cell in own], [cell.estimate() for cell in own])
+    time_steps = np.array(comparison.time_steps, dtype=float)
+    optima = np.array([comparison.optimum(dt) for dt in comparison.time_steps], dtype=float)
+    if np.isfinite(optima).any():
+        axes.plot(time_steps, optima, color="black", linewidth=1, label="optimum")
+    _finish(axes, comparison.score, "time step, at equal simulated time")
+    axes.set_xticks(time_steps, [f"{dt:.3g}" for dt in time_steps])
+    axes.invert_xaxis()
+
+
+def _panels(comparison: Comparison, count: int, width: float, height: float) -> tuple["Figure", Any]:
+    figure = new_figure(width, height)
+    panels = figure.subplots(1, count, sharey=comparison.score != "regret", squeeze=False)[0]
+    panels[0].set_ylabel(SCORE_LABELS[comparison.score])
+    return figure, panels
+
+
+def _with_legend(figure: "Figure") -> "Figure":
+    lines = {line.get_label(): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
+    figure.legend(handles=list(lines.values()), loc="outside right center", frameon=False)
+    return figure
+
+
+def curves_figure(comparison: Comparison, dt: float | None) -> "Figure":
+    figure, panels = _panels(comparison, 2, 11, 4)
+    for axes, against in zip(panels, ("steps", "seconds"), strict=True):
+        _draw_curves(axes, comparison, comparison.at(dt), against)
+    return _with_legend(figure)
+
+
+def sweep_figure(comparison: Comparison) -> "Figure":
+    figure, (axes,) = _panels(comparison, 1, 8, 4.5)
+    _draw_sweep(axes, comparison, comparison.cells)
+    return _with_legend(figure)
+
+
+def headline_figure(comparison: Comparison) -> "Figure":
+    """Learning at the smallest time step, beside the sweep if there is one. Defaults give way to tuned settings."""
+    present = {(cell.agent, cell.dt) for cell in comparison.cells}
+    cells = [
+        cell
+        for cell in comparison.cells
+        if not (cell.agent.endswith(UNTUNED) and (cell.agent.removesuffix(UNTUNED), cell.dt) in present)
+    ]
+    finest = [cell for cell in cells if cell.dt == comparison.time_steps[-1]]
+    figure, (left, right) = _panels(comparison, 2, 9, 3.4)
+    _draw_curves(left, comparison, finest, "steps")
+    if len(comparison.time_steps) > 1:
+        _draw_sweep(right, comparison, cells)
+    else:
+        _draw_curves(right, comparison, finest, "seconds")
+    figure.suptitle(plot_text(comparison.settings["env"]))
+    return _with_legend(figure)

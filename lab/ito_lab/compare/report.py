@@ -1,0 +1,82 @@
+"""What a comparison shows: a table for the terminal, CSV files, a plot and a page."""
+
+from pathlib import Path
+from typing import Any
+
+from ito_lab.compare import plots
+from ito_lab.compare.results import Cell, Comparison
+from ito_lab.files import csv_text, write_atomically
+from ito_lab.rendering import Page, Rows, png, terminal_table
+
+_CURVE_COLUMNS = ("steps", "seconds", "cpu_seconds", "score")
+_METHOD = (
+    "Every agent gets the same seeds and the same budget of steps. One evaluator scores the mean action on the same "
+    "random numbers, without the entropy bonus. A figure is the interquartile mean over the seeds, with a 95% "
+    "bootstrap interval; a failed run ranks last, and a dash means that there is no finite figure. Times are for one "
+    "thread, and count compilation but not evaluation. A name that ends in -default has the agent's untuned settings."
+)
+_EXPLANATIONS = {
+    "regret": "Regret is the best average reward less the agent's. Stable-Baselines3 has no average-reward mode, so it "
+    "learns with a discount: discount_regret is the regret that this alone would leave to a perfect learner.",
+    "sharpe": "The Sharpe ratio is the mean gain over the standard deviation of terminal wealth. It ignores the scale "
+    "of the holdings, so read it beside mean, the expected terminal wealth, which should meet the target.",
+}
+
+
+def _table(cells: list[Cell]) -> tuple[list[str], Rows]:
+    rows = [cell.row() for cell in cells]
+    return list(rows[0]), [list(row.values()) for row in rows]
+
+
+def _short_table(cells: list[Cell]) -> tuple[list[str], Rows]:
+    """For people: the interval's columns have short names, and times three digits."""
+    header, rows = _table(cells)
+
+    def shown(name: str, value: Any) -> Any:
+        return float(f"{value:.3g}") if value is not None and name.endswith("seconds") else value
+
+    names = [name.removeprefix(f"{cells[0].score}_") for name in header]
+    return names, [list(map(shown, header, row)) for row in rows]
+
+
+def terminal_text(comparison: Comparison) -> str:
+    caption = f"{plots.SCORE_LABELS[comparison.score]}: interquartile mean over seeds, with its 95% bootstrap interval"
+    return f"{comparison.settings['env']}, {caption}\n\n{terminal_table(*_short_table(comparison.cells))}"
+
+
+def page(comparison: Comparison) -> str:
+    settings = comparison.settings
+    page = Page(f"Agents compared on {settings['env']}")
+    arguments = ", ".join(f"{key}={value}" for key, value in settings["env_arguments"].items())
+    unit = "steps" if comparison.time_steps == [None] else "units of simulated time"
+    page.paragraph(f"Environment: {arguments or 'its defaults'}. Each run learns from {settings['time']:,.10g} {unit}.")
+    page.paragraph(_METHOD)
+    if comparison.score in _EXPLANATIONS:
+        page.paragraph(_EXPLANATIONS[comparison.score])
+    if len(comparison.time_steps) > 1:
+        page.heading("As the time step shrinks")
+        page.figure(plots.sweep_figure(comparison), "Each agent's final score against the time step")
+    for dt in reversed(comparison.time_steps):
+        page.heading("Results" if dt is None else f"Time step {dt:.4g}")
+        page.table(*_short_table(comparison.at(dt)))
+        page.figure(plots.curves_figure(comparison, dt), "Learning curves against steps and against wall time")
+    if warnings := comparison.warnings():
+        page.heading("Warnings")
+        for warning in warnings:
+            page.paragraph(warning)
+    return page.html()
+
+
+def write_report(comparison: Comparison, folder: Path) -> None:
+    """Write summary.csv, curves.csv, headline.png and report.html. All are derived from the stored runs."""
+    points = [
+        [cell.agent, cell.dt, run["seed"], *(point[name] for name in _CURVE_COLUMNS)]
+        for cell in comparison.cells
+        for run in cell.runs
+        for point in run["curve"]
+    ]
+    header = ["agent", "dt", "seed", *_CURVE_COLUMNS[:-1], comparison.score]
+    write_atomically(folder / "summary.csv", csv_text(*_table(comparison.cells)))
+    write_atomically(folder / "curves.csv", csv_text(header, points))
+    write_atomically(folder / "headline.png", png(plots.headline_figure(comparison)))
+    write_atomically(folder / "report.html", page(comparison))

@@ -1,0 +1,32 @@
+"""Summaries over seeds that one wild or failed run does not sway."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import trim_mean
+
+_RESAMPLES = 2000
+_TRIMMED = 0.25
+
+
+class Estimate(NamedTuple):
+    """An interquartile mean and its 95% interval. None where failed runs reach into it, or there is only one run."""
+
+    value: float | None
+    low: float | None
+    high: float | None
+
+
+def interquartile_mean(scores: Sequence[float | None], *, lower_is_better: bool = False) -> Estimate:
+    """The mean without the best and the worst quarter of the runs, rounded down, with a percentile bootstrap.
+
+    A failed run, None, ranks below every other: dropping it would reward an agent for diverging.
+    """
+    worst = math.inf if lower_is_better else -math.inf
+    values = np.sort([worst if score is None else score for score in scores])
+    resampled = trim_mean(np.random.default_rng(0).choice(values, (_RESAMPLES, len(values))), _TRIMMED, axis=1)
+    bounds = np.quantile(resampled, [0.025, 0.975], method="inverted_cdf") if len(values) > 1 else [worst] * 2
+    numbers = (trim_mean(values, _TRIMMED), *bounds)
+    return Estimate(*(float(number) if math.isfinite(number) else None for number in numbers))

@@ -1,0 +1,174 @@
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ito_lab.baselines import BASELINES, Baseline, load_baseline
+from ito_lab.evaluation import evaluate
+
+torch = pytest.importorskip("torch")
+pytest.importorskip("stable_baselines3")
+
+LQ, PORTFOLIO = "ErgodicLQ-v0", "MeanVariance-v0"
+COARSE = {"dt": 0.25}
+SAMPLE = Path(__file__).parents[1] / "samples" / "baseline-v1.npz"
+OBSERVATIONS = np.array([[0.0, 1.0], [0.5, 1.3], [0.75, 0.6]])
+
+REPLAY = {"batch_size": 256, "tau": 0.2, "learning_rate": 0.01, "action_range": 2, "learning_starts": 200}
+QUICK = {
+    "ppo": {"n_steps": 8, "batch_size": 160, "n_epochs": 4, "learning_rate": 0.01, "log_std_init": -1},
+    "a2c": {"n_steps": 4, "learning_rate": 0.003, "log_std_init": -1},
+    "sac": {**REPLAY, "ent_coef": "auto_0.02"},
+    "td3": {**REPLAY, "action_noise": 0.3},
+}
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
+
+
+def quick(name, env_id=PORTFOLIO, seed=0, **settings):
+    return Baseline(
+        name, env_id, COARSE, seed=seed, settings={"copies": 20, "net_arch": [32, 32], **QUICK[name], **settings}
+    )
+
+
+def actions(agent):
+    return agent.predict(OBSERVATIONS, deterministic=True)[0]
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_each_baseline_learns(name):
+    def regret():
+        figures = evaluate(agent, LQ, COARSE, episodes=200).figures
+        return figures["regret"], figures["regret_error"]
+
+    agent = quick(name, LQ, anneal_steps=5000)
+    before, before_error = regret()
+    agent.learn(5000)
+    after, after_error = regret()
+    assert after + 4 * after_error < (before - 4 * before_error) / 4
+
+
+def test_ppo_and_its_multiplier_bring_wealth_to_the_target():
+    agent = quick("ppo", anneal_steps=12_000, multiplier_step_size=0.1).learn(12_000)
+    figures = evaluate(agent, PORTFOLIO, COARSE).figures
+    assert figures["sharpe"] > 0.8 * figures["optimal_sharpe"]
+    assert abs(figures["mean"] - 1.4) < 0.1  # with the multiplier left at the target, the best policy ends at 1.21
+    assert agent.history["multiplier"][-1] == agent.multiplier > 1.6
+
+
+def test_predict_gives_the_action_that_the_environment_gets_in_training():
+    agent = quick("ppo").learn(800)
+    normalizer = agent.model.get_env()
+    native, received = normalizer.venv.env.unwrapped, []
+    step = native.step
+    native.step = lambda action: received.append(action) or step(action)
+    seen = normalizer.reset()
+    expected = agent.predict([0.0, 1.0], deterministic=True)[0]
+    normalizer.step(agent.model.predict(seen, deterministic=True)[0])
+    assert agent.multiplier != 1.4
+    np.testing.assert_allclose(received[0][0], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "arguments", "settings", "discount"),
+    [
+        (PORTFOLIO, {}, {}, 1.0),
+        (LQ, {"dt": 0.05}, {"discount_rate": 0.4}, math.exp(-0.02)),
+        ("Pendulum-v1", {}, {}, 0.99),
+        ("Pendulum-v1", {"continuous_time": {"discount_rate": 2.0}}, {}, math.exp(-0.1)),
+    ],
+)
+def test_the_discount_matches_the_time_step(env_id, arguments, settings, discount):
+    assert Baseline("a2c", env_id, arguments, seed=0, settings=settings).model.gamma == pytest.approx(discount)
+
+
+def test_two_calls_equal_one_and_leave_the_global_generators_alone():
+    outside = torch.get_rng_state()
+    whole, halves, other = quick("sac").learn(600), quick("sac").learn(300), quick("sac", seed=1).learn(600)
+    halves.predict(OBSERVATIONS)
+    np.testing.assert_array_equal(actions(halves.learn(300)), actions(whole))
+    assert not np.allclose(actions(other), actions(whole))
+    assert torch.equal(torch.get_rng_state(), outside)
+
+
+@pytest.mark.parametrize("name", BASELINES)
+def test_a_loaded_baseline_goes_on_like_an_interrupted_one(name, tmp_path, monkeypatch):
+    agent = quick(name).learn(320)
+    steps, before = agent.num_timesteps, actions(agent)
+    agent.save(tmp_path / "agent.npz")
+    loaded = load_baseline(tmp_path / "agent.npz", PORTFOLIO, COARSE)
+    np.testing.assert_array_equal(actions(loaded), before)
+    np.testing.assert_equal(loaded.history, agent.history)
+
+    def interrupt(*arguments, **keywords):
+        for parameter in agent.model.policy.parameters():
+            parameter.data += 1
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(agent.model, "learn", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            agent.learn(160)
+    assert agent.num_timesteps == steps
+    np.testing.assert_array_equal(actions(loaded.learn(160)), actions(agent.learn(160)))
+    assert not np.allclose(actions(loaded), before)
+
+
+@pytest.mark.parametrize("name", ["ppo", "td3"])
+def test_divergence_keeps_the_last_good_weights(name):
+    agent = quick(name, learning_rate=1e30)
+    with pytest.raises(FloatingPointError, match="diverged after step"):
+        agent.learn(2000)
+    assert np.isfinite(actions(agent)).all()
+
+
+def test_a_callback_stops_learning():
+    assert quick("ppo").learn(10_000, callback=lambda agent: agent.num_timesteps < 300).num_timesteps == 320
+
+
+def test_discrete_actions():
+    agent = Baseline("a2c", "CartPole-v1", seed=0).learn(10)
+    assert agent.predict(np.zeros(4))[0] in (0, 1)
+    with pytest.raises(ValueError, match="SAC refuses"):
+        Baseline("sac", "CartPole-v1", seed=0)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"learning_rte": 0.1}, "Did you mean 'learning_rate'"),
+        ({"gamma": 0.9}, "discount_rate"),
+        ({"learning_rate": -1}, "learning_rate must be above 0"),
+        ({"n_steps": 2.5}, "whole number"),
+        ({"gae_lambda": 2}, "at most 1"),
+        ({"net_arch": "wide"}, "net_arch must list"),
+        ({"normalize_rewards": "no"}, "true or false"),
+    ],
+)
+def test_bad_settings_are_named(settings, message):
+    with pytest.raises(ValueError, match=message):
+        Baseline("ppo", LQ, seed=0, settings=settings)
+
+
+def test_the_first_file_format_still_opens():
+    expected = json.loads(SAMPLE.with_suffix(".json").read_text())
+    agent = load_baseline(SAMPLE, PORTFOLIO, COARSE)
+    np.testing.assert_allclose(actions(agent), expected["actions"], rtol=1e-4)
+    assert agent.multiplier == expected["multiplier"]
+    assert agent.learn(20).num_timesteps == expected["steps"] + 20
+
+
+def test_unfit_files_are_refused(tmp_path):
+    (tmp_path / "cut.npz").write_bytes(SAMPLE.read_bytes()[:500])
+    with pytest.raises(ValueError, match="cut off"):
+        load_baseline(tmp_path / "cut.npz", PORTFOLIO, COARSE)
+    with pytest.raises(ValueError, match="spaces that the agent learnt on"):
+        load_baseline(SAMPLE, PORTFOLIO, {**COARSE, "mu": [0.1, 0.2]})
