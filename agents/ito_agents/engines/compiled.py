@@ -20,7 +20,7 @@ def _step(
 ) -> tuple[Array, Array, Array]:
     """Act and move all copies, which are `count` steps into their episodes."""
     time = count * rule.task.dt
-    actions = rule.act(learner, time[None], states, noise[0])
+    actions = rule.act(learner, time[None], states, noise[0].astype(float))
 
     def move(state: Array, action: Array, noise: Array) -> tuple[Array, Array]:
         state, reward = dynamics.transition(params, time, state, action, noise)

@@ -19,6 +19,7 @@ from ito_agents.task import Array
 from ito_agents.transitions import Transitions
 
 _MOST_STEPS_PER_BATCH = 50_000_000
+_LONGEST_STRETCH = 2**20  # steps between two looks at the parameters, each of which costs as much as 10,000 steps
 
 
 @partial(jax.jit, static_argnums=(0,))
@@ -33,7 +34,7 @@ _play_and_learn = jax.jit(compiled.learn_from_episodes, static_argnums=(0, 1), c
 def _play_in_gym(rule: Rule, lanes: Lanes, learner: LearnerState, noise: np.ndarray) -> Transitions:
     """Each copy plays one episode at a time, so that short episodes are not over-represented."""
     steps, episodes = noise.shape[:2]
-    noise = np.pad(noise, ((0, 0), (0, -episodes % lanes.copies), (0, 0)))
+    noise = np.pad(noise.astype(float), ((0, 0), (0, -episodes % lanes.copies), (0, 0)))
     waves = []
     for first in range(0, episodes, lanes.copies):
         lanes.start_episodes()
@@ -66,8 +67,9 @@ def run_batches(
         constants: Any = jax.device_put((simulator.params, simulator.initial_state))
     else:
         lanes = Lanes(connection.env, rule.task)
-    while progress.steps < until:
-        learner, seed, first = progress.learner, seeds.env(progress.batches), progress.batches * episodes
+    learner, done, batches = progress.learner, progress.steps, progress.batches
+    while done < until:
+        seed, first = seeds.env(batches), batches * episodes
         noise = bulk_normals(rng, (steps, episodes, rule.task.action_size))
         if connection.engine == "compiled":
             env_noise = _env_noise(connection, np.random.default_rng(seed), first, episodes, steps)
@@ -76,8 +78,14 @@ def run_batches(
             lanes.reset(seed, reset_options(rule.task, learner.parameters.multiplier, first))
             batch = _play_in_gym(rule, lanes, learner, noise)
             learner, played = _learn(rule, learner, batch), int(batch.valid.sum())
-        progress = Progress(learner, progress.steps + played, progress.batches + 1, dict(rng.bit_generator.state))
-        yield progress
+        done, batches = done + played, batches + 1
+        if done >= until or batches % _stretch(batches, episodes * steps) == 0:
+            yield Progress(learner, done, batches, dict(rng.bit_generator.state))
+
+
+def _stretch(batches: int, steps_per_batch: int) -> int:
+    """Batches from one look to the next: at most 1% of those done."""
+    return max(1, min(2 ** (batches // 200).bit_length(), _LONGEST_STRETCH // steps_per_batch))
 
 
 def _env_noise(connection: Connection, rng: np.random.Generator, first: int, episodes: int, steps: int) -> np.ndarray:

@@ -50,6 +50,12 @@ def bulk_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray
     They end at 5.8 standard deviations, which no exploration misses.
     """
     size = math.prod(shape)
-    radius, angle = rng.random((2, (size + 1) // 2), dtype=np.float32)
-    radius, angle = np.sqrt(-2 * np.log(1 - radius)), angle * (2 * math.pi)
-    return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)], dtype=np.float64)[:size].reshape(shape)
+    bits = rng.bit_generator.random_raw((size + 1) // 2).view(np.uint32)
+    bits >>= 8
+    normals = bits.view(np.int32).astype(np.float32).reshape(2, -1)
+    radius = np.sqrt(-2 * np.log(1 - normals[0] * 2.0**-24))
+    angle = normals[1] * (2 * math.pi * 2.0**-24)
+    np.cos(angle, out=normals[0])
+    np.sin(angle, out=normals[1])
+    normals *= radius
+    return normals.ravel()[:size].reshape(shape)
