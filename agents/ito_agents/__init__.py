@@ -6,6 +6,7 @@ from ito_agents.distributions import Categorical, Gaussian, SquashedGaussian
 from ito_agents.emv import EMV
 from ito_agents.fixed_policy import fit_critic
 from ito_agents.loading import load
+from ito_agents.newton.agent import NewtonActorCritic
 from ito_agents.offline import OfflineActorCritic
 from ito_agents.online import ErgodicActorCritic, OnlineActorCritic
 from ito_agents.task import Point, Task
@@ -17,6 +18,7 @@ __all__ = [
     "DivergenceError",
     "ErgodicActorCritic",
     "Gaussian",
+    "NewtonActorCritic",
     "OfflineActorCritic",
     "OnlineActorCritic",
     "Point",

@@ -170,7 +170,7 @@ class Agent(ABC):
     ) -> Self:
         """Learn from `total_timesteps` more steps, rounded up to whole batches. A second call continues.
 
-        `callback(agent)` runs after every batch or stretch of steps, and stops learning by returning False.
+        `callback(agent)` runs after every stretch of batches or steps, and stops learning by returning False.
         After Ctrl-C or a `DivergenceError` the agent stands at its last good update.
         """
         total = check_count("total_timesteps", total_timesteps, 0)
@@ -190,15 +190,11 @@ class Agent(ABC):
                         break
             except FloatingPointError as error:
                 raise error if isinstance(error, DivergenceError) else self._divergence(str(error)) from None
-        self._finish()
         if self.task.target is not None:
             self.env.reset(options={"multiplier": self.multiplier})
         for note in self.notes:
             warnings.warn(note, stacklevel=3)
         return self
-
-    def _finish(self) -> None:  # noqa: B027
-        """The last work of a call to `learn`."""
 
     def _accept(self, progress: Progress) -> None:
         leaves = jax.tree.leaves((progress.learner.parameters, progress.learner.tally.reward))
@@ -287,17 +283,16 @@ class Agent(ABC):
         return 1
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        def group(prefix: str) -> dict[str, np.ndarray]:
-            return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-
-        learner = storage.filled_like(self._initial_state(self.parameters, header["copies"]), group("learner."))
+        learner = storage.filled_like(
+            self._initial_state(self.parameters, header["copies"]), storage.group(arrays, "learner.")
+        )
         position = header["position"] and StreamPosition(np.array(header["position"][0]), *header["position"][1:])
         self._progress = Progress(learner, header["steps"], header["batches"], header["action_rng"], position)
         self._prediction_rng = generator_at(header["prediction_rng"])
         self._history.rows = [
             dict(zip(header["history_columns"], row, strict=True)) for row in arrays["history"].tolist()
         ]
-        self._restore_extra(group("extra."))
+        self._restore_extra(storage.group(arrays, "extra."))
 
 
 def _one_ahead(stretches: Iterator[Progress]) -> Iterator[Progress]:

@@ -6,11 +6,12 @@ from typing import Any
 from ito_agents import storage
 from ito_agents.agent import Agent, in_float64
 from ito_agents.emv import EMV
+from ito_agents.newton.agent import NewtonActorCritic
 from ito_agents.offline import OfflineActorCritic
 from ito_agents.online import ErgodicActorCritic, OnlineActorCritic
 from ito_agents.task import Task, read_task
 
-_AGENTS: tuple[Any, ...] = (OfflineActorCritic, OnlineActorCritic, ErgodicActorCritic, EMV)
+_AGENTS: tuple[Any, ...] = (OfflineActorCritic, OnlineActorCritic, ErgodicActorCritic, EMV, NewtonActorCritic)
 
 
 @in_float64

@@ -71,6 +71,10 @@ def read_archive(
     return header, arrays
 
 
+def group(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
 def filled_like(template: Tree, arrays: dict[str, np.ndarray]) -> Tree:
     """A tree like `template` that holds `arrays`, whose names and shapes must be those of its leaves."""
     leaves = named_leaves(template)

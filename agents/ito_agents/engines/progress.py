@@ -22,3 +22,4 @@ class Progress(NamedTuple):
     batches: int
     action_rng: dict[str, Any]
     position: StreamPosition | None = None
+    replay: Any = None  # for an agent that keeps its transitions
