@@ -21,7 +21,7 @@ from ito_agents.engines.seeds import Seeds, generator_at
 from ito_agents.engines.stepwise import can_resume
 from ito_agents.families import Family
 from ito_agents.history import History, named_leaves
-from ito_agents.rules import LearnerState, sample_actions
+from ito_agents.rules import LearnerState, optimizer_is_swamped, sample_actions
 from ito_agents.settings import as_data, merged
 from ito_agents.task import Array, Task, Tree, read_task
 from ito_agents.transitions import Parameters, over_points
@@ -200,13 +200,15 @@ class Agent(ABC):
         leaves = jax.tree.leaves((progress.learner.parameters, progress.learner.tally.reward))
         if not np.isfinite(np.concatenate([np.asarray(leaf).ravel() for leaf in leaves])).all():
             raise self._divergence("the parameters or the rewards are no longer finite")
+        if optimizer_is_swamped(progress.learner):
+            raise self._divergence("the gradients have exploded")
         self._progress = progress
         self._history.record(progress)
 
     def _divergence(self, cause: str) -> DivergenceError:
         return DivergenceError(
             f"Learning diverged after step {self.num_timesteps:,}: {cause.rstrip('.')}. The agent keeps its parameters "
-            "from that step. Try a smaller learning_rate or dt, and check that the first policy keeps the system stable."
+            "from that step. Try a smaller learning_rate or dt, and check that the system is stable at the start."
         )
 
     def _warn_of_restart(self, connection: Connection) -> None:

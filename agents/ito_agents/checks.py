@@ -37,6 +37,14 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+def check_output(part: str, value: Any, shape: tuple[int, ...] = ()) -> Any:
+    """What a user's own part returns at one point. Another shape would broadcast into a wrong update."""
+    if (found := getattr(value, "shape", ())) != shape:
+        wanted = f"shape {shape}" if shape else "one number (index it, or sum it)"
+        raise ValueError(f"At one point, the {part} has shape {found}. It must have {wanted}.")
+    return value
+
+
 def check_rows(name: str, value: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, bool]:
     """Take one array of `shape`, or a batch of them. Returns flat rows, and whether it was one."""
     try:

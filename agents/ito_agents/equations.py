@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ito_agents.checks import check_output
 from ito_agents.families import Family
 from ito_agents.path_functions import PathFunction, along_paths, fresh_memory
 from ito_agents.regularizers import Regularizer
@@ -80,7 +81,10 @@ def blank_memory(method: Method, parameters: Parameters, copies: int) -> Memory:
 
 
 def _values(method: Method, critic: Tree, multiplier: Array, time: Array, state: Array) -> Array:
-    return over_points(lambda point: method.critic.apply(critic, point), method.task, time, state, multiplier)
+    def at(point: Point) -> Array:
+        return check_output("critic", method.critic.apply(critic, point))
+
+    return over_points(at, method.task, time, state, multiplier)
 
 
 def _policy_terms(method: Method, policy: Tree, multiplier: Array, batch: Transitions) -> tuple[Array, Array]:
@@ -88,7 +92,8 @@ def _policy_terms(method: Method, policy: Tree, multiplier: Array, batch: Transi
 
     def at(point: Point, action: Array) -> tuple[Array, Array]:
         distribution = method.policy.apply(policy, point)
-        return distribution.log_density(action), jnp.asarray(method.regularizer(distribution, action, point), float)
+        regularizer = jnp.asarray(method.regularizer(distribution, action, point), float)
+        return distribution.log_density(action), check_output("regularizer", regularizer)
 
     return over_points(at, method.task, batch.time, batch.state, multiplier, batch.action)
 

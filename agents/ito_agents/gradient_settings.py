@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ito_agents import path_functions as paths
-from ito_agents.checks import check_choice, check_count, check_number
+from ito_agents.checks import check_choice, check_count, check_number, check_output
 from ito_agents.equations import CRITIC_METHODS, Method
 from ito_agents.families import Family
 from ito_agents.regularizers import REGULARIZERS, Regularizer
@@ -133,7 +133,7 @@ class _OwnBaseline:
     function: Callable[[Point], Array]
 
     def __call__(self, point: Point, value: Array) -> Array:
-        return self.function(point)
+        return check_output("baseline", self.function(point))
 
 
 def _baseline(value: Any) -> Callable[[Point, Array], Array] | None:

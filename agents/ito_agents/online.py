@@ -11,6 +11,7 @@ from ito_agents.checks import check_count, check_number, check_rows
 from ito_agents.engines import stepwise
 from ito_agents.engines.connection import Connection
 from ito_agents.engines.progress import Progress
+from ito_agents.families import Family
 from ito_agents.gradient_settings import build_rule, default_settings
 from ito_agents.rules import LearnerState
 from ito_agents.transitions import Parameters, Transitions
@@ -18,6 +19,7 @@ from ito_agents.transitions import Parameters, Transitions
 
 class _StepwiseAgent(Agent):
     _driven_steps = 0  # steps that `update` has seen of the current episode
+    _drawn: np.ndarray | None = None  # what `predict` last drew, before clipping
 
     def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         return default_settings(self.task, True, self._copies, given)
@@ -55,6 +57,12 @@ class _StepwiseAgent(Agent):
             progress = stream.advance(progress, until)
             yield progress
 
+    def _at(self, family: Family, what: str, observation: Any) -> tuple[np.ndarray, bool]:
+        result, is_single = super()._at(family, what, observation)
+        if what == "sample":
+            self._drawn = result
+        return result, is_single
+
     def _one(self, name: str, value: Any, shape: tuple[int, ...] | None) -> np.ndarray:
         rows, _ = check_rows(name, value, shape or ())
         if len(rows) != 1:
@@ -64,7 +72,11 @@ class _StepwiseAgent(Agent):
     def _action_row(self, action: Any) -> np.ndarray:
         task = self.task
         if task.first_choice is None:
-            return self._one("action", action, task.action_shape)
+            row = self._one("action", action, task.action_shape)
+            # The score of a clipped action is biased, so go back to the draw that it came from.
+            if self._drawn is not None and np.array_equal(task.for_env(self._drawn).ravel(), row.ravel()):
+                return self._drawn
+            return row
         index = check_count("The action", self._one("action", action, ()).item(), task.first_choice) - task.first_choice
         if index >= task.action_size:
             raise ValueError(f"The action must be below {task.first_choice + task.action_size}, not {action!r}.")

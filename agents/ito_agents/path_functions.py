@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 
+from ito_agents.checks import check_output
 from ito_agents.task import Array, Point, Task, Tree
 from ito_agents.transitions import Transitions, over_points
 
@@ -101,7 +102,12 @@ def along_paths(
     blank = fresh_memory(function, jax.tree.map(lambda leaf: leaf[0, 0], gradients), batch.state.shape[1])
 
     def at(point: Point, memory: Tree, gradient: Tree) -> tuple[Tree, Tree]:
-        return function.apply(memory, point, gradient)
+        value, memory = function.apply(memory, point, gradient)
+        like = gradient if jax.tree.leaves(gradient) else 0.0  # eta is one number
+        if jax.tree.structure(value) != jax.tree.structure(like):
+            raise ValueError(f"A test function must return the form {jax.tree.structure(like)}, like its gradient.")
+        jax.tree.map(lambda new, old: check_output("test function", new, jnp.shape(old)), value, like)
+        return value, memory
 
     def step(memory: Tree, row: Any) -> tuple[Tree, Tree]:
         time, state, restart, gradient = row

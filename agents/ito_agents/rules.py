@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ito_agents import equations
+from ito_agents.checks import check_output
 from ito_agents.equations import Method
 from ito_agents.families import Family
 from ito_agents.task import Array, Point, Task, Tree
 from ito_agents.transitions import Parameters, Transitions, over_points
+
+_SWAMPED = 1e100  # a squared gradient that no scale of rewards explains
 
 
 class Tally(NamedTuple):
@@ -97,7 +100,11 @@ def sample_actions(
     task: Task, policy: Family, parameters: Parameters, time: Array, states: Array, noise: Array
 ) -> Array:
     def at(point: Point, noise: Array) -> Array:
-        return policy.apply(parameters.policy, point).sample(noise)
+        distribution = policy.apply(parameters.policy, point)
+        if not hasattr(distribution, "sample"):
+            raise ValueError("The policy's apply must return a distribution, such as ito_agents.Gaussian(mean, 0.0).")
+        check_output("policy's mean", jax.eval_shape(distribution.mode), (task.action_size,))
+        return check_output("policy's sample", distribution.sample(noise), (task.action_size,))
 
     return over_points(at, task, time, states, parameters.multiplier, noise)
 
@@ -147,6 +154,12 @@ class GradientExtra(NamedTuple):
     critic_optimizer: Tree
     policy_optimizer: Tree
     auxiliary: Tree
+
+
+def optimizer_is_swamped(state: LearnerState) -> bool:
+    """Adam's steps stay finite on exploding gradients: it just stops moving. Only its own state shows the trouble."""
+    leaves = jax.tree.leaves(state.extra) if isinstance(state.extra, GradientExtra) else []
+    return not all((np.abs(np.asarray(leaf, dtype=float)) < _SWAMPED).all() for leaf in leaves)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import gymnasium as gym
 import jax.numpy as jnp
 import numpy as np
 
-from ito_agents.checks import check_choice, check_number
+from ito_agents.checks import check_choice, check_count, check_number
 
 Array = Any  # a NumPy or a JAX array
 Tree = Any  # arrays in nested dicts, tuples and lists
@@ -55,6 +55,10 @@ class Task:
         check_choice("objective", self.objective, ("episodic", "discounted", "ergodic"))
         if self.horizon is not None:
             check_number("horizon", self.horizon, at_least=self.dt)
+            if self.objective != "episodic":
+                raise ValueError(f"A task with a horizon needs objective='episodic', not {self.objective!r}.")
+        for name in ("observation_size", "action_size"):
+            object.__setattr__(self, name, check_count(name, getattr(self, name)))
         if (self.objective == "discounted") != (self.discount_rate > 0) and self.objective != "episodic":
             raise ValueError("A discounted objective needs a positive discount_rate, and an ergodic one needs zero.")
         if self.target is not None and (self.objective != "episodic" or self.target_index is None):
@@ -88,7 +92,7 @@ class Task:
         return self.target_index - (self.time_index is not None and self.time_index < self.target_index)
 
     def split(self, observations: Array, elapsed: Array) -> tuple[Array, Array]:
-        """Part observations `(..., observation_size)` into time and state. Without a clock in them, time is `elapsed`."""
+        """Part observations `(..., observation_size)` into time and state. Without a clock, time is `elapsed`."""
         if self.time_index is None:
             return elapsed, observations
         others = [index for index in range(self.observation_size) if index != self.time_index]
