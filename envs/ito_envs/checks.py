@@ -25,6 +25,12 @@ def non_negative(name: str, value: Any) -> float:
     return float(value)
 
 
+def count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number from 1, not {value!r}.")
+    return int(value)
+
+
 def array(name: str, value: Any, max_axes: int) -> np.ndarray:
     try:
         result = np.array(value, dtype=np.float64)

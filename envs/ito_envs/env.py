@@ -49,6 +49,13 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         max_action: float | None = 100.0,
         render_mode: str | None = None,
     ) -> None:
+        if not isinstance(diffusion, Diffusion):
+            raise ValueError(f"diffusion must be an ito_envs.Diffusion, not {diffusion!r:.80}.")
+        checks.count("action_size", diffusion.action_size)
+        if diffusion.noise_size is not None:
+            checks.count("noise_size", diffusion.noise_size)
+        if "dt" in diffusion.params:
+            raise ValueError("The environment sets params['dt'] itself. Drop it, and pass DiffusionEnv(..., dt=...).")
         dt = checks.positive("dt", dt)
         discount_rate = checks.non_negative("discount_rate", discount_rate)
         if horizon is not None and truncate_after is not None:

@@ -32,14 +32,12 @@ class DiffusionVectorEnv(VectorEnv):
     ) -> None:
         if not isinstance(env, DiffusionEnv):
             raise ValueError(f"env must be an unwrapped DiffusionEnv, not {env}. Pass env.unwrapped.")
-        for name, value in (("num_envs", num_envs), ("max_episode_steps", max_episode_steps or 1)):
-            if not isinstance(value, int | np.integer) or value < 1:
-                raise ValueError(f"{name} must be a whole number from 1, not {value!r}.")
         self.single_env = env
-        self.num_envs = int(num_envs)
+        self.num_envs = checks.count("num_envs", num_envs)
         self.simulator = env.simulator
         if max_episode_steps is not None:
-            limit = min(max_episode_steps, self.simulator.truncation_steps or max_episode_steps)
+            limit = checks.count("max_episode_steps", max_episode_steps)
+            limit = min(limit, self.simulator.truncation_steps or limit)
             self.simulator = replace(self.simulator, truncation_steps=limit)
         self.render_mode = env.render_mode
         self.metadata = {**copy.deepcopy(env.metadata), "autoreset_mode": AutoresetMode(autoreset_mode)}
