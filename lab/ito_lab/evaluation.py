@@ -182,14 +182,15 @@ def _linear_quadratic(
 
 def _by_episodes(env: Any, agent: Any, episodes: int, seed: int) -> Evaluation:
     returns, steps = np.zeros(episodes), 0
+    dt, horizon = env.metadata.get("dt"), env.metadata.get("horizon")
+    longest = round(horizon / dt) if dt and horizon else _LONGEST_EPISODE
     for episode in range(episodes):
         observation, _ = env.reset(seed=seed + episode)
-        for _ in range(_LONGEST_EPISODE):
+        for _ in range(longest):
             observation, reward, terminated, truncated, _ = env.step(agent.predict(observation, deterministic=True)[0])
             returns[episode], steps = returns[episode] + reward, steps + 1
             if terminated or truncated:
                 break
-    dt = env.metadata.get("dt")
     figures = {
         "mean_return": float(returns.mean()),
         "mean_return_error": _standard_error(returns) if episodes > 1 else None,
@@ -211,7 +212,10 @@ def evaluate(
     """Evaluate anything with SB3's `predict`. `exact` insists on the closed form, or forbids it."""
     env = make_env(env_id, env_arguments)
     core = env.unwrapped
-    if not isinstance(core, MeanVarianceEnv | ErgodicLQEnv):
+    # A wrapper that adds a horizon or a discount poses another problem than the one that the closed forms solve.
+    same_problem = all(env.metadata.get(key) == core.metadata.get(key) for key in ("horizon", "discount_rate"))
+    same_problem &= env.observation_space == core.observation_space
+    if not (isinstance(core, MeanVarianceEnv | ErgodicLQEnv) and same_problem):
         return _by_episodes(env, agent, episodes or 20, seed)
     affine = None if exact is False else affine_policy(agent, core.metadata)
     if exact and affine is None:

@@ -88,7 +88,8 @@ def _start(arguments: argparse.Namespace) -> tuple[TrainingRun, Any, Path]:
         same_prices = run.prices is None or np.array_equal(run.prices, stored.prices)  # type: ignore[arg-type]
         if (out / RESULT).exists() or stored != run or not same_prices:
             raise ValueError(
-                f"{out} already holds a run. Choose another --out, or continue it: itogym train --resume {out} --steps N"
+                f"{out} already holds a run. Choose another --out, "
+                f"or continue it: itogym train --resume {out} --steps N"
             )
         return _continue(stored, out)  # the same command again, after an interruption
     if plain(run.env_arguments) != run.env_arguments:
@@ -104,7 +105,8 @@ def _continue(run: TrainingRun, folder: Path) -> tuple[TrainingRun, Any, Path]:
 def _resume(arguments: argparse.Namespace) -> tuple[TrainingRun, Any, Path]:
     given = (arguments.agent, arguments.seed, arguments.prices, arguments.out, arguments.train_fraction)
     run = TrainingRun.read(arguments.resume)
-    if arguments.env or arguments.set or any(v is not None for v in given) or arguments.env_id not in (None, run.env):
+    changes = arguments.env or arguments.set or price_keywords(arguments) or any(v is not None for v in given)
+    if changes or arguments.env_id not in (None, run.env):
         raise ValueError("--resume continues with the run's own settings. Of the options, give only --steps or --json.")
     run, agent, folder = _continue(run, arguments.resume)
     if arguments.steps is not None and arguments.steps < agent.num_timesteps:
