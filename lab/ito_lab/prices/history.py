@@ -13,6 +13,7 @@ class PriceHistory:
     """Positive float64 `prices` without holes: an ascending index named date, and a column per asset.
 
     `notes` say how the source was read. `warnings` say what was repaired or looks wrong.
+    `periods_per_year` comes from all the dates, unless `is_frequency_given`.
     """
 
     prices: pd.DataFrame
@@ -20,6 +21,7 @@ class PriceHistory:
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     source: str = "a data frame"
+    is_frequency_given: bool = False
 
     @property
     def dt(self) -> float:

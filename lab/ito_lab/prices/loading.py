@@ -91,7 +91,8 @@ def load_prices(
     for message in findings.warnings:
         warnings.warn(message, stacklevel=2)
     periods = float(periods_per_year or infer_periods_per_year(prices.index))
-    return PriceHistory(prices, periods, tuple(findings.warnings), tuple(findings.notes), name)
+    is_given = periods_per_year is not None
+    return PriceHistory(prices, periods, tuple(findings.warnings), tuple(findings.notes), name, is_given)
 
 
 def _texts(given: str | Iterable[str]) -> tuple[str, ...]:

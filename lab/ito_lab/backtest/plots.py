@@ -1,0 +1,83 @@
+"""A backtest's figures. A strategy has the same colour in all of them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ito_lab.backtest.measures import drawdown
+from ito_lab.backtest.settings import BENCHMARKS
+from ito_lab.rendering import new_figure, plot_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from ito_lab.backtest.result import BacktestResult
+
+_BENCHMARK_COLOURS = ("#8a8f98", "#d9a400", "#e6550d", "#1b9e77", "#b05fc4")
+_AGENT_COLOURS = ("#1f5fbf", "#17a2c4", "#c51b3a", "#8c564b", "#111111")
+_MOST_ASSETS_SHOWN = 10
+
+
+def _colours(result: "BacktestResult") -> dict[str, str]:
+    agents = {name: _AGENT_COLOURS[index % len(_AGENT_COLOURS)] for index, name in enumerate(result.settings.agents)}
+    return agents | dict(zip(BENCHMARKS, _BENCHMARK_COLOURS, strict=True))
+
+
+def _finish(axes: "Axes", label: str) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    axes.set_ylabel(label)
+    axes.grid(alpha=0.25)
+    axes.margins(x=0.01)
+
+
+def paths_figure(result: "BacktestResult") -> "Figure":
+    from matplotlib.ticker import LogLocator, PercentFormatter, StrMethodFormatter
+
+    figure, dates, colours = new_figure(11, 10), result.wealth.index, _colours(result)
+    panels = figure.subplots(5, sharex=True, height_ratios=[3, 1.3, 1.3, 1, 1])
+    for place, name in enumerate(result.wealth):
+        wealth = result.wealth[name].to_numpy() / result.initial_wealth
+        curves = (
+            np.where(wealth > 0, wealth, np.nan),
+            -drawdown(np.append(1.0, wealth[1:])),
+            result.weights[name].abs().sum(axis=1),
+            result.turnover[name].cumsum(),
+            result.costs[name].cumsum() / result.initial_wealth,
+        )
+        for axes, curve in zip(panels, curves, strict=True):
+            width, layer = (1.0, 2) if place else (1.6, 3)
+            axes.plot(dates, curve, color=colours[name], linewidth=width, zorder=layer, label=name)
+        if result.summary.at[name, "ruined"]:
+            last = np.count_nonzero(wealth) - 1
+            panels[0].plot(dates[last + 1], wealth[last], "X", color=colours[name], label=f"{name} is ruined")
+    low, high = panels[0].dataLim.intervaly
+    if high > 4 * low:
+        panels[0].set_yscale("log")
+        panels[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+        panels[0].yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        panels[0].minorticks_off()
+    panels[1].yaxis.set_major_formatter(PercentFormatter(1))
+    panels[4].yaxis.set_major_formatter(PercentFormatter(1))
+    labels = ("wealth / initial wealth", "drawdown", "gross exposure", "turnover,\nsummed", "costs / initial\nwealth")
+    for axes, label in zip(panels, labels, strict=True):
+        _finish(axes, label)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
+    return figure
+
+
+def weights_figure(result: "BacktestResult") -> "Figure":
+    """The first strategy's weights, in the assets of which it held most."""
+    name, weights = next(iter(result.weights.items()))
+    figure = new_figure(11, 3.4)
+    axes = figure.subplots()
+    for asset in weights.abs().mean().nlargest(_MOST_ASSETS_SHOWN).index:
+        label = asset if len(asset) <= 24 else asset[:23] + "…"
+        axes.plot(weights.index, weights[asset], linewidth=0.9, label=plot_text(label))
+    _finish(axes, f"weights of {name}")
+    title = f"the largest {_MOST_ASSETS_SHOWN}" if weights.shape[1] > _MOST_ASSETS_SHOWN else None
+    figure.legend(loc="outside right upper", frameon=False, title=title)
+    return figure
