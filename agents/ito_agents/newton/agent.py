@@ -197,8 +197,9 @@ class NewtonActorCritic(Agent):
             return None
         if task.history_steps and not (task.ordered_episodes and replay.size <= task.history_steps):
             return None
-        blank = self.parameters._replace(average_reward=None, multiplier=None)
-        return unflatten(task, blank, np.sqrt(np.maximum(np.diag(extra.covariance), 0)))
+        errors = unflatten(task, self.parameters, np.sqrt(np.maximum(np.diag(extra.covariance), 0)))
+        of_average = errors.average_reward if task.objective == "ergodic" else None
+        return errors._replace(average_reward=of_average, multiplier=None)
 
     @in_float64
     def diagnose(self) -> dict[str, float]:

@@ -1,6 +1,5 @@
 """The terms of sum W Z delta = 0 at stored transitions, by autodiff."""
 
-import os
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,9 +16,7 @@ from ito_agents.newton.replay import Widened, unpack
 from ito_agents.task import Array, Point, Task, Tree
 from ito_agents.transitions import Parameters, Transitions
 
-_ACTION_FLOOR = float(
-    os.environ.get("FL", 0.02)
-)  # of a state's mean variance: what caps the weight of a nearly noiseless action
+_ACTION_FLOOR = 0.02  # of a state's mean variance: what caps the weight of a nearly noiseless action
 
 # The multiplier changes rewards but not dynamics, so under a constraint a transition is as valid for any other one.
 # Each is seen three times: with the multiplier at the state, and one episode's standard deviation to either side.
@@ -33,8 +30,8 @@ class Weighting(NamedTuple):
     """W = 1 / (the variance of delta given the state + floor). `unexplained` is noise from elsewhere than the state.
 
     Weights of the state alone keep centred tests centred, so the policy's conditions ignore any error of the critic
-    that depends on the state alone. With `efficient`, the mean's conditions are weighted by the variance given the
-    action too, and tested with the action itself: generalised least squares, right if the families hold the optimum.
+    that depends on the state alone. With `efficient`, the variance is that given the action too: generalised least
+    squares, right if the families hold the optimum. Where views cancel the noise, only the mean's conditions need it.
     """
 
     efficient: Array
@@ -101,6 +98,12 @@ def _increment_moments(point: Point, acted: Gaussian, noise: Array, action: Arra
     return at(action), jnp.where(jnp.trace(at(acted.mean)) > 0, at(acted.mean), 0.0) + from_exploring
 
 
+def _variance_of_change(slope: Array, curvature: Array, moments: Array) -> Array:
+    """Of J' dx + dx' J'' dx / 2, for a normal dx. Where the slope vanishes, the second term is all the noise."""
+    bend = jnp.sum(curvature[:, :, None] * moments, axis=1)
+    return jnp.maximum(jnp.sum(slope[:, None] * moments * slope), 0.0) + jnp.abs(jnp.sum(bend * bend.T)) / 2
+
+
 def _terms(
     method: Method,
     widened: Widened,
@@ -127,8 +130,9 @@ def _terms(
         return replace(point, multiplier=multiplier), row._replace(action=carried_out, reward=reward)
 
     outer, middle = view(1.0)[0], view(0.0)[0]
-    slope = jax.grad(lambda state: method.critic.apply(parameters.critic, replace(outer, state=state)))(row.state)
-    variance, state_variance = (jnp.maximum(jnp.sum(slope[:, None] * each * slope), 0.0) for each in moments)
+    slope_at = jax.grad(lambda state: method.critic.apply(parameters.critic, replace(outer, state=state)))
+    derivatives = slope_at(row.state), jax.jacfwd(slope_at)(row.state)
+    variance, state_variance = (_variance_of_change(*derivatives, each) for each in moments)
     scale = state_variance + weighting.floor
     gain = scale / (variance + _ACTION_FLOOR * scale + weighting.unexplained)
     # Measured from the middle view's mean, the test is the same in all views, so their noise still cancels.
@@ -144,8 +148,13 @@ def _terms(
 
         def tested(unknowns: Tree) -> Array:
             critic, policy, average_reward, _ = _with_unknowns(task, viewed, unknowns)
-            of_policy = _policy_tests(method.policy.apply(policy, at), acted, row.action, mean_test, emphasis)
-            return (method.critic.apply(critic, at) + average_reward + of_policy) / scale
+            of_critic, current = method.critic.apply(critic, at) + average_reward, method.policy.apply(policy, at)
+            centred = of_critic + _policy_tests(current, acted, row.action, mean_test, emphasis)
+            if task.target is not None:
+                return centred / scale
+            return (
+                jnp.where(weighting.efficient, gain * (of_critic + current.log_density(carried_out)), centred) / scale
+            )
 
         delta, gradient = jax.value_and_grad(increment)(unknowns)
         current = method.policy.apply(parameters.policy, at)

@@ -1,7 +1,6 @@
 """Newton's method on the orthogonality conditions, with a trust region and standard errors."""
 
 import math
-import os
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -20,11 +19,10 @@ _MOST_STEPS = 40
 _MOST_HALVINGS = 30
 _NONLINEARITY = 0.5
 _MOST_WIDENING = 2.5  # of entropy: log pi is linear in a huge log variance, so linearity would not stop a leap there
-_TOLERANCE = float(os.environ.get("TOL", 0.3))  # a step this short, in squared standard errors per unknown, is the last
+_TOLERANCE = 0.3  # a step this short, in squared standard errors per unknown, is the last
 _UNWEIGHTED = Weighting(np.array(False), np.array(1.0), np.array(0.0))
 
 Chunk = tuple[Parameters, np.ndarray, int]  # who acted, (columns, rows), and how many of the rows are not padding
-DEBUG = os.environ.get("DBG")
 
 
 class Solution(NamedTuple):
@@ -157,8 +155,6 @@ class Problem:
             share, here = self._trusted_share(vector, step, here, 1 / (here.state_variance + weighting.floor))
             vector = vector + share * step
             distance = residual @ balanced_inverse(scatter) @ residual
-            if DEBUG:
-                print(len(self.chunks), efficient, share, f"{distance:.3g}", vector[-8:].round(3))
             if share == 0:
                 return None
             if share == 1 and (distance < _TOLERANCE * len(vector) or abs(step).max() <= 1e-10 * abs(vector).max()):
