@@ -12,13 +12,11 @@ from ito_agents.task import Array, Point, Task, Tree
 
 
 def _lower_triangle(entries: Array, size: int, diagonal: bool) -> Array:
-    """Lay `entries` out row by row."""
-    rows, columns = np.tril_indices(size, 0 if diagonal else -1)
+    """Lay `entries` out row by row. By slices: an index's gradient is a scatter, which stalls a compiled loop."""
     if size == 1:
         return entries.reshape(1, 1)
-    place = np.full((size, size), len(rows))
-    place[rows, columns] = np.arange(len(rows))
-    return jnp.append(entries, 0.0)[place]
+    rows = jnp.split(entries, np.cumsum(np.arange(size - 1) + diagonal))
+    return jnp.concatenate([part for row in rows for part in (row, jnp.zeros(size - len(row)))]).reshape(size, size)
 
 
 def _init_covariance(task: Task, variance: float) -> dict[str, Array]:
