@@ -1,6 +1,8 @@
 """Optional dependencies."""
 
 import importlib.util
+import shlex
+import sys
 
 _MODULE_OF_EXTRA = {"sb3": "stable_baselines3", "cluster": "distributed", "data": "skfolio"}
 
@@ -13,5 +15,6 @@ def require_extra(extra: str, purpose: str) -> None:
     """Say what to install if `extra` is missing. Imports nothing, so it is cheap."""
     if importlib.util.find_spec(_MODULE_OF_EXTRA[extra]) is None:
         raise MissingExtraError(
-            f'{purpose} needs the [{extra}] extra. In your itogym checkout, run: pip install ".[{extra}]"'
+            f"{purpose} needs the [{extra}] extra. In your itogym checkout, run: "
+            f'{shlex.quote(sys.executable)} -m pip install ".[{extra}]"'
         )
