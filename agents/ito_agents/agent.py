@@ -156,7 +156,7 @@ class Agent(ABC):
         old = self._progress.learner.parameters
         given = merged("set_parameters", old._asdict(), parts)
         for name, part in given.items():  # so that a list may stand for an array
-            structure = jax.tree.structure(getattr(old, name))
+            structure: Any = jax.tree.structure(getattr(old, name))
             try:
                 given[name] = structure.unflatten([np.array(leaf, float) for leaf in structure.flatten_up_to(part)])
             except (TypeError, ValueError):
@@ -275,7 +275,7 @@ class Agent(ABC):
             "copies": self._saved_copies(),
             "action_rng": progress.action_rng,
             "prediction_rng": self._prediction_rng.bit_generator.state,
-            "position": position and [np.asarray(position.states).tolist(), position.count, position.env_rng],
+            "position": position and [np.asarray(position.states).tolist(), position.steps, position.env_rng],
             "history_columns": list(self._history.rows[0]) if self._history.rows else [],
         }
         storage.write_archive(path, header, arrays)

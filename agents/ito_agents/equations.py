@@ -210,5 +210,5 @@ def directions(
         zeta, inner_memory = along_paths(method.policy_inner_test, inner_memory, task, batch, multiplier, scores)
         policy_direction = jax.tree.map(jnp.add, policy_direction, _weighted_sum(eta * delta, zeta))
 
-    result = Directions(*critic_direction, auxiliary_direction, policy_direction)  # type: ignore[call-arg]
+    result = Directions(*critic_direction, auxiliary_direction, policy_direction)
     return result, Memory(critic_memory, outer_memory, inner_memory)

@@ -104,7 +104,7 @@ def along_paths(
     def at(point: Point, memory: Tree, gradient: Tree) -> tuple[Tree, Tree]:
         value, memory = function.apply(memory, point, gradient)
         like = gradient if jax.tree.leaves(gradient) else 0.0  # eta is one number
-        if jax.tree.structure(value) != jax.tree.structure(like):
+        if jax.tree.structure(value) != jax.tree.structure(like):  # type: ignore[operator]
             raise ValueError(f"A test function must return the form {jax.tree.structure(like)}, like its gradient.")
         jax.tree.map(lambda new, old: check_output("test function", new, jnp.shape(old)), value, like)
         return value, memory

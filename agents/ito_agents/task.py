@@ -100,7 +100,7 @@ class Task:
 
     def clip(self, actions: Array) -> Array:
         """The actions that are carried out. Agents learn from the ones they drew."""
-        if self.is_discrete or not np.isfinite([self.action_low, self.action_high]).any():
+        if self.is_discrete or not np.isfinite(np.array([self.action_low, self.action_high])).any():
             return actions
         return actions.clip(np.array(self.action_low), np.array(self.action_high))
 

@@ -9,7 +9,7 @@ from ito_agents.task import Array, Point, Task, Tree
 
 
 class Parameters(NamedTuple):
-    """What an agent learns: the paper's theta, phi, V and w. The last two stay put where the task has no use for them."""
+    """What an agent learns: the paper's theta, phi, V and w. The last two stay put where the task needs neither."""
 
     critic: Tree
     policy: Tree

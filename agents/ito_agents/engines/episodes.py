@@ -31,14 +31,15 @@ _learn = jax.jit(rules.learn_from_episodes, static_argnums=0, compiler_options=C
 _play_and_learn = jax.jit(compiled.learn_from_episodes, static_argnums=(0, 1), compiler_options=COMPILER_OPTIONS)
 
 
-def _play_in_gym(rule: Rule, lanes: Lanes, learner: LearnerState, noise: np.ndarray) -> Transitions:
+def _play_in_gym(rule: Rule, lanes: Lanes, learner: LearnerState, noise: Array) -> Transitions:
     """Each copy plays one episode at a time, so that short episodes are not over-represented."""
     steps, episodes = noise.shape[:2]
     noise = np.pad(noise.astype(float), ((0, 0), (0, -episodes % lanes.copies), (0, 0)))
     waves = []
     for first in range(0, episodes, lanes.copies):
         lanes.start_episodes()
-        playing, rows = np.ones(lanes.copies, dtype=bool), []
+        playing = np.ones(lanes.copies, dtype=bool)
+        rows: list[Transitions] = []
         while playing.any() and len(rows) < steps:
             actions = _act(rule, learner, *lanes.position, noise[len(rows), first : first + lanes.copies])
             row = lanes.step(np.asarray(actions))

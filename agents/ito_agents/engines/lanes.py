@@ -49,7 +49,7 @@ class Lanes:
         layer = self._env
         while isinstance(layer, gym.Wrapper):
             if isinstance(layer, gym.wrappers.TimeLimit):
-                layer._elapsed_steps = count
+                layer._elapsed_steps = count  # type: ignore[assignment]
             layer = layer.env
         self.counts[:] = count
         self.position = self._locate(states)

@@ -10,7 +10,7 @@ class StreamPosition(NamedTuple):
     """Where a continuing task stands: each copy's state, the steps since its reset, and its generator's state."""
 
     states: Array
-    count: int
+    steps: int
     env_rng: dict[str, Any]
 
 

@@ -80,8 +80,8 @@ def run_episodes(
     """An episodic task. A batch is one episode in each copy."""
     rng, copies, task = generator_at(progress.action_rng), connection.copies, rule.task
     if connection.engine == "compiled":
+        assert connection.last_step is not None
         simulator, steps = connection.simulator, connection.last_step
-        assert steps is not None and simulator.horizon_steps is not None
         room = max(1, _LONGEST_STRETCH // (steps * copies))
     else:
         lanes = Lanes(connection.env, task)
@@ -121,7 +121,7 @@ def can_resume(connection: Connection, progress: Progress) -> bool:
     position = progress.position
     if position is None or not connection.has_protocol or len(position.states) != connection.copies:
         return False
-    return position.count < (connection.last_step or np.inf)
+    return position.steps < (connection.last_step or np.inf)
 
 
 class Stream:

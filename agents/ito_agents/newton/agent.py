@@ -126,9 +126,9 @@ class NewtonActorCritic(Agent):
             learner, round_end = progress.learner, int(progress.learner.extra.round_end)
             if progress.steps >= round_end:
                 progress = self._solved(progress)
-                round_end = np.array(float(progress.steps + progress.replay.size))
+                next_end = np.array(float(progress.steps + progress.replay.size))
                 progress = progress._replace(
-                    learner=progress.learner._replace(extra=progress.learner.extra._replace(round_end=round_end)),
+                    learner=progress.learner._replace(extra=progress.learner.extra._replace(round_end=next_end)),
                     replay=progress.replay.with_round(progress.learner.parameters),
                 )
             elif progress.steps < until:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +71,7 @@ def unflatten(task: Task, like: Parameters, vector: Array) -> Parameters:
     leaves, structure = jax.tree.flatten(unknowns_of(task, like))
     ends = np.cumsum([leaf.size for leaf in leaves])
     parts = [vector[end - leaf.size : end].reshape(leaf.shape) for leaf, end in zip(leaves, ends, strict=True)]
-    return _with_unknowns(task, like, structure.unflatten(parts))
+    return _with_unknowns(task, like, jax.tree.unflatten(structure, parts))
 
 
 def _policy_tests(current: Gaussian, acted: Gaussian, action: Array, mean_test: Array, emphasis: Array) -> Array:

@@ -47,7 +47,7 @@ class AffinePolicy:
 
 def entropy(covariance: np.ndarray) -> np.ndarray:
     """A normal distribution's entropy; minus infinity without exploration."""
-    return np.linalg.slogdet(2 * np.pi * np.e * covariance)[1] / 2
+    return np.linalg.slogdet(2 * np.pi * np.exp(1) * covariance)[1] / 2
 
 
 def single_env(env: Any, kind: type[Env]) -> Env:
