@@ -149,9 +149,10 @@ class DiffusionVectorEnv(VectorEnv):
         else:
             noise = self._noise[self._copies[running], counts]
         rewards = np.zeros(self.num_envs)
-        self._states[running], rewards[running] = simulator.transition(
-            simulator.params, counts * self._dt, states, actions[running], noise
-        )
+        if len(states):  # a diffusion need not work on no copies at all
+            self._states[running], rewards[running] = simulator.transition(
+                simulator.params, counts * self._dt, states, actions[running], noise
+            )
         self._counts += 1
         if filler is not None:
             self._restart(filler)

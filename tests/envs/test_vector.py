@@ -36,6 +36,14 @@ def test_each_copy_of_a_continuing_task_gets_its_own_noise():
     np.testing.assert_allclose(vector.step(np.ones((3, 1)))[0], 0.2 * noise)
 
 
+def test_all_copies_of_a_continuing_task_restart_together():
+    vector = gym.make_vec("ErgodicLQ-v0", 3, dt=0.5, truncate_after=0.5, initial_state=2.0)
+    vector.reset(seed=0)
+    assert vector.step(np.ones((3, 1)))[3].all()
+    observations, rewards, *_ = vector.step(np.ones((3, 1)))
+    assert (observations.tolist(), rewards.tolist()) == ([[2.0]] * 3, [0.0] * 3)
+
+
 STILL = Diffusion(
     drift=lambda params, t, state, action: action,
     volatility=lambda params, t, state, action: 0.0,
