@@ -21,6 +21,8 @@ def load(path: str | os.PathLike[str], env: Any = None, *, engine: str = "auto",
     Parts of your own are code and are not stored: pass them again, as in `load(path, policy=MyPolicy())`.
     Other keywords replace the stored settings, such as `learning_rate`.
     """
+    if "seed" in settings:
+        raise ValueError("A saved agent keeps its seed, so that it continues exactly. Leave out seed=.")
     header, arrays = storage.read_archive(path)
     try:
         kind = {agent.__name__: agent for agent in _AGENTS}[header["agent"]]

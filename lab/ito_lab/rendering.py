@@ -43,11 +43,14 @@ def markdown_table(header: Sequence[str], rows: Rows) -> str:
     return line(header) + "|" + "---|" * len(header) + "\n" + "".join(map(line, rows))
 
 
-def new_figure(width: float, height: float) -> "Figure":
-    """A figure that needs no screen and leaves pyplot's global state alone. Sizes are in inches."""
+def new_figure(width: float, height: float, *, fixed_margins: bool = False) -> "Figure":
+    """A figure that needs no screen and leaves pyplot's global state alone. Sizes are in inches.
+
+    With `fixed_margins` the caller places the axes, which halves the time to draw.
+    """
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(width, height), layout="constrained")
+    return Figure(figsize=(width, height), layout="none" if fixed_margins else "constrained")
 
 
 def plot_text(text: str) -> str:

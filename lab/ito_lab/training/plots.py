@@ -53,8 +53,7 @@ def parameter_figure(history: dict[str, np.ndarray], optima: dict[str, Any]) -> 
     panels = panels or {"steps": [history["steps"]]}
     columns = min(3, len(panels))
     rows = math.ceil(len(panels) / columns)
-    figure = new_figure(3.6 * columns, 2.7 * rows + 0.4)
-    figure.set_layout_engine("none")  # fixed margins halve the time to draw
+    figure = new_figure(3.6 * columns, 2.7 * rows + 0.4, fixed_margins=True)
     figure.subplots_adjust(0.2 / columns, 0.2 / rows, 0.98, 1 - 0.25 / rows, wspace=0.28, hspace=0.42)
     figure.suptitle("Learning" + (" (dashed: optimum)" if optima else ""))
     for index, (name, lines) in enumerate(panels.items()):
@@ -70,8 +69,7 @@ def parameter_figure(history: dict[str, np.ndarray], optima: dict[str, Any]) -> 
 
 
 def wealth_figure(wealth: np.ndarray, mean: float, target: float) -> "Figure":
-    figure = new_figure(7, 4)
-    figure.set_layout_engine("none")
+    figure = new_figure(7, 4, fixed_margins=True)
     axes = figure.add_axes((0.1, 0.13, 0.87, 0.78))
     low = np.quantile(wealth, 0.005)
     axes.hist(wealth.clip(min=low), bins=60, histtype="stepfilled", color="C0", alpha=0.7)
