@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 
 from ito_agents.checks import check_choice, check_number
+from ito_lab.backtest.learners import target_growth
 from ito_lab.backtest.market import Prices, open_market
 from ito_lab.backtest.report import describe, money, wrapped
 from ito_lab.backtest.schedule import Schedule, frequency_warnings, settle
 from ito_lab.backtest.settings import BUY_AND_HOLD, EQUAL_WEIGHT, BacktestSettings, changed
-from ito_lab.backtest.strategies import check_agents, fit, target_growth, untraded_note
+from ito_lab.backtest.strategies import check_agents, fit, untraded_note
 from ito_lab.prices.request import counted, option
 from ito_lab.rendering import terminal_table
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ito_lab.backtest import measures, plots, report
+from ito_lab.backtest.learners import target_growth
 from ito_lab.backtest.ledger import Ledger
 from ito_lab.backtest.market import Market
 from ito_lab.backtest.schedule import Schedule
 from ito_lab.backtest.settings import SETTINGS, BacktestSettings, record_text
-from ito_lab.backtest.strategies import target_growth
 from ito_lab.files import csv_text, new_folder, write_atomically
 from ito_lab.prices import PriceHistory
 from ito_lab.prices.request import counted, listed

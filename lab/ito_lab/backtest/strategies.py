@@ -4,20 +4,17 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.optimize import nnls
 
 from ito_envs.solutions import plug_in_policy
-from ito_lab import agents
+from ito_lab.backtest.learners import ENV, env_arguments, new_agent, uncorrelated_portfolios
 from ito_lab.backtest.market import tradable
 from ito_lab.backtest.schedule import Schedule
 from ito_lab.backtest.settings import BUY_AND_HOLD, CASH, EQUAL_WEIGHT, MINIMUM_VARIANCE, PLUG_IN, BacktestSettings
 from ito_lab.environments import make_env
 from ito_lab.prices.request import counted, listed, option
-
-_ENV = "MeanVariance-v0"
 
 # (steps into the horizon, discounted wealth as a multiple of that at its start) -> weights before the limits
 Rule = Callable[[int, float], np.ndarray]
@@ -62,37 +59,11 @@ def minimum_variance(window: np.ndarray, long_only: bool) -> np.ndarray:
     return solution / solution.sum()
 
 
-def _env_arguments(window: np.ndarray, settings: BacktestSettings, schedule: Schedule) -> dict[str, Any]:
-    """Wealth starts at 1 in every horizon, so all retrainings share one task and its compiled code."""
-    years = schedule.horizon * schedule.dt
-    return {
-        "prices": window,
-        "dt": schedule.dt,
-        "horizon": years,
-        "interest_rate": settings.interest_rate,
-        "target": target_growth(settings, schedule) * math.exp(-settings.interest_rate * years),
-        "max_action": None,
-    }
-
-
-def target_growth(settings: BacktestSettings, schedule: Schedule) -> float:
-    """The factor by which wealth should grow over one horizon, on average."""
-    return (1 + settings.target_return) ** (schedule.horizon * schedule.dt)
-
-
-def _new_agent(name: str, window: np.ndarray, settings: BacktestSettings, schedule: Schedule) -> tuple[Any, int]:
-    """An untrained agent, and its budget."""
-    own = dict(settings.agent_settings.get(name, {}))
-    steps = own.pop("steps", None)
-    agent = agents.make_agent(name, _ENV, _env_arguments(window, settings, schedule), seed=settings.seed, settings=own)
-    return agent, int(steps or agents.default_steps(name, agent))
-
-
 def check_agents(names: list[str], window: np.ndarray, settings: BacktestSettings, schedule: Schedule) -> None:
     """Refuse before anything is trained what an agent would refuse later."""
     for name in names:
         try:
-            _new_agent(name, window, settings, schedule)
+            new_agent(name, window, settings, schedule)
         except ValueError as error:
             raise ValueError(
                 f"{name} cannot run on {counted(window.shape[1], 'asset')} with these settings. {error} "
@@ -106,18 +77,20 @@ def _constant(weights: np.ndarray) -> Rule:
 
 
 def _learnt(name: str, window: np.ndarray, settings: BacktestSettings, schedule: Schedule) -> tuple[Rule, list[str]]:
-    agent, steps = _new_agent(name, window, settings, schedule)
+    portfolios, prices = uncorrelated_portfolios(window, settings.interest_rate, schedule.dt)
+    agent, steps = new_agent(name, prices, settings, schedule)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the notes, which are gathered over all horizons instead
             agent.learn(steps)
     except FloatingPointError:
-        note = f"Learning diverged, so it held cash. Try a smaller --set {name}.learning_rate, or another agent."
+        remedy = f"a smaller --set {name}.learning_rate" if "learning_rate" in agent.settings else "another --seed"
+        note = f"Learning diverged, so it held cash. Try {remedy}, or another agent."
         return _constant(np.zeros(window.shape[1])), [note]
 
     def rule(step: int, wealth: float) -> np.ndarray:
-        amounts, _ = agent.predict(np.array([step * schedule.dt, wealth]), deterministic=True)
-        return np.asarray(amounts, dtype=np.float64) / wealth
+        units, _ = agent.predict(np.array([step * schedule.dt, wealth]), deterministic=True)
+        return portfolios @ np.asarray(units, dtype=np.float64) / wealth
 
     return rule, list(agent.notes)
 
@@ -131,7 +104,7 @@ def _fitted(name: str, window: np.ndarray, settings: BacktestSettings, schedule:
     if name == MINIMUM_VARIANCE:
         return _constant(minimum_variance(window, settings.long_only)), []
     if name == PLUG_IN:
-        policy = plug_in_policy(make_env(_ENV, _env_arguments(window, settings, schedule)))
+        policy = plug_in_policy(make_env(ENV, env_arguments(window, settings, schedule)))
         return lambda step, wealth: policy.slope[:, 0] + policy.intercept / wealth, []
     return _learnt(name, window, settings, schedule)
 
