@@ -9,8 +9,10 @@ import numpy as np
 
 from ito_agents import rules
 from ito_agents.engines import compiled
+from ito_agents.engines.buffers import padded
 from ito_agents.engines.connection import Connection, Dynamics
 from ito_agents.engines.fusion import COMPILER_OPTIONS, as_one_kernel
+from ito_agents.engines.generators import generators
 from ito_agents.engines.lanes import Lanes, reset_options
 from ito_agents.engines.progress import Progress, StreamPosition
 from ito_agents.engines.seeds import Seeds, generator_at
@@ -19,6 +21,7 @@ from ito_agents.task import Array
 from ito_agents.transitions import Transitions
 
 _LONGEST_STRETCH = 2**16  # steps of all copies between two looks at the parameters
+_LONGEST_EPISODIC_STRETCH = 2**17  # only the compiled engine joins episodes, so a stretch still takes little time
 _SHORTEST_STRETCH = 2**8
 
 
@@ -66,47 +69,33 @@ def _stretch(steps_done: int, longest: int) -> int:
     return int(length - steps_done % length)
 
 
-def _padded(array: np.ndarray, length: int) -> np.ndarray:
-    if len(array) == length:
-        return array
-    room = np.zeros((length, *array.shape[1:]))
-    room[: len(array)] = array
-    return room
-
-
 def run_episodes(
     rule: Rule, connection: Connection, seeds: Seeds, progress: Progress, until: int
 ) -> Iterator[Progress]:
     """An episodic task. A batch is one episode in each copy."""
     rng, copies, task = generator_at(progress.action_rng), connection.copies, rule.task
     if connection.engine == "compiled":
-        assert connection.last_step is not None
+        assert connection.last_step is not None and connection.simulator.horizon_steps is not None
         simulator, steps = connection.simulator, connection.last_step
-        room = max(1, _LONGEST_STRETCH // (steps * copies))
+        room = -(-_LONGEST_EPISODIC_STRETCH // (steps * copies))
+        constants = jax.device_put((simulator.params, simulator.initial_state))
     else:
         lanes = Lanes(connection.env, task)
     while progress.steps < until:
         learner, done = progress.learner, progress.batches
         if connection.engine == "compiled":
-            wanted = min(_stretch(progress.steps, _LONGEST_STRETCH), until - progress.steps)
-            batches = min(room, max(1, wanted // (steps * copies)))
+            wanted = min(_stretch(progress.steps, _LONGEST_EPISODIC_STRETCH), until - progress.steps)
+            batches = -(-wanted // (steps * copies))
             env_noise = [
-                simulator.draw_noise(np.random.default_rng(seeds.env(i)), i * copies, copies, simulator.horizon_steps)
-                for i in range(done, done + batches)
+                simulator.draw_noise(env_rng, index * copies, copies, simulator.horizon_steps)
+                for index, env_rng in enumerate(generators([seeds.env(done + i) for i in range(batches)]), done)
             ]
             noise = (
-                _padded(rng.standard_normal((batches, steps, copies, task.action_size)), room),
-                _padded(np.array(env_noise)[:, :, :steps].swapaxes(1, 2), room),
+                padded(rng.standard_normal((batches, steps, copies, task.action_size)), room),
+                padded(np.array(env_noise)[:, :, :steps].swapaxes(1, 2), room),
             )
             learner = _run_loop(
-                compiled.learn_episodes_stepwise,
-                rule,
-                connection.dynamics,
-                learner,
-                simulator.params,
-                simulator.initial_state,
-                noise,
-                batches,
+                compiled.learn_episodes_stepwise, rule, connection.dynamics, learner, *constants, noise, batches
             )
             played = batches * steps * copies
         else:
@@ -131,6 +120,8 @@ class Stream:
         self._rule, self._connection = rule, connection
         self._action_rng = generator_at(progress.action_rng)
         self._lanes = None if connection.engine == "compiled" else Lanes(connection.env, rule.task)
+        if self._lanes is None:
+            self._constants = jax.device_put((connection.simulator.params, connection.simulator.initial_state))
         self._resets = progress.batches + (not can_resume(connection, progress))
         if progress.position is not None and can_resume(connection, progress):
             self._states, self._count, env_rng = progress.position
@@ -157,19 +148,12 @@ class Stream:
         else:
             simulator = connection.simulator
             noise = (
-                _padded(self._action_rng.standard_normal((steps, copies, rule.task.action_size)), room),
-                _padded(simulator.draw_noise(self._env_rng, 0, steps, copies), room),
+                padded(self._action_rng.standard_normal((steps, copies, rule.task.action_size)), room),
+                padded(simulator.draw_noise(self._env_rng, 0, steps, copies), room),
             )
             carry = (progress.learner, jax.device_put(self._states), np.float64(self._count))
             learner, self._states, _ = _run_loop(
-                compiled.learn_stream,
-                rule,
-                connection.dynamics,
-                carry,
-                simulator.params,
-                simulator.initial_state,
-                noise,
-                steps,
+                compiled.learn_stream, rule, connection.dynamics, carry, *self._constants, noise, steps
             )
             self._count = (self._count + steps) % connection.last_step if connection.last_step else self._count + steps
             played = steps * copies

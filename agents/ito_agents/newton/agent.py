@@ -18,11 +18,12 @@ from ito_agents.engines.progress import Progress
 from ito_agents.equations import Method
 from ito_agents.gradient_settings import distribution_type
 from ito_agents.history import named_leaves
-from ito_agents.newton import solver
 from ito_agents.newton.conditions import flatten, unflatten
 from ito_agents.newton.diagnosis import misfit_scores
 from ito_agents.newton.multiplier import best_multiplier
 from ito_agents.newton.replay import Recorder, Replay, Round, Widened, recorded_rows, row_width, unpack
+from ito_agents.newton.search import find_root
+from ito_agents.newton.solver import Problem
 from ito_agents.offline import episode_steps
 from ito_agents.regularizers import sampled_entropy
 from ito_agents.rules import LearnerState, new_state
@@ -42,6 +43,8 @@ class NewtonExtra(NamedTuple):
     """The state of the rounds, and what the latest solve found."""
 
     round_end: Array
+    round_focus: Array
+    focus: Array
     solved_at: Array
     covariance: Array
     converged: Array
@@ -60,7 +63,7 @@ class NewtonActorCritic(Agent):
     def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         defaults = default_families(self.task, otherwise=("affine", "quadratic"))
         if self.task.temperature > 0:  # the best variance is proportional to the temperature, in any units
-            defaults["policy"] = {"name": defaults["policy"], "initial_variance": 10 * self.task.temperature}
+            defaults["policy"] = {"name": defaults["policy"], "initial_variance": 90 * self.task.temperature}
         return {
             **defaults,
             "exploration": 3.0,
@@ -106,9 +109,11 @@ class NewtonActorCritic(Agent):
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
         task, size = self.task, len(flatten(self.task, parameters))
         first = _FIRST_EPISODES * (task.horizon_steps or 1) if task.objective == "episodic" else _FIRST_TIME / task.dt
-        zero = np.zeros(())
+        zero, focus = np.zeros(()), np.zeros(task.action_size)
         round_end = np.array(float(min(max(round(first), self._first_steps), self._replay_limit)))
-        return new_state(parameters, NewtonExtra(round_end, zero, np.zeros((size, size)), zero, zero, zero))
+        return new_state(
+            parameters, NewtonExtra(round_end, focus, focus, zero, np.zeros((size, size)), zero, zero, zero)
+        )
 
     def set_parameters(self, **parts: Tree) -> None:
         super().set_parameters(**parts)
@@ -126,9 +131,11 @@ class NewtonActorCritic(Agent):
             learner, round_end = progress.learner, int(progress.learner.extra.round_end)
             if progress.steps >= round_end:
                 progress = self._solved(progress)
-                next_end = np.array(float(progress.steps + progress.replay.size))
+                extra, next_end = progress.learner.extra, np.array(float(progress.steps + progress.replay.size))
                 progress = progress._replace(
-                    learner=progress.learner._replace(extra=progress.learner.extra._replace(round_end=next_end)),
+                    learner=progress.learner._replace(
+                        extra=extra._replace(round_end=next_end, round_focus=extra.focus)
+                    ),
                     replay=progress.replay.with_round(progress.learner.parameters),
                 )
             elif progress.steps < until:
@@ -169,11 +176,11 @@ class NewtonActorCritic(Agent):
     def _solved(self, progress: Progress) -> Progress:
         task, replay, extra = self.task, progress.replay, progress.learner.extra
         parameters = replay.rounds[-1].acting
-        problem = solver.Problem(self._method, self._recorder.acting, replay)
-        solution, efficient = solver.solve(problem, flatten(task, parameters), self.settings["action_weights"])
-        extra = extra._replace(
-            solved_at=np.array(float(progress.steps)), converged=np.array(float(solution is not None))
-        )
+        problem = Problem(self._method, self._recorder.acting, replay, np.asarray(extra.round_focus))
+        narrow = task.target is None and not task.history_steps  # the test of fit needs one view of independent rows
+        solution, efficient = find_root(problem, flatten(task, parameters), self.settings["action_weights"], narrow)
+        converged = np.array(float(solution is not None))
+        extra = extra._replace(solved_at=np.array(float(progress.steps)), converged=converged, focus=problem.focus)
         if solution is not None:
             parameters, out_of_reach = unflatten(task, parameters, solution.vector), False
             if task.target is not None:
@@ -210,9 +217,9 @@ class NewtonActorCritic(Agent):
         """
         if self._progress.replay is None or not self._progress.replay.size:
             raise ValueError("There is nothing to diagnose yet. Call learn first.")
-        problem = solver.Problem(self._method, self._recorder.acting, self._progress.replay)
-        efficient = bool(self._progress.learner.extra.efficient)
-        return misfit_scores(self.task, problem, flatten(self.task, self.parameters), efficient)
+        extra = self._progress.learner.extra
+        problem = Problem(self._method, self._recorder.acting, self._progress.replay, np.asarray(extra.focus))
+        return misfit_scores(self.task, problem, flatten(self.task, self.parameters), bool(extra.efficient))
 
     @property
     def notes(self) -> list[str]:

@@ -32,15 +32,18 @@ class Weighting(NamedTuple):
     Weights of the state alone keep centred tests centred, so the policy's conditions ignore any error of the critic
     that depends on the state alone. With `efficient`, the variance is that given the action too: generalised least
     squares, right if the families hold the optimum. Where views cancel the noise, only the mean's conditions need it.
+    `focus`, a precision per action, then narrows them to a Gaussian window around the mean of the unknowns `centre`.
     """
 
     efficient: Array
+    focus: Array
+    centre: Array
     floor: Array
     unexplained: Array
 
 
 class Terms(NamedTuple):
-    """Trailing axes are (views, rows). The two with a leading axis have the unknowns along it."""
+    """Trailing axes are (views, rows). A leading axis holds the unknowns, or in the last two the actions."""
 
     delta: Array
     log_density: Array
@@ -49,6 +52,9 @@ class Terms(NamedTuple):
     tests: Array  # W Z
     variance: Array  # of delta, given the state and the action
     state_variance: Array  # given the state alone
+    weight: Array  # W, given the action too
+    departure: Array  # of the action from the policy's mean
+    log_variance: Array  # of the policy
 
 
 def unknowns_of(task: Task, parameters: Parameters) -> Tree:
@@ -134,9 +140,11 @@ def _terms(
     derivatives = slope_at(row.state), jax.jacfwd(slope_at)(row.state)
     variance, state_variance = (_variance_of_change(*derivatives, each) for each in moments)
     scale = state_variance + weighting.floor
-    gain = scale / (variance + _ACTION_FLOOR * scale + weighting.unexplained)
     # Measured from the middle view's mean, the test is the same in all views, so their noise still cancels.
     departure = carried_out - method.policy.apply(parameters.policy, middle).mean
+    centre = method.policy.apply(unflatten(task, parameters, weighting.centre).policy, middle).mean
+    window = jnp.exp(-jnp.sum(weighting.focus * (carried_out - centre) ** 2) / 2)
+    gain = window * scale / (variance + _ACTION_FLOOR * scale + weighting.unexplained)
     mean_test = jnp.where(weighting.efficient, gain * departure, row.action - acted.mean)
 
     def in_view(side: Array, emphasis: Array) -> Terms:
@@ -159,7 +167,8 @@ def _terms(
         delta, gradient = jax.value_and_grad(increment)(unknowns)
         current = method.policy.apply(parameters.policy, at)
         of_policy = (current.log_density(carried_out), current.entropy())
-        return Terms(delta, *of_policy, gradient, jax.grad(tested)(unknowns), variance, state_variance)
+        of_row = (variance, state_variance, gain / scale, departure, current.log_variances)
+        return Terms(delta, *of_policy, gradient, jax.grad(tested)(unknowns), *of_row)
 
     return jax.vmap(in_view)(*(_ONE_VIEW if task.target is None else _THREE_VIEWS))
 
@@ -177,4 +186,5 @@ def terms_at(
         leaves = (leaf.reshape(*terms.delta.shape, -1) for leaf in jax.tree.leaves(tree))
         return jnp.concatenate([jnp.moveaxis(leaf, -1, 0) for leaf in leaves])
 
-    return terms._replace(gradient=stacked(terms.gradient), tests=stacked(terms.tests))
+    vectors = ("gradient", "tests", "departure", "log_variance")
+    return terms._replace(**{name: stacked(getattr(terms, name)) for name in vectors})

@@ -32,7 +32,7 @@ class Widened:
     def apply(self, params: Tree, point: Point) -> Gaussian:
         narrow = self.policy.apply(params, point)
         first = self.policy.apply(jax.tree.map(jnp.asarray, self.init(point.task, np.random.default_rng(0))), point)
-        log_variance = jnp.minimum(narrow.log_variances, first.log_variances) + 2 * math.log(self.factor)
+        log_variance = jnp.minimum(narrow.log_variances + 2 * math.log(self.factor), first.log_variances)
         widest = 2 * np.log((np.array(point.task.action_high) - point.task.action_low) / 4)
         return narrow._replace(log_variance=jnp.minimum(log_variance, widest))
 

@@ -20,7 +20,6 @@ _MOST_HALVINGS = 30
 _NONLINEARITY = 0.5
 _MOST_WIDENING = 2.5  # of entropy: log pi is linear in a huge log variance, so linearity would not stop a leap there
 _TOLERANCE = 0.3  # a step this short, in squared standard errors per unknown, is the last
-_UNWEIGHTED = Weighting(np.array(False), np.array(1.0), np.array(0.0))
 
 Chunk = tuple[Parameters, np.ndarray, int]  # who acted, (columns, rows), and how many of the rows are not padding
 
@@ -47,7 +46,7 @@ def linearise(chunks: Iterable[Terms]) -> Linearised:
     return Linearised(residual, jacobian, scatter)
 
 
-def _weighting(terms: Terms, efficient: bool) -> Weighting:
+def _weighting(terms: Terms, efficient: bool, focus: np.ndarray, centre: np.ndarray) -> Weighting:
     """The floor keeps rows where dJ/dx vanishes from taking all the weight. Views have no such rows, and there it only
     leaves out those whose noise is many powers of ten below the rest's, which would lead the first steps astray."""
     squares, variance = terms.delta[0] ** 2, terms.state_variance[0]
@@ -56,7 +55,7 @@ def _weighting(terms: Terms, efficient: bool) -> Weighting:
     else:
         floor = 0.003 * (np.quantile(variance, 0.97) + np.median(squares))
     unexplained = np.median(np.maximum(squares - 4 * terms.variance[0], 0))
-    return Weighting(np.array(efficient), np.array(floor or 1.0), np.array(unexplained))
+    return Weighting(np.array(efficient), focus, centre, np.array(floor or 1.0), np.array(unexplained))
 
 
 def balanced_inverse(matrix: np.ndarray) -> np.ndarray:
@@ -81,8 +80,8 @@ def _spread_over(blocks: list[np.ndarray], count: int) -> np.ndarray:
 class Problem:
     """The conditions on one replay."""
 
-    def __init__(self, method: Method, widened: Widened, replay: Replay) -> None:
-        self._method, self._widened = method, widened
+    def __init__(self, method: Method, widened: Widened, replay: Replay, focus: np.ndarray) -> None:
+        self._method, self._widened, self.focus = method, widened, focus
         blocks = list(replay.blocks())
         self._policy_size = sum(leaf.size for leaf in jax.tree.leaves(blocks[0][0].policy))
         self.chunks = [
@@ -102,17 +101,18 @@ class Problem:
     def _chunk(acting: Parameters, rows: np.ndarray) -> Chunk:
         return acting, np.ascontiguousarray(np.resize(rows, (_CHUNK, rows.shape[1])).T), len(rows)
 
-    def _terms(self, vector: np.ndarray, chunk: Chunk, weighting: Weighting = _UNWEIGHTED) -> Terms:
+    def _terms(self, vector: np.ndarray, chunk: Chunk, weighting: Weighting) -> Terms:
         acting, rows, length = chunk
         terms = terms_at(self._method, self._widened, vector, acting, self._noise, weighting, rows)
         return Terms(*(np.asarray(term)[..., :length] for term in terms))
 
-    def _probe(self, vector: np.ndarray) -> Terms:
-        parts = (self._terms(vector, probe) for probe in self._probes)
+    def probe(self, vector: np.ndarray) -> Terms:
+        unweighted = Weighting(np.array(False), self.focus, vector, np.array(1.0), np.array(0.0))
+        parts = (self._terms(vector, probe, unweighted) for probe in self._probes)
         return Terms(*(np.concatenate(term, axis=-1) for term in zip(*parts, strict=True)))
 
     def weighting(self, vector: np.ndarray, efficient: bool) -> Weighting:
-        return _weighting(self._probe(vector), efficient)
+        return _weighting(self.probe(vector), efficient, self.focus, vector)
 
     def all_terms(self, vector: np.ndarray, weighting: Weighting) -> Iterator[Terms]:
         return (self._terms(vector, chunk, weighting) for chunk in self.chunks)
@@ -129,7 +129,7 @@ class Problem:
         rounding = 1e-12 * np.sum(weights * here.delta**2)
         share = 1.0
         for _ in range(_MOST_HALVINGS):
-            there = self._probe(vector + share * step)
+            there = self.probe(vector + share * step)
             of_policy = -task.temperature * task.dt * (there.log_density - here.log_density)
             changes = (there.delta - here.delta - of_policy, of_policy)
             widening = np.max(there.entropy - here.entropy) / task.action_size
@@ -144,21 +144,24 @@ class Problem:
 
     def solve(self, vector: np.ndarray, efficient: bool) -> Solution | None:
         """The root near `vector`, or None if Newton's method does not reach one."""
-        here = self._probe(vector)
+        here, start = self.probe(vector), vector  # a window that followed the steps could run off the data with them
+        best_rank = 1
         for _ in range(_MOST_STEPS):
-            weighting = _weighting(here, efficient)
+            weighting = _weighting(here, efficient, self.focus, start)
             residual, jacobian, scatter = linearise(self.all_terms(vector, weighting))
             if not math.isfinite(jacobian.sum() + scatter.sum()):
                 return None
             inverse = balanced_inverse(jacobian)
-            step = -inverse @ residual
+            step, rank = -inverse @ residual, round(np.sum(inverse * jacobian.T))
+            best_rank = max(best_rank, rank)
             share, here = self._trusted_share(vector, step, here, 1 / (here.state_variance + weighting.floor))
             vector = vector + share * step
             distance = residual @ balanced_inverse(scatter) @ residual
             if share == 0:
                 return None
             if share == 1 and (distance < _TOLERANCE * len(vector) or abs(step).max() <= 1e-10 * abs(vector).max()):
-                return Solution(vector, inverse @ scatter @ inverse.T)
+                # Far from the data, conditions become collinear and drop out. What the others allow is no root.
+                return Solution(vector, inverse @ scatter @ inverse.T) if rank == best_rank else None
         return None
 
 
@@ -166,10 +169,3 @@ def chi_square_quantile(degrees: int, normal_quantile: float) -> float:
     """Wilson and Hilferty's approximation, good to 3%."""
     spread = 2 / (9 * degrees)
     return degrees * (1 - spread + normal_quantile * math.sqrt(spread)) ** 3
-
-
-def solve(problem: Problem, start: np.ndarray, efficient: bool) -> tuple[Solution | None, bool]:
-    """The root, and whether it is the efficient weights'. Where those fail, the robust ones get a try."""
-    with np.errstate(all="ignore"):  # a trial step may overflow, and is then halved
-        solution = problem.solve(start, efficient=True) if efficient else None
-        return (solution, True) if solution else (problem.solve(start, efficient=False), False)

@@ -1,0 +1,165 @@
+"""What the Newton actor-critic reaches with its default settings. The paper's grid is `itogym reproduce`'s.
+
+    python benchmarks/newton.py [PART]... [--first-seed N]
+
+The method was developed on seeds from 1000 up. Run `speed` on a quiet machine.
+"""
+
+import argparse
+import runpy
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ito_agents import NewtonActorCritic
+from ito_envs import ErgodicLQEnv, MeanVarianceEnv, solutions
+from ito_lab.evaluation import affine_policy
+
+STEPS = 512 * 252
+OTHER_COEFFICIENTS = (
+    {"A": -0.5, "B": -1.0, "C": 0.2, "D": 2.0},
+    {"A": -2.0, "B": 1.0, "C": 0.5, "D": 0.5},
+    {"A": -1.0, "B": 0.5, "C": -0.3, "D": 1.0, "state_cost": 4.0, "action_cost": 1.0},
+)
+
+
+def learnt(env: Any, seed: int, steps: int, **settings: Any) -> NewtonActorCritic:
+    return NewtonActorCritic(env, seed=seed, **settings).learn(steps)
+
+
+def wealth(market: MeanVarianceEnv, agent: NewtonActorCritic) -> Any:
+    return solutions.mean_variance_value(market, affine_policy(agent))
+
+
+def covered(agent: NewtonActorCritic, truth: dict[str, dict[str, float]]) -> dict[str, bool]:
+    """Whether each 95% interval holds the true value. A run without intervals misses."""
+    errors = agent.standard_errors
+    return {
+        f"{role}.{name}": errors is not None
+        and bool(abs(getattr(agent.parameters, role)[name] - value) <= 1.96 * getattr(errors, role)[name])
+        for role, values in truth.items()
+        for name, value in values.items()
+    }
+
+
+def regret(env: ErgodicLQEnv, agent: NewtonActorCritic) -> float:
+    best = solutions.linear_quadratic_optimum(env).average_reward
+    return best - solutions.linear_quadratic_value(env, affine_policy(agent)).average_reward
+
+
+def linear_quadratic(first: int) -> None:
+    for arguments in ({}, {"dt": 0.1}, {"dt": 0.001}, *OTHER_COEFFICIENTS):
+        env = ErgodicLQEnv(**arguments)
+        agents = [learnt(env, seed, round(500 / env.metadata["dt"])) for seed in range(first, first + 20)]
+        regrets = [regret(env, agent) for agent in agents]
+        earned = np.median([agent.history["running_reward_rate"][-1] for agent in agents])
+        best = solutions.linear_quadratic_optimum(env).average_reward
+        print(
+            f"{arguments or 'defaults'}: regret median {np.median(regrets):.5f}, worst of 20 {max(regrets):.5f}; "
+            f"reward per unit of time while learning {earned:.2f}, best {best:.2f}"
+        )
+
+
+def coverage(first: int) -> None:
+    lq, market = ErgodicLQEnv(), MeanVarianceEnv()
+    best, ideal = solutions.linear_quadratic_optimum(lq), solutions.mean_variance_optimum(market)
+    lq_truth = {
+        "policy": {
+            "slope": best.policy.slope,
+            "intercept": best.policy.intercept,
+            "log_variance": np.log(best.policy.covariance),
+        },
+        "critic": {"quadratic": best.critic_quadratic, "linear": best.critic_linear},
+    }
+    market_truth = {
+        "policy": {"slope": ideal.slope, "log_variance": np.log(ideal.covariance), "variance_decay": ideal.decay},
+        "critic": dict(zip(("linear", "quadratic", "decay"), ideal.critic, strict=True)),
+    }
+    for env, steps, truth in ((lq, 50_000, lq_truth), (market, STEPS, market_truth)):
+        runs = [covered(learnt(env, seed, steps), truth) for seed in range(first, first + 200)]
+        shares = ", ".join(f"{name} {np.mean([run[name] for run in runs]):.1%}" for name in runs[0])
+        print(f"{type(env).__name__}, 200 runs: {shares}")
+
+
+def ten_assets(first: int) -> None:
+    mu, sigma = np.linspace(0.05, 0.35, 10), np.linspace(0.2, 0.4, 10)[::-1]
+    market = MeanVarianceEnv(mu=mu, sigma=sigma, correlation=0.3 + 0.7 * np.eye(10))
+    loadings = sigma[:, None] * np.linalg.cholesky(0.3 + 0.7 * np.eye(10))
+    pairs = []
+    for seed in range(first, first + 10):
+        noise = np.random.default_rng(seed).standard_normal((5040, 10)) @ loadings.T
+        prices = np.exp(np.cumsum(np.vstack([np.zeros(10), (mu - sigma**2 / 2) / 252 + noise / 252**0.5]), axis=0))
+        ours = wealth(market, learnt(MeanVarianceEnv(prices=prices), seed, STEPS))
+        pairs.append(
+            (ours.sharpe, solutions.mean_variance_value(market, solutions.plug_in_policy(market, prices)).sharpe)
+        )
+    ours, plug_in = np.transpose(pairs)
+    print(
+        f"Sharpe ratio {ours.mean():.3f}, plug-in {plug_in.mean():.3f}: {ours.mean() / plug_in.mean():.1%}; "
+        f"worst of 10 runs {min(ours / plug_in):.1%}"
+    )
+
+
+def merton(first: int) -> None:
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "merton.py"))
+    families = {"policy": example["POLICY"], "critic": example["CRITIC"]}
+    agents = (learnt(example["make_env"](), seed, 1_000_000, **families) for seed in range(first, first + 10))
+    fractions, log_rates = np.transpose([agent.mean_action([0.0]) for agent in agents])
+    for name, values in (("RISKY_FRACTION", fractions), ("CONSUMPTION_RATE", np.exp(log_rates))):
+        errors = abs(values / example[name] - 1)
+        print(f"{name.lower()}: error median {np.median(errors):.1%}, worst of 10 {errors.max():.1%}")
+
+
+def units(first: int) -> None:
+    for unit in (1.0, 1e6):
+        scaled = {"initial_wealth": unit, "target": 1.4 * unit, "temperature": 0.1 * unit**2, "max_action": 100 * unit}
+        market = MeanVarianceEnv(**scaled)
+        sharpes = [wealth(market, learnt(market, seed, STEPS)).sharpe for seed in range(first, first + 20)]
+        print(f"wealth {unit:,.0f}: Sharpe ratio {np.mean(sharpes):.6f} +- {np.std(sharpes, ddof=1) / 20**0.5:.6f}")
+
+
+def speed(first: int) -> None:
+    learnt(ErgodicLQEnv(), first, 50_000)  # compiles
+    for steps in (100_000, 400_000, 1_600_000, 6_400_000):
+        started = time.perf_counter()
+        learnt(ErgodicLQEnv(), first, steps)
+        print(f"{steps:,} steps: {(time.perf_counter() - started) / steps * 1e6:.1f} microseconds a step")
+
+    def seconds(*options: str) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            started = time.perf_counter()
+            command = [sys.executable, "-m", "ito_lab", "train", "MeanVariance-v0", *options]
+            subprocess.run(command, cwd=folder, check=True, capture_output=True)
+            return time.perf_counter() - started
+
+    default, paper = np.median([(seconds(), seconds("--agent", "offline")) for _ in range(3)], axis=0)
+    print(f"itogym train: {default:.1f} s; with the paper's algorithm and budget {paper:.1f} s: {default / paper:.2f}")
+
+
+PARTS: dict[str, Callable[[int], None]] = {
+    part.__name__: part for part in (linear_quadratic, coverage, ten_assets, merton, units, speed)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
+    parser.add_argument("--first-seed", type=int, default=0)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no part is called {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    warnings.simplefilter("ignore", UserWarning)
+    for name in arguments.parts or PARTS:
+        print(f"\n{name}", flush=True)
+        PARTS[name](arguments.first_seed)
+
+
+if __name__ == "__main__":
+    main()
