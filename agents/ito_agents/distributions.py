@@ -52,7 +52,8 @@ class Gaussian(NamedTuple):
         return self.mean
 
     def log_density(self, action: Array) -> Array:
-        squares = self.decouple(action - self.mean) ** 2 * jnp.exp(-self.log_variance)
+        scale = 1 / jnp.exp(self.log_variance / 2)  # the same exponential as in `sample`, so it is computed once
+        squares = (self.decouple(action - self.mean) * scale) ** 2
         return -jnp.sum(squares + self.log_variance + _LOG_TWO_PI) / 2
 
     def entropy(self) -> Array:
