@@ -1,6 +1,5 @@
 """The compiled engine's pure functions: rollouts fused with updates."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,10 +8,17 @@ import jax.numpy as jnp
 
 from ito_agents import rules
 from ito_agents.engines.connection import Dynamics
+from ito_agents.engines.exponential import with_scalar_exp
 from ito_agents.engines.fusion import as_one_kernel
 from ito_agents.rules import LearnerState, Rule
 from ito_agents.task import Array, Tree
 from ito_agents.transitions import Transitions
+
+
+def _row(arrays: Tree, index: Array) -> Tree:
+    return jax.tree.map(
+        lambda array: jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False), arrays
+    )
 
 
 def _step(
@@ -86,14 +92,28 @@ def learn_from_episodes(
     return rule.finish_batch(rules.apply(rule, learner, *sums))
 
 
-def learn_stepwise(
-    rule: Rule, dynamics: Dynamics, carry: Any, params: Tree, start: Array, noise_at: Callable[..., Tree], steps: Array
+def learn_from_batches(
+    rule: Rule, dynamics: Dynamics, learner: LearnerState, params: Tree, start: Array, noise: Tree, batches: Array
+) -> LearnerState:
+    """Several batches in one call. Both noises have a leading axis with room for at least `batches`."""
+
+    def batch(index: Array, learner: LearnerState) -> LearnerState:
+        return learn_from_episodes(rule, dynamics, learner, params, start, _row(noise, index))
+
+    return jax.lax.fori_loop(0, batches, batch, learner)
+
+
+def learn_stream(
+    rule: Rule, dynamics: Dynamics, carry: Any, params: Tree, start: Array, noise: Tree, steps: Array
 ) -> Any:
-    """Update after each of `steps` steps. `carry` is the learner's state, the copies' states and their step count."""
+    """Update after each of `steps` steps. `carry` is the learner's state, the copies' states and their step count.
+
+    Both noises are (room for steps, copies, size): the number of steps is no part of the code.
+    """
 
     def step(index: Array, carry: Any) -> Any:
         learner, states, count = carry
-        columns = (states, *_step(rule, dynamics, learner, params, count, states, noise_at(index)))
+        columns = (states, *_step(rule, dynamics, learner, params, count, states, _row(noise, index)))
         batch = _one_row(rule, dynamics, params, dynamics.last_step, count, columns)
         states, count = columns[2], count + 1
         if dynamics.last_step is not None:
@@ -101,14 +121,7 @@ def learn_stepwise(
             states, count = jnp.where(restart, start, states), jnp.where(restart, 0.0, count)
         return rules.learn_from_step(rule, learner, batch), states, count
 
-    return jax.lax.fori_loop(0, steps, step, carry)
-
-
-def learn_stream(
-    rule: Rule, dynamics: Dynamics, carry: Any, params: Tree, start: Array, noise: Tree, steps: Array
-) -> Any:
-    """A continuing task. Both noises are (room for steps, copies, size): the number of steps is no part of the code."""
-    return learn_stepwise(rule, dynamics, carry, params, start, lambda i: (noise[0][i], noise[1][i]), steps)
+    return jax.lax.fori_loop(0, steps, partial(with_scalar_exp, step), carry)
 
 
 def learn_episodes_stepwise(
@@ -119,16 +132,8 @@ def learn_episodes_stepwise(
     first = jnp.broadcast_to(start, (copies, len(start)))
 
     def batch(index: Array, learner: LearnerState) -> LearnerState:
-        current = _with_multiplier(rule, dynamics, params, learner)
-        learner, _, _ = learn_stepwise(
-            rule,
-            dynamics,
-            (learner, first, jnp.zeros(())),
-            current,
-            start,
-            lambda step: (noise[0][index, step], noise[1][index, step]),
-            steps,
-        )
+        current, carry = _with_multiplier(rule, dynamics, params, learner), (learner, first, jnp.zeros(()))
+        learner, _, _ = learn_stream(rule, dynamics, carry, current, start, _row(noise, index), steps)
         return rule.finish_batch(learner)
 
     return jax.lax.fori_loop(0, batches, batch, learner)

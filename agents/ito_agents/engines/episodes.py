@@ -1,14 +1,14 @@
 """Batches of whole episodes under fixed parameters, on either engine."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
 from ito_agents import rules
 from ito_agents.engines import compiled
+from ito_agents.engines.buffers import Buffers
 from ito_agents.engines.connection import Connection
 from ito_agents.engines.fusion import COMPILER_OPTIONS
 from ito_agents.engines.lanes import Lanes, reset_options
@@ -20,6 +20,9 @@ from ito_agents.transitions import Transitions
 
 _MOST_STEPS_PER_BATCH = 50_000_000
 _LONGEST_STRETCH = 2**20  # steps between two looks at the parameters, each of which costs as much as 10,000 steps
+_STEPS_PER_CALL = 2**18  # enough to hide the cost of a call, with noise that still fits the processor's cache
+
+Play = Callable[[LearnerState, range], tuple[LearnerState, int]]  # learns from these batches, and counts their steps
 
 
 @partial(jax.jit, static_argnums=(0,))
@@ -28,7 +31,7 @@ def _act(rule: Rule, learner: LearnerState, time: Array, states: Array, noise: A
 
 
 _learn = jax.jit(rules.learn_from_episodes, static_argnums=0, compiler_options=COMPILER_OPTIONS)
-_play_and_learn = jax.jit(compiled.learn_from_episodes, static_argnums=(0, 1), compiler_options=COMPILER_OPTIONS)
+_play_and_learn = jax.jit(compiled.learn_from_batches, static_argnums=(0, 1), compiler_options=COMPILER_OPTIONS)
 
 
 def _play_in_gym(rule: Rule, lanes: Lanes, learner: LearnerState, noise: Array) -> Transitions:
@@ -63,25 +66,54 @@ def run_batches(
 ) -> Iterator[Progress]:
     """Play and learn from batches of `episodes` episodes, cut at `steps` steps, until `until` steps are done in all."""
     rng = generator_at(progress.action_rng)
-    if connection.engine == "compiled":
-        simulator, dynamics = connection.simulator, connection.dynamics
-        constants: Any = jax.device_put((simulator.params, simulator.initial_state))
-    else:
-        lanes = Lanes(connection.env, rule.task)
+    action_noise = partial(bulk_normals, rng, (steps, episodes, rule.task.action_size))
+    play = (_compiled_batches if connection.engine == "compiled" else _gym_batches)(
+        rule, connection, seeds, action_noise, episodes, steps
+    )
     learner, done, batches = progress.learner, progress.steps, progress.batches
     while done < until:
-        seed, first = seeds.env(batches), batches * episodes
-        noise = bulk_normals(rng, (steps, episodes, rule.task.action_size))
-        if connection.engine == "compiled":
-            env_noise = _env_noise(connection, np.random.default_rng(seed), first, episodes, steps)
-            learner, played = _play_and_learn(rule, dynamics, learner, *constants, (noise, env_noise)), episodes * steps
-        else:
-            lanes.reset(seed, reset_options(rule.task, learner.parameters.multiplier, first))
-            batch = _play_in_gym(rule, lanes, learner, noise)
-            learner, played = _learn(rule, learner, batch), int(batch.valid.sum())
-        done, batches = done + played, batches + 1
-        if done >= until or batches % _stretch(batches, episodes * steps) == 0:
-            yield Progress(learner, done, batches, dict(rng.bit_generator.state))
+        stretch = _stretch(batches, episodes * steps)
+        wanted = min(stretch - batches % stretch, -(-(until - done) // (episodes * steps)))
+        learner, played = play(learner, range(batches, batches + wanted))
+        done, batches = done + played, batches + wanted
+        yield Progress(learner, done, batches, dict(rng.bit_generator.state))
+
+
+def _gym_batches(
+    rule: Rule, connection: Connection, seeds: Seeds, action_noise: Callable[[], np.ndarray], episodes: int, steps: int
+) -> Play:
+    lanes = Lanes(connection.env, rule.task)
+
+    def play(learner: LearnerState, batches: range) -> tuple[LearnerState, int]:
+        played = 0
+        for index in batches:
+            lanes.reset(seeds.env(index), reset_options(rule.task, learner.parameters.multiplier, index * episodes))
+            batch = _play_in_gym(rule, lanes, learner, action_noise())
+            learner, played = _learn(rule, learner, batch), played + int(batch.valid.sum())
+        return learner, played
+
+    return play
+
+
+def _compiled_batches(
+    rule: Rule, connection: Connection, seeds: Seeds, action_noise: Callable[[], np.ndarray], episodes: int, steps: int
+) -> Play:
+    simulator, dynamics = connection.simulator, connection.dynamics
+    constants = jax.device_put((simulator.params, simulator.initial_state))
+    buffers = Buffers(1 if rule.needs_whole_episodes else max(1, _STEPS_PER_CALL // (episodes * steps)))
+
+    def draw(index: int) -> tuple[np.ndarray, np.ndarray]:
+        rng = np.random.default_rng(seeds.env(index))
+        return action_noise()[None], _env_noise(connection, rng, index * episodes, episodes, steps)[None]
+
+    def play(learner: LearnerState, batches: range) -> tuple[LearnerState, int]:
+        for first in range(0, len(batches), buffers.rows):
+            group = batches[first : first + buffers.rows]
+            learner = _play_and_learn(rule, dynamics, learner, *constants, buffers.fill(map(draw, group)), len(group))
+            buffers.in_use_until(learner.updates)
+        return learner, len(batches) * episodes * steps
+
+    return play
 
 
 def _stretch(batches: int, steps_per_batch: int) -> int:

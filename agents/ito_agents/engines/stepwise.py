@@ -1,7 +1,7 @@
 """Updates after every step, on either engine. The copies of a vector environment share each update."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 
 from ito_agents import rules
 from ito_agents.engines import compiled
-from ito_agents.engines.buffers import padded
+from ito_agents.engines.buffers import Arrays, Buffers
 from ito_agents.engines.connection import Connection, Dynamics
 from ito_agents.engines.fusion import COMPILER_OPTIONS, as_one_kernel
 from ito_agents.engines.generators import generators
@@ -20,9 +20,9 @@ from ito_agents.rules import LearnerState, Rule
 from ito_agents.task import Array
 from ito_agents.transitions import Transitions
 
-_LONGEST_STRETCH = 2**16  # steps of all copies between two looks at the parameters
-_LONGEST_EPISODIC_STRETCH = 2**17  # only the compiled engine joins episodes, so a stretch still takes little time
+_LONGEST_STRETCH = {"gym": 2**16, "compiled": 2**18}  # steps of all copies between two looks at the parameters
 _SHORTEST_STRETCH = 2**8
+_BLOCK = 2**13  # steps of all copies drawn at a time: small arrays stay in the cache, and cause no page faults
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2), compiler_options=COMPILER_OPTIONS)
@@ -69,34 +69,48 @@ def _stretch(steps_done: int, longest: int) -> int:
     return int(length - steps_done % length)
 
 
+def _blocks(rows: int, steps_per_row: int) -> Iterator[range]:
+    length = max(1, _BLOCK // steps_per_row)
+    return (range(first, min(first + length, rows)) for first in range(0, rows, length))
+
+
+def _episode_noise(
+    connection: Connection, seeds: Seeds, rng: np.random.Generator, batches: range, steps: int, action_size: int
+) -> Iterator[Arrays]:
+    """The actions' noise and the environment's, in blocks of (batches, steps, copies, size)."""
+    simulator, copies = connection.simulator, connection.copies
+    env_rngs, horizon = generators([seeds.env(batch) for batch in batches]), simulator.horizon_steps
+    assert horizon is not None
+    for block in _blocks(len(batches), steps * copies):
+        env_noise = np.array(
+            [simulator.draw_noise(next(env_rngs), batches[i] * copies, copies, horizon) for i in block]
+        )
+        yield rng.standard_normal((len(block), steps, copies, action_size)), env_noise[:, :, :steps].swapaxes(1, 2)
+
+
 def run_episodes(
     rule: Rule, connection: Connection, seeds: Seeds, progress: Progress, until: int
 ) -> Iterator[Progress]:
     """An episodic task. A batch is one episode in each copy."""
     rng, copies, task = generator_at(progress.action_rng), connection.copies, rule.task
     if connection.engine == "compiled":
-        assert connection.last_step is not None and connection.simulator.horizon_steps is not None
-        simulator, steps = connection.simulator, connection.last_step
-        room = -(-_LONGEST_EPISODIC_STRETCH // (steps * copies))
-        constants = jax.device_put((simulator.params, simulator.initial_state))
+        assert connection.last_step is not None
+        steps, longest = connection.last_step, _LONGEST_STRETCH["compiled"]
+        buffers = Buffers(-(-longest // (steps * copies)))
+        constants = jax.device_put((connection.simulator.params, connection.simulator.initial_state))
     else:
         lanes = Lanes(connection.env, task)
     while progress.steps < until:
         learner, done = progress.learner, progress.batches
         if connection.engine == "compiled":
-            wanted = min(_stretch(progress.steps, _LONGEST_EPISODIC_STRETCH), until - progress.steps)
-            batches = -(-wanted // (steps * copies))
-            env_noise = [
-                simulator.draw_noise(env_rng, index * copies, copies, simulator.horizon_steps)
-                for index, env_rng in enumerate(generators([seeds.env(done + i) for i in range(batches)]), done)
-            ]
-            noise = (
-                padded(rng.standard_normal((batches, steps, copies, task.action_size)), room),
-                padded(np.array(env_noise)[:, :, :steps].swapaxes(1, 2), room),
+            batches = -(-min(_stretch(progress.steps, longest), until - progress.steps) // (steps * copies))
+            noise = buffers.fill(
+                _episode_noise(connection, seeds, rng, range(done, done + batches), steps, task.action_size)
             )
             learner = _run_loop(
                 compiled.learn_episodes_stepwise, rule, connection.dynamics, learner, *constants, noise, batches
             )
+            buffers.in_use_until(learner.updates)
             played = batches * steps * copies
         else:
             lanes.reset(seeds.env(done), reset_options(task, learner.parameters.multiplier, done * copies))
@@ -122,6 +136,7 @@ class Stream:
         self._lanes = None if connection.engine == "compiled" else Lanes(connection.env, rule.task)
         if self._lanes is None:
             self._constants = jax.device_put((connection.simulator.params, connection.simulator.initial_state))
+            self._buffers = cache(Buffers)  # by their number of rows
         self._resets = progress.batches + (not can_resume(connection, progress))
         if progress.position is not None and can_resume(connection, progress):
             self._states, self._count, env_rng = progress.position
@@ -134,10 +149,16 @@ class Stream:
             self._states, self._count = np.tile(connection.simulator.initial_state, (connection.copies, 1)), 0
             self._env_rng = np.random.default_rng(seeds.env(progress.batches))
 
-    def advance(self, progress: Progress, until: int, longest: int = _LONGEST_STRETCH) -> Progress:
+    def _noise(self, steps: int) -> Iterator[Arrays]:
+        simulator, copies = self._connection.simulator, self._connection.copies
+        for block in _blocks(steps, copies):
+            actions = self._action_rng.standard_normal((len(block), copies, self._rule.task.action_size))
+            yield actions, simulator.draw_noise(self._env_rng, 0, len(block), copies)
+
+    def advance(self, progress: Progress, until: int, longest: int | None = None) -> Progress:
         """Take one stretch of at most `longest` transitions, or one step of every copy."""
         rule, connection, copies = self._rule, self._connection, self._connection.copies
-        room = -(-longest // copies)
+        longest = longest or _LONGEST_STRETCH[connection.engine]
         steps = -(-min(_stretch(progress.steps, longest), until - progress.steps) // copies)
         position = None
         if self._lanes is not None:
@@ -146,15 +167,13 @@ class Stream:
                 env_rng = dict(connection.env.unwrapped.np_random.bit_generator.state)
                 position = StreamPosition(self._lanes.position.state, int(self._lanes.counts[0]), env_rng)
         else:
-            simulator = connection.simulator
-            noise = (
-                padded(self._action_rng.standard_normal((steps, copies, rule.task.action_size)), room),
-                padded(simulator.draw_noise(self._env_rng, 0, steps, copies), room),
-            )
+            buffers = self._buffers(-(-longest // copies))
+            noise = buffers.fill(self._noise(steps))
             carry = (progress.learner, jax.device_put(self._states), np.float64(self._count))
             learner, self._states, _ = _run_loop(
                 compiled.learn_stream, rule, connection.dynamics, carry, *self._constants, noise, steps
             )
+            buffers.in_use_until(learner.updates)
             self._count = (self._count + steps) % connection.last_step if connection.last_step else self._count + steps
             played = steps * copies
             position = StreamPosition(self._states, self._count, dict(self._env_rng.bit_generator.state))
