@@ -27,6 +27,9 @@ class IndependentPolicy(MeanVariancePolicy):
         return {name: value for name, value in super().init(task, rng).items() if name != "coupling"}
 
 
+_POLICY = IndependentPolicy()  # one object for all retrainings: another would be compiled anew
+
+
 def uncorrelated_portfolios(window: np.ndarray, interest_rate: float, dt: float) -> tuple[np.ndarray, np.ndarray]:
     """The amounts in one unit of each portfolio, `(assets, portfolios)`, and the portfolios' prices over the window.
 
@@ -69,7 +72,7 @@ def _newton_defaults(assets: int, steps: int | None, schedule: Schedule) -> dict
         raise ValueError(f"It takes at most {MOST_NEWTON_ASSETS} assets.")
     enough = max(_LEAST_STEPS, 2 * assets**2 * max(schedule.horizon, schedule.periods_per_year))
     episodes = max(1, min(math.ceil((steps or enough) / schedule.horizon), _MOST_STEPS // schedule.horizon))
-    return {"policy": IndependentPolicy(), "batch_size": episodes, "steps": episodes * schedule.horizon}
+    return {"policy": _POLICY, "batch_size": episodes, "steps": episodes * schedule.horizon}
 
 
 def new_agent(name: str, window: np.ndarray, settings: BacktestSettings, schedule: Schedule) -> tuple[Any, int]:

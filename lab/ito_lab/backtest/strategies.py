@@ -62,13 +62,13 @@ def minimum_variance(window: np.ndarray, long_only: bool) -> np.ndarray:
 def check_agents(names: list[str], window: np.ndarray, settings: BacktestSettings, schedule: Schedule) -> None:
     """Refuse before anything is trained what an agent would refuse later."""
     for name in names:
+        new_agent(name, window[:, :1], settings, schedule)  # what fails on one asset is not for their number
         try:
             new_agent(name, window, settings, schedule)
         except ValueError as error:
             raise ValueError(
-                f"{name} cannot run on {counted(window.shape[1], 'asset')} with these settings. {error} "
-                f"Here {option('assets')} chooses the assets, and --agents none (in Python, agents=[]) runs only "
-                "the benchmarks."
+                f"{name} cannot run on {counted(window.shape[1], 'asset')}. {error} Choose fewer with "
+                f"{option('assets')}, or run only the benchmarks with --agents none (in Python, agents=[])."
             ) from None
 
 
@@ -92,7 +92,7 @@ def _learnt(name: str, window: np.ndarray, settings: BacktestSettings, schedule:
         units, _ = agent.predict(np.array([step * schedule.dt, wealth]), deterministic=True)
         return portfolios @ np.asarray(units, dtype=np.float64) / wealth
 
-    return rule, list(agent.notes)
+    return rule, [note if rule(0, 1.0).any() else f"{note} It held cash." for note in agent.notes]
 
 
 def _fitted(name: str, window: np.ndarray, settings: BacktestSettings, schedule: Schedule) -> tuple[Rule, list[str]]:
