@@ -28,6 +28,16 @@ def _reward_rate(params: Params, t: Array, state: Array, action: Array) -> Array
     return xp.vecdot(both, both.dot(params["quadratic_reward"]) + params["linear_reward"])
 
 
+def _scalar_step(params: Params, t: Array, state: Array, action: Array, noise: Array) -> tuple[Array, Array]:
+    """The same Euler-Maruyama step for the paper's scalar task: on numbers it is twice as fast."""
+    x, a, dt = state.T[0], action.T[0], params["dt"]
+    drift = params["A"][0, 0] * x + params["B"][0, 0] * a
+    volatility = params["C"][0, 0] * x + params["D"][0, 0] * a
+    square, linear = params["quadratic_reward"], params["linear_reward"]
+    rate = x * (square[0, 0] * x + linear[0]) + a * (square[1, 1] * a + (2 * square[0, 1] * x + linear[1]))
+    return (x + drift * dt + volatility * (noise.T[0] * dt**0.5))[None].T, (rate * dt).T
+
+
 def _shaped(name: str, value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """A number stands for itself times the identity, or for a constant vector."""
     if value.ndim == 0:
@@ -131,6 +141,7 @@ class ErgodicLQEnv(DiffusionEnv):
             params=params,
             action_size=len(params["B"]),
             noise_size=params["C"].shape[1] // len(start),
+            exact_transition=_scalar_step if params["C"].size == params["D"].size == 1 else None,
         )
         super().__init__(
             diffusion,

@@ -1,5 +1,7 @@
 """The steps and rewards against formulas written out here."""
 
+import dataclasses
+
 import gymnasium as gym
 import jax
 import numpy as np
@@ -190,3 +192,13 @@ def test_jax_passes_through_the_same_transition(env):
     with jax.enable_x64(True):
         traced = np.append(*jax.jit(simulator.transition)(*inputs))
     np.testing.assert_allclose(traced, np.append(*simulator.transition(*inputs)), rtol=1e-13)
+
+
+@pytest.mark.parametrize("copies", [(), (3,), (2, 3)])
+def test_the_scalar_linear_quadratic_step_is_the_general_one(copies):
+    env = ErgodicLQEnv(A=-1.3, B=0.7, C=0.2, D=0.9, state_cost=3, cross_cost=0.4, state_linear_cost=0.6)
+    general = dataclasses.replace(env.diffusion, exact_transition=None).transition
+    inputs = (env.simulator.params, 0.0, *np.random.default_rng(0).normal(size=(3, *copies, 1)))
+    assert env.simulator.transition != general
+    for ours, theirs in zip(env.simulator.transition(*inputs), general(*inputs), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-13, strict=True)
