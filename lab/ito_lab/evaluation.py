@@ -17,6 +17,7 @@ from ito_lab.environments import make_env
 
 EVALUATION_SEED = 2_718_281_828  # above every seed that an agent gives an environment
 _CLIPPED_SHARE_THAT_MATTERS = 0.01
+_FEWEST_INDEPENDENT_WINDOWS = 5
 _LONGEST_EPISODE = 10_000  # for an environment that never ends by itself
 
 Policy = Callable[[int, np.ndarray], np.ndarray]  # (step, observations) -> mean actions
@@ -52,8 +53,8 @@ def affine_policy(agent: Any, metadata: Mapping[str, Any] | None = None) -> solu
     return solutions.AffinePolicy(changes[:, :size].swapaxes(1, 2) / scale, intercepts)
 
 
-def _standard_error(samples: np.ndarray) -> float:
-    return float(samples.std(ddof=1) / math.sqrt(len(samples)))
+def _standard_error(samples: np.ndarray) -> float | None:
+    return float(samples.std(ddof=1) / math.sqrt(len(samples))) if len(samples) > 1 else None
 
 
 def _tail_warnings(samples: np.ndarray, what: str) -> list[str]:
@@ -86,9 +87,18 @@ def _on_history(env: MeanVarianceEnv, policy: Policy) -> Evaluation:
         ruined |= wealth[:, 0] <= 0
     figures = {**_wealth_figures(env, float(wealth.mean()), float(wealth.var())), "optimal_sharpe": None}
     independent = len(env.returns) // simulator.horizon_steps
-    method = f"all {windows:,} overlapping windows of the history, of which {independent} are independent"
-    warning = f"Wealth fell to zero or below in {ruined.mean():.1%} of the windows. `itogym backtest` caps leverage."
-    return Evaluation(figures, method, [warning] if ruined.any() else [], wealth[:, 0])
+    method = f"all {windows:,} overlapping windows of the history ({independent} independent)"
+    result = Evaluation(figures, method, [], wealth[:, 0])
+    if independent < _FEWEST_INDEPENDENT_WINDOWS:
+        result.warnings.append(
+            f"The history holds fewer than {_FEWEST_INDEPENDENT_WINDOWS} independent windows, so the variance is "
+            "understated and the Sharpe ratio means little. Give more rows, or a shorter horizon."
+        )
+    if ruined.any():
+        result.warnings.append(
+            f"Wealth fell to zero or below in {ruined.mean():.1%} of the windows. `itogym backtest` caps leverage."
+        )
+    return result
 
 
 def _portfolio(
@@ -156,7 +166,12 @@ def _regrets(env: ErgodicLQEnv, policy: Policy, optimum: Any, paths: int, seed: 
 def _linear_quadratic(
     env: ErgodicLQEnv, policy: Policy, exact: solutions.AffinePolicy | None, paths: int, seed: int
 ) -> Evaluation:
-    optimum = solutions.linear_quadratic_optimum(env)
+    try:
+        optimum = solutions.linear_quadratic_optimum(env)
+    except ValueError as no_optimum:
+        return Evaluation(
+            dict.fromkeys(("average_reward", "optimal_average_reward", "regret")), "none", [str(no_optimum)]
+        )
     regrets, clipped = _regrets(env, policy, optimum, paths if exact is None else 32, seed)
     if exact is not None:
         regret = optimum.average_reward - solutions.linear_quadratic_value(env, exact).average_reward
@@ -193,7 +208,7 @@ def _by_episodes(env: Any, agent: Any, episodes: int, seed: int) -> Evaluation:
                 break
     figures = {
         "mean_return": float(returns.mean()),
-        "mean_return_error": _standard_error(returns) if episodes > 1 else None,
+        "mean_return_error": _standard_error(returns),
         "average_reward": float(returns.sum() / (steps * dt)) if dt else None,
         "optimal_average_reward": None,
     }

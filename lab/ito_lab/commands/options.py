@@ -9,19 +9,29 @@ from typing import Any
 _WORDS = {"none": None, "null": None, "true": True, "false": False, "nan": float("nan"), "inf": float("inf")}
 
 
+def _value_of(node: ast.expr) -> Any:
+    match node:
+        case ast.Name(id=word) if word.lower() in _WORDS:
+            return _WORDS[word.lower()]
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return [_value_of(item) for item in items]
+        case ast.Dict(keys=keys, values=items):
+            return {ast.literal_eval(key or ""): _value_of(item) for key, item in zip(keys, items, strict=True)}
+        case ast.BinOp(left=numerator, op=ast.Div(), right=denominator):
+            return float(ast.literal_eval(numerator)) / float(ast.literal_eval(denominator))
+    value = ast.literal_eval(node)
+    if not isinstance(value, int | float | str | None):
+        raise ValueError("A run could not store it as JSON.")
+    return value
+
+
 def parse_value(text: str) -> Any:
-    """Read a number, a fraction such as 1/252, a list, None, true or false; anything else is a word."""
+    """Read a number, a fraction such as 1/252, None, true, false, or a list or dict of those. Else it is a word."""
     text = text.strip()
-    if text.lower() in _WORDS:
-        return _WORDS[text.lower()]
     try:
-        if text.count("/") == 1:
-            numerator, denominator = text.split("/")
-            return float(numerator) / float(denominator)
-        value = ast.literal_eval(text)
-    except (ValueError, SyntaxError, TypeError, ZeroDivisionError):
+        return _value_of(ast.parse(text, mode="eval").body)
+    except (ValueError, SyntaxError, TypeError, ArithmeticError):
         return text
-    return list(value) if isinstance(value, tuple) else value
 
 
 def setting(text: str) -> tuple[str, Any]:

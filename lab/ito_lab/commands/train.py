@@ -2,11 +2,7 @@
 
 import argparse
 import shlex
-import signal
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +17,7 @@ from ito_lab.files import json_text, new_folder, plain, write_atomically
 from ito_lab.rendering import png
 from ito_lab.training import plots, report
 from ito_lab.training.folder import AGENT, FORMAT_VERSION, RESULT, SETTINGS, PriceSplit, TrainingRun, write_agent
+from ito_lab.training.interruption import interruptible
 
 _TRAIN_FRACTION = 0.7
 
@@ -73,13 +70,14 @@ def _start(arguments: argparse.Namespace) -> tuple[TrainingRun, Any, Path]:
     if arguments.env_id is None:
         raise ValueError("Name an environment, as in `itogym train MeanVariance-v0`, or pass --resume DIR.")
     run = TrainingRun(arguments.env_id, dict(arguments.env), "", dict(arguments.set), arguments.seed or 0, 0)
+    if "env" in run.settings:
+        raise ValueError("The environment is no setting of an agent. Give its arguments with --env KEY=VALUE.")
     if arguments.prices is not None:
         _add_prices(run, arguments)
     elif price_keywords(arguments) or arguments.train_fraction is not None:
         raise ValueError("The options for reading and splitting prices need --prices FILE.")
-    run.agent = arguments.agent or agents.default_agent(
-        make_env(run.env, run.training_arguments).metadata, run.settings
-    )
+    env = make_env(run.env, run.training_arguments)
+    run.agent = arguments.agent or agents.default_agent(env.metadata, run.settings)
     agent = run.new_agent()
     run.steps = arguments.steps or agents.default_steps(run.agent, agent)
     out = arguments.out
@@ -117,22 +115,9 @@ def _resume(arguments: argparse.Namespace) -> tuple[TrainingRun, Any, Path]:
     return run, agent, folder
 
 
-@contextmanager
-def _termination_as_interrupt() -> Iterator[None]:
-    """A scheduler's SIGTERM saves the run, as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
-
-
 def _learn(run: TrainingRun, agent: Any, folder: Path) -> None:
     try:
-        with _termination_as_interrupt():
+        with interruptible():
             run.write(folder)
             remaining = max(0, run.steps - agent.num_timesteps)
             if remaining:

@@ -34,7 +34,10 @@ def optimal_parameters(env: Any) -> dict[str, Any]:
             "terminal_mean": target,
         }
     if isinstance(core, ErgodicLQEnv):
-        control = solutions.linear_quadratic_optimum(core)
+        try:
+            control = solutions.linear_quadratic_optimum(core)
+        except ValueError:  # there is none, and the evaluation says why
+            return {}
         return {
             "policy.slope": control.policy.slope,
             "policy.intercept": control.policy.intercept,
@@ -55,7 +58,8 @@ def parameter_figure(history: dict[str, np.ndarray], optima: dict[str, Any]) -> 
     rows = math.ceil(len(panels) / columns)
     figure = new_figure(3.6 * columns, 2.7 * rows + 0.4, fixed_margins=True)
     figure.subplots_adjust(0.2 / columns, 0.2 / rows, 0.98, 1 - 0.25 / rows, wspace=0.28, hspace=0.42)
-    figure.suptitle("Learning" + (" (dashed: optimum)" if optima else ""))
+    dashed = "target" if optima.keys() == {"terminal_mean"} else "optimum"
+    figure.suptitle(f"Learning (dashed: {dashed})" if optima else "Learning")
     for index, (name, lines) in enumerate(panels.items()):
         axes = figure.add_subplot(rows, columns, index + 1)
         axes.plot(history["steps"], np.transpose(lines), marker="." if len(history["steps"]) < 30 else None)
@@ -73,7 +77,7 @@ def wealth_figure(wealth: np.ndarray, mean: float, target: float) -> "Figure":
     axes = figure.add_axes((0.1, 0.13, 0.87, 0.78))
     low = np.quantile(wealth, 0.005)
     axes.hist(wealth.clip(min=low), bins=60, histtype="stepfilled", color="C0", alpha=0.7)
-    axes.axvline(target, color="black", linestyle="--", label=f"target {target:.4g}")
+    axes.axvline(target, color="black", linestyle="--", label=f"target {target:.4g}", zorder=3)  # over an equal mean
     axes.axvline(mean, color="C1", label=f"mean {mean:.4g}")
     axes.set(xlabel="discounted terminal wealth (the lowest 0.5% are in the first bar)", ylabel="episodes")
     axes.set_title("Terminal wealth under the mean action", y=1.0)

@@ -39,7 +39,7 @@ def _best(figures: dict[str, Any], metadata: dict[str, Any], start: float) -> di
     if best["sharpe"]:
         target = metadata["constraint"]["target"]
         best.update(mean=target, variance=((target - start) / best["sharpe"]) ** 2)
-    return {**best, "regret": 0.0}
+    return {**best, "regret": None if best["average_reward"] is None else 0.0}
 
 
 def show(result: dict[str, Any], run: TrainingRun, env: Any, evaluation: Evaluation, as_json: bool) -> None:
