@@ -20,6 +20,9 @@ class ReadOptions:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
+        for keyword, value in vars(self).items():
+            if keyword != "missing" and not isinstance(value, str | None):
+                raise ValueError(f"{option(keyword)} must be text, not {value!r:.60}.")
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
             raise ValueError(f"{option('date_order')} must be dmy, mdy or ymd, not {self.date_order!r}.")
         if self.date_order and self.date_format:
