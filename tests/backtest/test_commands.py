@@ -68,8 +68,8 @@ def test_a_stored_folder_still_gives_its_decisions(run):
         (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
         (lambda text: text.replace('"window"', '"widow"'), "damaged"),
         (
-            lambda text: text.replace('"date_order": "dmy"', '"decimal": 5'),
-            "decimal",
+            lambda text: text.replace('"date_order": "dmy"', '"delimiter": 5'),
+            "--delimiter",
         ),
     ],
 )

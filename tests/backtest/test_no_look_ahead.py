@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import strategies as st
 
+from ito_lab.agents import BASELINES
 from ito_lab.backtest import allocate, backtest
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -73,12 +74,15 @@ def test_allocate_on_a_cut_history_is_the_backtest_s_decision(prices, result, na
         ("emv", {"steps": 20_000}),
         ("offline", {"steps": 20_000}),
         ("online", {"steps": 2000}),
+        ("network", {"steps": 2000}),
+        ("a2c", {"steps": 30}),
+        ("td3", {"steps": 30, "learning_starts": 25, "batch_size": 8, "net_arch": [8], "buffer_size": 100}),
         ("ppo", {"steps": 128, "n_steps": 64, "n_epochs": 1}),
         ("sac", {"steps": 30, "learning_starts": 25, "batch_size": 8, "net_arch": [8], "buffer_size": 100}),
     ],
 )
 def test_the_other_agents_do_not_look_ahead_either(prices, name, own):
-    if name in ("ppo", "sac"):
+    if name in BASELINES:
         pytest.importorskip("stable_baselines3")
     prices, day = prices[["A"]][:78], prices.index[73]
     first, second = (
