@@ -20,6 +20,7 @@ import numpy as np
 
 from ito_agents import NewtonActorCritic
 from ito_envs import ErgodicLQEnv, MeanVarianceEnv, solutions
+from ito_lab.agents import default_steps
 from ito_lab.evaluation import affine_policy
 
 STEPS = 512 * 252
@@ -89,14 +90,15 @@ def coverage(first: int) -> None:
 
 
 def ten_assets(first: int) -> None:
-    mu, sigma = np.linspace(0.05, 0.35, 10), np.linspace(0.2, 0.4, 10)[::-1]
+    mu, sigma = np.linspace(0.1, 0.3, 10), np.linspace(0.2, 0.4, 10)
     market = MeanVarianceEnv(mu=mu, sigma=sigma, correlation=0.3 + 0.7 * np.eye(10))
     loadings = sigma[:, None] * np.linalg.cholesky(0.3 + 0.7 * np.eye(10))
     pairs = []
     for seed in range(first, first + 10):
         noise = np.random.default_rng(seed).standard_normal((5040, 10)) @ loadings.T
         prices = np.exp(np.cumsum(np.vstack([np.zeros(10), (mu - sigma**2 / 2) / 252 + noise / 252**0.5]), axis=0))
-        ours = wealth(market, learnt(MeanVarianceEnv(prices=prices), seed, STEPS))
+        agent = NewtonActorCritic(MeanVarianceEnv(prices=prices), seed=seed)
+        ours = wealth(market, agent.learn(default_steps("newton", agent)))
         pairs.append(
             (ours.sharpe, solutions.mean_variance_value(market, solutions.plug_in_policy(market, prices)).sharpe)
         )

@@ -48,7 +48,9 @@ def default_steps(name: str, agent: Any) -> int:
         return 100_000 if name in ("ppo", "a2c") else 20_000
     task = agent.task
     if name == "newton":
-        return 512 * task.horizon_steps if task.horizon_steps else round(500 / task.dt)
+        # The error grows with the square of the number of actions. Steps beyond the replay's limit add little.
+        share = min(max(1.0, task.action_size**2 / 16), 8.0)
+        return round(512 * share) * task.horizon_steps if task.horizon_steps else round(500 * share / task.dt)
     if agent.engine == "gym":
         return 300_000
     if _uses_network(agent.settings):

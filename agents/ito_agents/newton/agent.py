@@ -63,10 +63,11 @@ class NewtonActorCritic(Agent):
     def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         defaults = default_families(self.task, otherwise=("affine", "quadratic"))
         if self.task.temperature > 0:  # the best variance is proportional to the temperature, in any units
-            defaults["policy"] = {"name": defaults["policy"], "initial_variance": 90 * self.task.temperature}
+            defaults["policy"] = {"name": defaults["policy"], "initial_variance": 10 * self.task.temperature}
         return {
             **defaults,
             "exploration": 3.0,
+            "widest_exploration": 1.0 if "policy" in given else 3.0,
             "replay_limit": 1_000_000,
             "action_weights": True,
             "batch_size": 4,
@@ -96,9 +97,8 @@ class NewtonActorCritic(Agent):
         if not isinstance(settings["action_weights"], bool):
             raise ValueError(f"action_weights must be True or False, not {settings['action_weights']!r}.")
         self._method = Method(task, self._policy, self._critic, sampled_entropy)
-        self._recorder = Recorder(
-            task, Widened(self._policy, check_number("exploration", settings["exploration"], above=0))
-        )
+        factors = (check_number(name, settings[name], above=0) for name in ("exploration", "widest_exploration"))
+        self._recorder = Recorder(task, Widened(self._policy, *factors))
         self._first_steps = _FIRST_STEPS_PER_UNKNOWN * unknowns
         self._replay_limit = check_count("replay_limit", settings["replay_limit"], self._first_steps)
         self._batch_size = check_count("batch_size", settings["batch_size"])
@@ -108,7 +108,9 @@ class NewtonActorCritic(Agent):
 
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
         task, size = self.task, len(flatten(self.task, parameters))
-        first = _FIRST_EPISODES * (task.horizon_steps or 1) if task.objective == "episodic" else _FIRST_TIME / task.dt
+        # One reward carries the noise of all m actions into each of their m estimates.
+        episodes = max(_FIRST_EPISODES, 2 * task.action_size**2)
+        first = episodes * (task.horizon_steps or 1) if task.objective == "episodic" else _FIRST_TIME / task.dt
         zero, focus = np.zeros(()), np.zeros(task.action_size)
         round_end = np.array(float(min(max(round(first), self._first_steps), self._replay_limit)))
         return new_state(
@@ -173,12 +175,18 @@ class NewtonActorCritic(Agent):
 
         return collect
 
+    def _initial_parameters(self) -> Parameters:
+        rng = self._seeds.initialisation()
+        policy, critic = (family.init(self.task, rng) for family in (self._policy, self._critic))
+        return Parameters(critic, policy, 0.0, 0.0)
+
     def _solved(self, progress: Progress) -> Progress:
         task, replay, extra = self.task, progress.replay, progress.learner.extra
         parameters = replay.rounds[-1].acting
         problem = Problem(self._method, self._recorder.acting, replay, np.asarray(extra.round_focus))
         narrow = task.target is None and not task.history_steps  # the test of fit needs one view of independent rows
-        solution, efficient = find_root(problem, flatten(task, parameters), self.settings["action_weights"], narrow)
+        starts = (flatten(task, each) for each in (parameters, self._initial_parameters()))
+        solution, efficient = find_root(problem, *starts, self.settings["action_weights"], narrow)
         converged = np.array(float(solution is not None))
         extra = extra._replace(solved_at=np.array(float(progress.steps)), converged=converged, focus=problem.focus)
         if solution is not None:

@@ -18,13 +18,14 @@ from ito_agents.transitions import Parameters, Transitions
 
 @dataclass(frozen=True)
 class Widened:
-    """`policy` with `factor` times its standard deviation, but no wider than at the start or than the action space.
+    """`policy` with `factor` times its standard deviation, up to `most` times the first and to the action space.
 
     On a good market the best variance grows by many powers of ten over an episode. Acting on that teaches no more.
     """
 
     policy: Family
     factor: float
+    most: float
 
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
         return self.policy.init(task, rng)
@@ -32,7 +33,9 @@ class Widened:
     def apply(self, params: Tree, point: Point) -> Gaussian:
         narrow = self.policy.apply(params, point)
         first = self.policy.apply(jax.tree.map(jnp.asarray, self.init(point.task, np.random.default_rng(0))), point)
-        log_variance = jnp.minimum(narrow.log_variances + 2 * math.log(self.factor), first.log_variances)
+        log_variance = jnp.minimum(
+            narrow.log_variances + 2 * math.log(self.factor), first.log_variances + 2 * math.log(self.most)
+        )
         widest = 2 * np.log((np.array(point.task.action_high) - point.task.action_low) / 4)
         return narrow._replace(log_variance=jnp.minimum(log_variance, widest))
 

@@ -43,8 +43,13 @@ def _narrowed(problem: Problem, vector: np.ndarray, is_root: bool) -> bool:
     return True
 
 
-def find_root(problem: Problem, start: np.ndarray, efficient: bool, narrow: bool) -> tuple[Solution | None, bool]:
-    """The root, and whether it is the efficient weights'. With `narrow`, `problem.focus` may grow."""
+def find_root(
+    problem: Problem, start: np.ndarray, initial: np.ndarray, efficient: bool, narrow: bool
+) -> tuple[Solution | None, bool]:
+    """The root from `start` or else `initial`, and whether it is the efficient weights'.
+
+    With `narrow`, `problem.focus` may grow.
+    """
     with np.errstate(all="ignore"):  # a trial step may overflow, and is then halved
         solution = _supported_root(problem, start, efficient=True) if efficient else None
         for _ in range(_MOST_NARROWINGS if efficient and narrow else 0):
@@ -54,4 +59,7 @@ def find_root(problem: Problem, start: np.ndarray, efficient: bool, narrow: bool
             solution = _supported_root(problem, vector, efficient=True)
         if solution or problem.focus.any():  # robust weights have no window
             return solution, True
+        # An earlier round's root may have been a wild one, from which no steps lead back.
+        if (start != initial).any() and (solution := _supported_root(problem, initial, efficient)):
+            return solution, efficient
         return _supported_root(problem, start, efficient=False), False

@@ -16,6 +16,7 @@ from ito_agents.transitions import Parameters
 _CHUNK = 2048  # rows per compiled call: one fixed size, so one compilation
 _NOISE_ROWS = 4096
 _MOST_STEPS = 40
+_MOST_SETBACKS = 6  # steps in a row that are cut short and lead further from a root
 _MOST_HALVINGS = 30
 _NONLINEARITY = 0.5
 _MOST_WIDENING = 2.5  # of entropy: log pi is linear in a huge log variance, so linearity would not stop a leap there
@@ -145,7 +146,7 @@ class Problem:
     def solve(self, vector: np.ndarray, efficient: bool) -> Solution | None:
         """The root near `vector`, or None if Newton's method does not reach one."""
         here, start = self.probe(vector), vector  # a window that followed the steps could run off the data with them
-        best_rank = 1
+        best_rank, setbacks, last_share, last_distance = 1, 0, 1.0, math.inf
         for _ in range(_MOST_STEPS):
             weighting = _weighting(here, efficient, self.focus, start)
             residual, jacobian, scatter = linearise(self.all_terms(vector, weighting))
@@ -157,7 +158,9 @@ class Problem:
             share, here = self._trusted_share(vector, step, here, 1 / (here.state_variance + weighting.floor))
             vector = vector + share * step
             distance = residual @ balanced_inverse(scatter) @ residual
-            if share == 0:
+            setbacks = setbacks + 1 if share < 1 and share <= last_share and distance > last_distance else 0
+            last_share, last_distance = share, distance
+            if share == 0 or setbacks == _MOST_SETBACKS:
                 return None
             if share == 1 and (distance < _TOLERANCE * len(vector) or abs(step).max() <= 1e-10 * abs(vector).max()):
                 # Far from the data, conditions become collinear and drop out. What the others allow is no root.
