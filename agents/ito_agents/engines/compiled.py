@@ -100,6 +100,8 @@ def learn_from_batches(
     def batch(index: Array, learner: LearnerState) -> LearnerState:
         return learn_from_episodes(rule, dynamics, learner, params, start, _row(noise, index))
 
+    if len(noise[0]) == 1:  # XLA would lift a rollout that no longer depends on the index out of the loop, and abort
+        return batch(0, learner)
     return jax.lax.fori_loop(0, batches, batch, learner)
 
 
