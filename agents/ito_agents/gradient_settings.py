@@ -31,7 +31,9 @@ def _step_defaults(task: Task, online: bool, copies: int, families: set[str | No
         if network:
             return {"learning_rate": 0.01, "policy_learning_rate": 0.003, "decay_after": 300.0, "batch_size": 32,
                     "multiplier_every": 1, "multiplier_learning_rate": 0.02}  # fmt: skip
-        return {"learning_rate": 0.03, "decay_after": 100.0, "decay_exponent": 0.75}
+        # A portfolio's gradients are heavy-tailed, and its slopes are slow to come back from a long step.
+        rate = 0.01 if families == {"mean-variance"} else 0.03
+        return {"learning_rate": rate, "decay_after": 100.0, "decay_exponent": 0.75}
     # Adam's steps have a fixed length, so more copies, which steady the direction, allow longer ones.
     rate = 0.001 * min(copies, 64) ** 0.5
     updates_per_tick = (task.horizon_steps or 200) if task.objective == "episodic" else 1 / task.dt
