@@ -69,7 +69,7 @@ class Agent(ABC):
     _critic: Family
 
     @in_float64
-    def __init__(self, env: Any, *, seed: int | None = None, engine: str = "auto", **settings: Any) -> None:
+    def __init__(self, /, env: Any, *, seed: int | None = None, engine: str = "auto", **settings: Any) -> None:
         self.task = env if isinstance(env, Task) else read_task(env)
         name, objective = type(self).__name__, self.task.objective
         if objective not in self._objectives:

@@ -197,6 +197,7 @@ def test_divergence_exits_with_1_and_keeps_finite_parameters(itogym):
         ("train MeanVariance-v0 --steps 0", "at least 1"),
         ("train MeanVariance-v0 --agent offline --set learning_rat=1", "Did you mean 'learning_rate'"),
         ("train MeanVariance-v0 --agent offline --set env=1", "--env"),
+        ("train MeanVariance-v0 --agent offline --set self=1", "Unknown setting"),
         ("train MeanVariance-v0 --agent ergodic", "--agent offline"),
         ("train Pendulum-v1", "continuous_time="),
         ("train MeanVariance-v0 --prices absent.csv", "absent.csv"),
