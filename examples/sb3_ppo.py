@@ -11,7 +11,7 @@ from stable_baselines3.common.evaluation import evaluate_policy
 
 import ito_envs  # noqa: F401 (registers the ids)
 
-steps = int(sys.argv[1]) if len(sys.argv) > 1 else 50_000
+steps = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000
 env = gym.make("MeanVariance-v0")
 model = PPO("MlpPolicy", env, gamma=1.0, seed=0).learn(steps)  # the task has a horizon and no discount
 mean, spread = evaluate_policy(model, model.get_env(), n_eval_episodes=20)

@@ -50,7 +50,8 @@ def new_figure(width: float, height: float, *, fixed_margins: bool = False) -> "
     """
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(width, height), layout="none" if fixed_margins else "constrained")
+    layout: Any = "none" if fixed_margins else "constrained"  # None would leave it to the user's matplotlibrc
+    return Figure(figsize=(width, height), layout=layout)
 
 
 def plot_text(text: str) -> str:

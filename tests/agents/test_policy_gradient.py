@@ -48,6 +48,8 @@ def test_a_wrong_critic_gives_a_wrong_gradient():
     ids=["baseline", "trace", "own zeta"],
 )
 def test_a_zeta_or_a_baseline_changes_each_update_but_not_their_mean(settings):
-    differences = updates(**settings) - updates()
+    changes = updates(**settings)
+    differences = changes - updates()
+    assert standard_errors_from(changes, finite_differences()).max() < 4
     assert abs(differences).min() > 0
     assert standard_errors_from(differences, 0.0).max() < 4
