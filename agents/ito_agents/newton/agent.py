@@ -185,8 +185,8 @@ class NewtonActorCritic(Agent):
         parameters = replay.rounds[-1].acting
         problem = Problem(self._method, self._recorder.acting, replay, np.asarray(extra.round_focus))
         narrow = task.target is None and not task.history_steps  # the test of fit needs one view of independent rows
-        starts = (flatten(task, each) for each in (parameters, self._initial_parameters()))
-        solution, efficient = find_root(problem, *starts, self.settings["action_weights"], narrow)
+        start, initial = (flatten(task, each) for each in (parameters, self._initial_parameters()))
+        solution, efficient = find_root(problem, start, initial, self.settings["action_weights"], narrow)
         converged = np.array(float(solution is not None))
         extra = extra._replace(solved_at=np.array(float(progress.steps)), converged=converged, focus=problem.focus)
         if solution is not None:

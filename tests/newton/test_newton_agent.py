@@ -1,0 +1,101 @@
+"""Engines, saving, replay and refusals of the Newton actor-critic."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from agent_problems import flat, market, system
+from ito_agents import NewtonActorCritic, load
+from ito_agents.newton.replay import Replay
+from ito_agents.newton.solver import balanced_inverse
+
+SAMPLES = Path(__file__).parents[1] / "samples" / "newton-v1"
+ENVS = {"portfolio": market, "regulator": system}
+pytestmark = pytest.mark.filterwarnings("ignore:The target is out of reach")
+
+
+@pytest.mark.parametrize("kind", ENVS)
+def test_both_engines_agree(kind):
+    gym, compiled = (NewtonActorCritic(ENVS[kind](), seed=1, engine=name).learn(1500) for name in ("gym", "compiled"))
+    np.testing.assert_allclose(flat(gym.parameters), flat(compiled.parameters), rtol=1e-8)
+
+
+@pytest.mark.parametrize("kind", ENVS)
+def test_saving_and_continuing_equals_learning_straight_through(kind, tmp_path):
+    NewtonActorCritic(ENVS[kind](), seed=1).learn(1000).save(tmp_path / "agent.npz")
+    continued = load(tmp_path / "agent.npz", ENVS[kind]()).learn(2000)
+    straight = NewtonActorCritic(ENVS[kind](), seed=1).learn(3000)
+    np.testing.assert_array_equal(flat(continued.parameters), flat(straight.parameters))
+    np.testing.assert_array_equal(flat(continued.standard_errors), flat(straight.standard_errors))
+
+
+@pytest.mark.parametrize("kind", ENVS)
+def test_a_stored_agent_opens_whole(kind):
+    expected = json.loads((SAMPLES / "expected.json").read_text())[kind]
+    agent = load(SAMPLES / f"{kind}.npz", ENVS[kind]())
+    np.testing.assert_array_equal(flat(agent.parameters), expected["parameters"])
+    np.testing.assert_array_equal(flat(agent.standard_errors), expected["standard_errors"])
+    assert agent.diagnose() == pytest.approx(expected["diagnosis"], abs=1e-6)  # which reads every replayed row
+    assert agent.learn(40).num_timesteps == expected["steps"] + 40
+
+
+def test_replay_keeps_to_its_limit(tmp_path):
+    NewtonActorCritic(system(), seed=0, replay_limit=1000).learn(5000).save(tmp_path / "agent.npz")
+    with np.load(tmp_path / "agent.npz") as stored:
+        assert sum(len(stored[name]) for name in stored if name.endswith(".rows")) == 1000
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(st.lists(st.tuples(st.integers(1, 9), st.booleans()), min_size=1, max_size=12), st.integers(1, 30))
+def test_replay_holds_the_latest_rows_with_whoever_played_them(pieces, limit):
+    replay, player, played = Replay().with_round(0), 0, []
+    for count, new_round in pieces:
+        if new_round:
+            player += 1
+            replay = replay.with_round(player)
+        rows = np.arange(len(played), len(played) + count)
+        replay, played = replay.with_rows(rows, limit), played + [(player, row) for row in rows]
+    assert [(player, row) for player, rows in replay.blocks() for row in rows] == played[-limit:]
+    assert replay.size == min(limit, len(played))
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(st.lists(st.integers(-12, 12), min_size=6, max_size=6))
+def test_the_inverse_does_not_depend_on_units(powers):
+    matrix = np.array([[2.0, 1.0, 0.5], [-1.0, 3.0, 1.0], [0.3, -0.2, 1.0]])
+    rows, columns = 10.0 ** np.reshape(powers, (2, 3))
+    inverse = balanced_inverse(matrix * rows[:, None] * columns)
+    np.testing.assert_allclose(inverse * columns[:, None] * rows, np.linalg.inv(matrix), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "given_settings", "message"),
+    [
+        ({"temperature": 0.0}, {}, "positive temperature.*OfflineActorCritic"),
+        ({}, {"policy": "network"}, "no network.*OfflineActorCritic"),
+        ({"mu": [0.1] * 40}, {}, "Choose fewer assets"),
+        ({}, {"exploration": 0}, "exploration"),
+        ({}, {"replay_limit": 10}, "replay_limit"),
+        ({}, {"action_weights": "yes"}, "action_weights"),
+        ({}, {"learning_rate": 0.1}, "learning_rate"),
+    ],
+)
+def test_refusals(arguments, given_settings, message):
+    with pytest.raises(ValueError, match=message):
+        NewtonActorCritic(market(**arguments), **given_settings)
+
+
+def test_an_untrained_agent_has_no_errors_and_no_diagnosis():
+    agent = NewtonActorCritic(market())
+    assert agent.standard_errors is None
+    with pytest.raises(ValueError, match="Call learn first"):
+        agent.diagnose()
+
+
+def test_an_unstable_system_is_reported():
+    with pytest.raises(FloatingPointError, match="diverged"):
+        NewtonActorCritic(system(A=50.0, truncate_after=None), seed=0).learn(5000)
