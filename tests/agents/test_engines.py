@@ -137,3 +137,14 @@ def test_what_cannot_be_compiled_runs_on_the_gym_engine_and_says_why(make_env, r
     assert reason in agent.engine_reason
     with pytest.raises(ValueError, match=reason):
         new_agent("offline", make_env(), engine="compiled")
+
+
+@pytest.mark.parametrize("kind", ["offline", "online"])
+def test_an_episode_that_outlasts_its_horizon_is_cut_there(kind):
+    class Endless(PlainMarket):
+        def step(self, action):
+            assert self.count < 10, "stepped past the horizon"
+            observation, reward, _, _, info = super().step(action)
+            return observation, reward, False, False, info
+
+    assert new_agent(kind, Endless()).learn(60).num_timesteps == 60

@@ -58,7 +58,8 @@ def _step_in_gym(
         learner, actions = _learn_and_act(rule, learner, row, *lanes.position, noise)
         row, taken = lanes.step(np.asarray(actions)), taken + 1
         if steps is None:
-            row, playing = row._replace(valid=playing), playing & ~row.ended
+            row = row._replace(valid=playing, ended=row.ended | (taken == rule.task.horizon_steps))
+            playing = playing & ~row.ended
         played += int(row.valid.sum())
     return learn_from_step(rule, learner, row), played
 
