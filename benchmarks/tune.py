@@ -55,8 +55,33 @@ PORTFOLIO_PPO = table(
     (10, 0.01, 0.99, -0.5, 5.0, 0.1),
 )
 
+NEWTON = table(
+    {}, "exploration action_weights", *((width, weights) for weights in (True, False) for width in (3.0, 2.0, 5.0))
+)
+
 CANDIDATES: dict[str, dict[str, list[Data]]] = {
     "ErgodicLQ-v0": {
+        "newton": NEWTON,
+        "ergodic": table(
+            {"decay_exponent": 0.75},
+            "learning_rate schedule decay_after",
+            (0.01, "log", 1.0),
+            (0.03, "log", 1.0),
+            (0.1, "log", 1.0),
+            (0.01, "constant", 1.0),
+            (0.03, "power", 50.0),
+            (0.05, "power", 20.0),
+        ),
+        "network": table(
+            {},
+            "copies optimizer learning_rate policy_learning_rate decay_after decay_exponent",
+            (64, "rmsprop", 0.01, 0.003, 1.0, 1.0),
+            (64, "adam", 0.02, 0.005, 1.0, 1.0),
+            (128, "rmsprop", 0.03, 0.005, 1.0, 1.0),
+            (128, "adam", 0.02, 0.01, 0.5, 1.0),
+            (32, "adam", 0.01, 0.003, 2.0, 1.0),
+            (32, "adam", 0.01, 0.001, 5.0, 1.0),
+        ),
         "ppo": LQ_PPO,
         "ppo-linear": LQ_PPO,
         "a2c": table(
@@ -91,6 +116,27 @@ CANDIDATES: dict[str, dict[str, list[Data]]] = {
         ),
     },
     "MeanVariance-v0": {
+        "newton": NEWTON,
+        "offline": table(
+            {"multiplier_every": 1, "multiplier_learning_rate": 0.1},
+            "batch_size learning_rate decay_after",
+            (4, 0.3, 10.0),
+            (4, 0.3, 100.0),
+            (4, 1.0, 10.0),
+            (8, 1.0, 10.0),
+            (8, 0.5, 50.0),
+            (16, 1.5, 10.0),
+        ),
+        "network": table(
+            {"decay_exponent": 1.0},
+            "batch_size learning_rate policy_learning_rate decay_after",
+            (4, 0.03, 0.01, 30.0),
+            (4, 0.03, 0.03, 20.0),
+            (8, 0.03, 0.02, 20.0),
+            (8, 0.05, 0.05, 10.0),
+            (16, 0.05, 0.03, 15.0),
+            (16, 0.1, 0.06, 8.0),
+        ),
         "ppo": PORTFOLIO_PPO,
         "ppo-linear": PORTFOLIO_PPO,
         "a2c": table(

@@ -20,6 +20,26 @@ BASELINES = ("ppo", "a2c", "sac", "td3")
 AGENTS = (*_CLASSES, "network", *BASELINES)
 _PAPER_AGENTS = {"episodic": "offline", "discounted": "online", "ergodic": "ergodic"}
 _NETWORK_COPIES = 32
+_SMALL_NETWORKS = {role: {"name": "network", "hidden": [16]} for role in ("policy", "critic")}
+# What `network` means on the paper's two tasks: one small layer, which compiles and runs fast.
+_NETWORK_SETUPS: dict[str | None, dict[str, Any]] = {
+    "linear-quadratic": {
+        **_SMALL_NETWORKS,
+        "copies": 256,
+        "optimizer": "rmsprop",
+        "learning_rate": 0.03,
+        "policy_learning_rate": 0.003,
+        "decay_after": 5.0,
+        "decay_exponent": 1.0,
+    },
+    "mean-variance": {
+        **_SMALL_NETWORKS,
+        "learning_rate": 0.03,
+        "policy_learning_rate": 0.01,
+        "decay_after": 50.0,
+        "multiplier_learning_rate": 0.1,
+    },
+}
 PAPER_OFFLINE_STEPS = 20_000 * 128 * 252
 PAPER_ERGODIC_STEPS = 100_000_000
 
@@ -67,8 +87,10 @@ def _environment(name: str, env_id: str, env_arguments: Mapping[str, Any], copie
             f"{env_id} has no 'dt' in its metadata, so its time step is unknown. Wrap it in ContinuousTime: "
             f"""--env '{WRAPPER_KEY}={{"dt": 0.05, "discount_rate": 1}}'"""
         )
-    if copies is None:
-        copies = _NETWORK_COPIES if name == "network" and paper_agent(env.metadata) != "offline" else 1
+    if copies is None and name == "network" and paper_agent(env.metadata) != "offline":
+        copies = _NETWORK_SETUPS.get(env.metadata.get("task"), {}).get("copies", _NETWORK_COPIES)
+    elif copies is None:
+        copies = 1
     if not isinstance(copies, int) or not 1 <= copies <= 65_536:
         raise ValueError(f"copies must be a whole number from 1 to 65,536, not {copies!r}.")
     return env if copies == 1 else make_vector_env(env_id, env_arguments, copies)
@@ -86,10 +108,13 @@ def make_agent(
         from ito_lab.baselines import Baseline
 
         return Baseline(name, env_id, dict(env_arguments), seed=seed, settings=dict(settings))
-    settings = dict(settings)
-    env: gym.Env[Any, Any] = _environment(name, env_id, env_arguments, settings.pop("copies", None))
+    env: gym.Env[Any, Any] = _environment(name, env_id, env_arguments, settings.get("copies"))
     if name == "network":
-        name, settings = paper_agent(env.metadata), {"policy": "network", "critic": "network", **settings}
+        setup = _NETWORK_SETUPS.get(env.metadata.get("task"), {"policy": "network", "critic": "network"})
+        if "learning_rate" in settings:  # it stands for every rate that is not given too
+            setup = {key: value for key, value in setup.items() if key != "policy_learning_rate"}
+        name, settings = paper_agent(env.metadata), {**setup, **settings}
+    settings = {key: value for key, value in settings.items() if key != "copies"}
     return getattr(ito_agents, _CLASSES[name])(env, seed=seed, **settings)
 
 

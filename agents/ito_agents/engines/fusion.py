@@ -20,7 +20,7 @@ COMPILER_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
-_LARGEST_PRODUCT = 2048  # multiplications in one matrix product, beyond which a tuned library is the faster
+_LARGEST_PRODUCT = 4096  # multiplications in one matrix product, beyond which a tuned library is the faster
 # Only what needs no runtime library may be marked. Anything else, such as a solver or a sort, runs the usual way.
 _INLINE_OPERATIONS = frozenset(
     """abs add add_any and broadcast_in_dim clamp concatenate convert_element_type copy cos custom_jvp_call div
