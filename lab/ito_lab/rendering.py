@@ -2,8 +2,10 @@
 
 import base64
 import html
+import importlib
 import io
 import math
+import threading
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +43,11 @@ def markdown_table(header: Sequence[str], rows: Rows) -> str:
         return "| " + " | ".join(html.escape(cell_text(c), quote=False).replace("|", r"\|") for c in cells) + " |\n"
 
     return line(header) + "|" + "---|" * len(header) + "\n" + "".join(map(line, rows))
+
+
+def preload_plotting() -> None:
+    """Import Matplotlib on the side, while XLA compiles without the interpreter's lock."""
+    threading.Thread(target=importlib.import_module, args=("matplotlib.figure",)).start()
 
 
 def new_figure(width: float, height: float, *, fixed_margins: bool = False) -> "Figure":

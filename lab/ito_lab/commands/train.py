@@ -14,7 +14,7 @@ from ito_lab.commands.price_options import add_price_options, price_keywords, re
 from ito_lab.environments import make_env
 from ito_lab.evaluation import evaluate
 from ito_lab.files import json_text, new_folder, plain, write_atomically
-from ito_lab.rendering import png
+from ito_lab.rendering import png, preload_plotting
 from ito_lab.training import plots, report
 from ito_lab.training.folder import AGENT, FORMAT_VERSION, RESULT, SETTINGS, PriceSplit, TrainingRun, write_agent
 from ito_lab.training.interruption import interruptible
@@ -133,6 +133,7 @@ def _learn(run: TrainingRun, agent: Any, folder: Path) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     training, agent, folder = _start(arguments) if arguments.resume is None else _resume(arguments)
+    preload_plotting()
     _learn(training, agent, folder)
     env = make_env(training.env, training.test_arguments)
     evaluation = evaluate(agent, training.env, training.test_arguments)
