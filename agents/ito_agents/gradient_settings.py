@@ -37,11 +37,12 @@ def _step_defaults(task: Task, online: bool, copies: int, families: set[str | No
     # Adam's steps have a fixed length, so more copies, which steady the direction, allow longer ones.
     rate = 0.001 * min(copies, 64) ** 0.5
     updates_per_tick = (task.horizon_steps or 200) if task.objective == "episodic" else 1 / task.dt
+    is_quick = network and task.name == "linear-quadratic"  # the optimum is near, and what remains is noise
     return {
         "learning_rate": rate,
         "policy_learning_rate": rate * 0.3,
-        "decay_after": 20_000 / min(copies, 64) ** 0.5 / updates_per_tick,
-        "decay_exponent": 0.75,
+        "decay_after": (2_000 if is_quick else 20_000) / min(copies, 64) ** 0.5 / updates_per_tick,
+        "decay_exponent": 1.0 if is_quick else 0.75,
         "multiplier_learning_rate": 0.02,
     }
 

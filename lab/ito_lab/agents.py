@@ -74,7 +74,7 @@ def default_steps(name: str, agent: Any) -> int:
     if agent.engine == "gym":
         return 300_000
     if _uses_network(agent.settings):
-        return 10_000_000 if isinstance(agent, ito_agents.OfflineActorCritic) else 2_000_000
+        return 10_000_000
     if name in ("offline", "emv"):
         return PAPER_OFFLINE_STEPS if task.action_size == 1 else PAPER_OFFLINE_STEPS // 10
     return PAPER_ERGODIC_STEPS if name == "ergodic" else 5_040_000

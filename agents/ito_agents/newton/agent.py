@@ -208,7 +208,7 @@ class NewtonActorCritic(Agent):
         None if the latest solve failed, or if windows of a history may share their data.
         """
         task, extra, replay = self.task, self._progress.learner.extra, self._progress.replay
-        if not extra.converged or extra.solved_at < self.num_timesteps:
+        if not extra.converged or float(extra.solved_at) < self.num_timesteps:
             return None
         if task.history_steps and not (task.ordered_episodes and replay.size <= task.history_steps):
             return None
