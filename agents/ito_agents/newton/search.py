@@ -43,23 +43,33 @@ def _narrowed(problem: Problem, vector: np.ndarray, is_root: bool) -> bool:
     return True
 
 
+def _efficient_root(problem: Problem, start: np.ndarray, narrow: bool) -> Solution | None:
+    solution = _supported_root(problem, start, efficient=True)
+    for _ in range(_MOST_NARROWINGS if narrow else 0):
+        vector = solution.vector if solution else start
+        if not _narrowed(problem, vector, is_root=solution is not None):
+            break
+        solution = _supported_root(problem, vector, efficient=True)
+    return solution
+
+
 def find_root(
     problem: Problem, start: np.ndarray, initial: np.ndarray, efficient: bool, narrow: bool
 ) -> tuple[Solution | None, bool]:
     """The root from `start` or else `initial`, and whether it is the efficient weights'.
 
-    With `narrow`, `problem.focus` may grow.
+    With `narrow`, `problem.focus` may change.
     """
+
+    def root_from(vector: np.ndarray) -> Solution | None:
+        return _efficient_root(problem, vector, narrow) if efficient else _supported_root(problem, vector, False)
+
     with np.errstate(all="ignore"):  # a trial step may overflow, and is then halved
-        solution = _supported_root(problem, start, efficient=True) if efficient else None
-        for _ in range(_MOST_NARROWINGS if efficient and narrow else 0):
-            vector = solution.vector if solution else start
-            if not _narrowed(problem, vector, is_root=solution is not None):
-                break
-            solution = _supported_root(problem, vector, efficient=True)
-        if solution or problem.focus.any():  # robust weights have no window
-            return solution, True
-        # An earlier round's root may have been a wild one, from which no steps lead back.
-        if (start != initial).any() and (solution := _supported_root(problem, initial, efficient)):
+        solution = root_from(start)
+        if solution is None and (start != initial).any():
+            # An earlier round's root may have been a wild one: no steps lead back, and its window hides the way.
+            problem.focus = np.zeros_like(problem.focus)
+            solution = root_from(initial)
+        if solution or not efficient or problem.focus.any():  # robust weights have no window
             return solution, efficient
         return _supported_root(problem, start, efficient=False), False
