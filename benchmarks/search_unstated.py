@@ -1,7 +1,8 @@
-"""A bounded search over what the paper leaves unstated in Tables 1 and 3, on other seeds than the reported ones.
+"""A bounded search over what the paper leaves unstated in Tables 1 and 3.
 
-Run: python benchmarks/search_unstated.py table1|table3 [--out DIR]
-It takes about three minutes of one core for each table, and resumes like any study.
+Run: python benchmarks/search_unstated.py table1|table3 [--jobs N] [--out DIR]
+Each cell's nearest settings are then confirmed at the full budget on another seed. A table takes about four minutes
+of one core, and resumes like any study.
 """
 
 import argparse
@@ -18,11 +19,14 @@ from ito_lab.reproduce.runs import Data, portfolio_run
 from ito_lab.reproduce.summary import NEAR, table_rows
 from ito_lab.study import Run, run_study
 
-SEED = 1
-RUNS = {"table1": 2, "table3": 6}
+SEARCH_SEED = 1000
+CONFIRMING_SEED = {"table1": 0, "table3": 1}
+RUNS = {"table1": 2, "table3": 5}
+CONFIRMING_RUNS = {"table1": 2, "table3": 50}
+INTEREST_RATE = 0.02
 SEARCHED_CELLS = {
     "table1": [(-0.5, 0.1), (0.1, 0.1), (0.0, 0.2), (0.3, 0.2), (-0.5, 0.3), (-0.1, 0.3), (0.1, 0.4), (0.5, 0.4)],
-    "table3": [(mu, sigma) for mu, sigma in CELLS if round(abs(mu - 0.02) / sigma, 9) >= 0.6],
+    "table3": [(mu, sigma) for mu, sigma in CELLS if round(abs(mu - INTEREST_RATE) / sigma, 9) >= 0.6],
 }
 CANDIDATES: dict[str, list[Data]] = {
     "table1": [
@@ -33,27 +37,35 @@ CANDIDATES: dict[str, list[Data]] = {
         {"sign": "true", "learning_rate": 1.5e-4},
         {"sign": "true", "learning_rate": 5e-5},
         {"sign": "true", "learning_rate": 5e-6},
+        {"sign": "true", "learning_rate": 5e-7},
+        {"sign": "true", "learning_rate": 5e-8},
         {"sign": "true", "multiplier_learning_rate": 0.005},
+        {"sign": "true", "learning_rate": 5e-5, "multiplier_learning_rate": 0.005},
+        {"sign": "true", "learning_rate": 5e-5, "multiplier_learning_rate": 0.0005},
     ],
     "table3": [
         {"initial_multiplier": multiplier, "learning_rate": rate, "schedule": schedule}
         for multiplier, rate, schedule in itertools.product(
-            (0.0, 1.4, 2.0, 3.0, 4.0), (0.03, 0.1, 0.3), ("power", "constant")
+            (0.0, 1.4, 2.0, 2.5, 2.75, 3.0, 4.0), (0.03, 0.1, 0.3), ("power", "constant")
         )
     ],
 }
 
 
 def plan_for(stated: Plan, candidate: Data, cell: Cell) -> Plan:
+    sign = {"sign": math.copysign(1, cell[0] - INTEREST_RATE)} if "sign" in candidate else {}
+    return replace(stated, settings={**candidate, **sign})
+
+
+def shortened(plan: Plan) -> Plan:
     """Table 1 is searched with a tenth of the iterations, which follow the same course with more noise.
 
     The multiplier moves as often in all, and the step sizes, which decay like j^-0.51, are scaled to the same sum.
     """
-    if stated.experiment == "table3":
-        return replace(stated, settings=candidate)
-    sign = {"sign": math.copysign(1, cell[0] - 0.02)} if "sign" in candidate else {}
-    shortened = {"learning_rate": candidate.get("learning_rate", 5e-4) * 10**0.49, "multiplier_every": 1}
-    return replace(stated, steps=stated.steps // 10, settings={**candidate, **sign, **shortened})
+    if plan.experiment != "table1":
+        return plan
+    changes = {"learning_rate": plan.settings.get("learning_rate", 5e-4) * 10**0.49, "multiplier_every": 1}
+    return replace(plan, steps=plan.steps // 10, settings={**plan.settings, **changes})
 
 
 def distance(row: Data) -> float:
@@ -63,47 +75,56 @@ def distance(row: Data) -> float:
     return max(abs(row[name] / row[f"paper_{name}"] - 1) for name in ("mean", "sharpe"))
 
 
-def search(experiment: str, folder: Path) -> dict[str, list[Data]]:
-    """Each candidate's rows. No run is restarted, so that a candidate stands for its own step size."""
-    stated, cells = Plan.checked(experiment, seed=SEED), SEARCHED_CELLS[experiment]
-    runs = {
-        ", ".join(f"{key}={value}" for key, value in candidate.items()) or "as stated": [
-            run for cell in cells for run in plan_for(stated, candidate, cell).runs(RUNS[experiment], [cell])
-        ]
-        for candidate in CANDIDATES[experiment]
-    }
-    study = [Run(f"{label}: {run.name}", {**run.arguments, "restarts": 0}) for label in runs for run in runs[label]]
-    results = run_study(folder, {"search": experiment}, study, portfolio_run)
+def rows_of(
+    plans: dict[tuple[str, Cell], Plan], count: int, folder: Path, jobs: int | None
+) -> dict[tuple[str, Cell], Data]:
+    """A table row for each plan. No run is restarted, so that a candidate stands for its own step size."""
+    runs = {key: plan.runs(count, [key[1]]) for key, plan in plans.items()}
+    study = [Run(f"{key[0]}: {run.name}", {**run.arguments, "restarts": 0}) for key in runs for run in runs[key]]
+    results = run_study(folder, {"search": folder.name}, study, portfolio_run, jobs=jobs)
     return {
-        label: table_rows(stated, {run.name: results[f"{label}: {run.name}"] for run in runs[label]}) for label in runs
+        key: table_rows(plan, {run.name: results[f"{key[0]}: {run.name}"] for run in runs[key]})[0]
+        for key, plan in plans.items()
     }
+
+
+def ranking(searched: dict[tuple[str, Cell], Data]) -> str:
+    lines = []
+    for label, of_label in itertools.groupby(searched.items(), key=lambda item: item[0][0]):
+        rows = [row for _, row in of_label]
+        distances, diverged = [distance(row) for row in rows], sum(row["diverged"] for row in rows)
+        lines.append([label, statistics.median(distances), sum(each <= NEAR for each in distances), diverged])
+    header = ["settings", "median distance", f"cells within {NEAR:.0%}", "diverged runs"]
+    return markdown_table(header, sorted(lines, key=lambda line: line[1]))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("experiment", choices=list(CANDIDATES))
+    parser.add_argument("--jobs", type=int, help="default: one per core")
     parser.add_argument("--out", type=Path)
     arguments = parser.parse_args()
-    found = search(arguments.experiment, arguments.out or Path("runs") / f"search-{arguments.experiment}")
+    experiment, folder = arguments.experiment, arguments.out or Path("runs") / f"search-{arguments.experiment}"
+    stated, cells = Plan.checked(experiment, seed=SEARCH_SEED), SEARCHED_CELLS[experiment]
+    labelled = {
+        ", ".join(f"{key}={value}" for key, value in candidate.items()) or "as stated": candidate
+        for candidate in CANDIDATES[experiment]
+    }
+    plans = {(label, cell): plan_for(stated, labelled[label], cell) for label in labelled for cell in cells}
+    searched = rows_of(
+        {key: shortened(plan) for key, plan in plans.items()}, RUNS[experiment], folder / "search", arguments.jobs
+    )
+    print(ranking(searched))
 
-    ranking = [
-        [
-            label,
-            statistics.median(map(distance, rows)),
-            sum(distance(row) <= NEAR for row in rows),
-            sum(row["diverged"] for row in rows),
-        ]
-        for label, rows in found.items()
+    nearest = [min(((label, cell) for label in labelled), key=lambda key: distance(searched[key])) for cell in cells]
+    fresh = {key: replace(plans[key], seed=CONFIRMING_SEED[experiment]) for key in nearest}
+    confirmed = rows_of(fresh, CONFIRMING_RUNS[experiment], folder / "confirmation", arguments.jobs)
+    shown = ["mu", "sigma", "diverged", "mean", "paper_mean", "sharpe", "paper_sharpe"]
+    lines = [
+        [*(row[name] for name in shown), distance(searched[key]), distance(row), key[0]]
+        for key, row in confirmed.items()
     ]
-    header = ["settings", "median distance", f"cells within {NEAR:.0%}", "diverged runs"]
-    print(markdown_table(header, sorted(ranking, key=lambda line: line[1])))
-
-    shown = ["mu", "sigma", "mean", "paper_mean", "sharpe", "paper_sharpe"]
-    nearest = []
-    for of_cell in zip(*found.values(), strict=True):
-        label, row = min(zip(found, of_cell, strict=True), key=lambda pair: distance(pair[1]))
-        nearest.append([*(row[name] for name in shown), distance(row), label])
-    print(markdown_table([*shown, "distance", "nearest settings"], nearest))
+    print(markdown_table([*shown, "distance in the search", "distance now", "nearest settings"], lines))
 
 
 if __name__ == "__main__":
