@@ -1,7 +1,7 @@
 """How much faster `itogym reproduce table2` runs on two cores than on one. Needs Linux and an idle machine.
 
-Run: python benchmarks/study_scaling.py [--runs 2] [--steps 3e8]
-The defaults take under a minute.
+Run: python benchmarks/study_scaling.py [--runs 2] [--steps N]
+The defaults take about a minute.
 """
 
 import argparse
@@ -41,7 +41,7 @@ def timed(cores: list[int], runs: int, steps: str) -> Timing:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=2, help="runs of each of two cells")
-    parser.add_argument("--steps", default="3e8", help="steps a run; the paper's budget is 645120000")
+    parser.add_argument("--steps", default="645120000", help="steps a run (default: the paper's budget)")
     arguments = parser.parse_args()
     cores = sorted(os.sched_getaffinity(0))
     if len(cores) < 2:
