@@ -99,3 +99,10 @@ def test_an_untrained_agent_has_no_errors_and_no_diagnosis():
 def test_an_unstable_system_is_reported():
     with pytest.raises(FloatingPointError, match="diverged"):
         NewtonActorCritic(system(A=50.0, truncate_after=None), seed=0).learn(5000)
+
+
+def test_episodes_that_overflow_are_dropped_with_their_policy():
+    agent = NewtonActorCritic(market(max_action=None), seed=0).learn(1300)
+    agent.set_parameters(policy={**agent.parameters.policy, "slope": [1e200]})
+    slope, error = (each.policy["slope"] for each in (agent.learn(4000).parameters, agent.standard_errors))
+    assert abs(slope - 2.8) < 4 * error < 1.5

@@ -144,17 +144,25 @@ class NewtonActorCritic(Agent):
                 acting = progress.replay.rounds[-1].acting
                 played = collect(progress, learner._replace(parameters=acting), min(until, round_end))
                 rows = recorded_rows(played.learner)
-                if not np.isfinite(rows).all():
-                    raise FloatingPointError("the state or the reward is no longer finite")
-                progress = played._replace(
-                    learner=learner._replace(parameters=acting, tally=played.learner.tally),
-                    replay=progress.replay.with_rows(rows, self._replay_limit),
-                )
+                if np.isfinite(rows).all():
+                    tally, replay = played.learner.tally, progress.replay.with_rows(rows, self._replay_limit)
+                else:
+                    tally, replay = learner.tally, self._without_wild_round(progress.replay)
+                learner = learner._replace(parameters=replay.rounds[-1].acting, tally=tally)
+                progress = played._replace(learner=learner, replay=replay)
             elif learner.extra.solved_at < progress.steps:
                 progress = self._solved(progress)
             else:
                 return
             yield progress
+
+    def _without_wild_round(self, replay: Replay) -> Replay:
+        """Play on as in the round before the one that overflowed. Only episodes can start afresh."""
+        *earlier, last = replay.rounds
+        before = earlier[-1].acting if earlier else last.acting
+        if self.task.objective != "episodic" or (flatten(self.task, before) == flatten(self.task, last.acting)).all():
+            raise FloatingPointError("the state or the reward is no longer finite")
+        return Replay(tuple(earlier), replay.size - sum(map(len, last.pieces))).with_round(before)
 
     def _collector(self, connection: Connection, start: Progress) -> Any:
         """A function that plays one batch or stretch into the recorder's buffer."""
@@ -192,7 +200,7 @@ class NewtonActorCritic(Agent):
         if solution is not None:
             parameters, out_of_reach = unflatten(task, parameters, solution.vector), False
             if task.target is not None:
-                rows = unpack(task, replay.rounds[-1].pieces[-1])
+                rows = unpack(task, [piece for played in replay.rounds for piece in played.pieces][-1])
                 steps_of_data = min(replay.size, task.history_steps or replay.size)
                 episodes = steps_of_data * float(progress.learner.tally.episodes) / progress.steps
                 multiplier, out_of_reach = best_multiplier(self._method, parameters.critic, rows.state[0], episodes)
