@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from ito_envs import solutions
-from ito_lab.compare.entrants import at_time_step
+from ito_lab.compare.entrants import at_time_step, entrant
 from ito_lab.compare.plan import plan_comparison
 from ito_lab.compare.stand_in import discount_regret, discounted_optimum
 from ito_lab.compare.statistics import interquartile_mean
@@ -90,3 +90,8 @@ def test_a_sweep_gives_everyone_the_same_time_and_seeds():
     later = plan_comparison("ErgodicLQ-v0", {"dt": 0.1}, agents=["network"], steps=400, seeds=3)
     assert later.default_folder() == plan.default_folder()
     assert plan_comparison("ErgodicLQ-v0", {}, agents=["paper"], steps=400).default_folder() != plan.default_folder()
+
+
+def test_the_network_agent_keeps_its_number_of_updates_at_another_time_step():
+    fine, coarse = (entrant("network", gym.make("ErgodicLQ-v0", dt=dt).metadata, 1).settings for dt in (0.01, 0.04))
+    assert (coarse["copies"] * 4, coarse["decay_after"] / 4) == (fine["copies"], fine["decay_after"])

@@ -55,6 +55,9 @@ def entrant(name: str, metadata: Mapping[str, Any], steps: int, given: Mapping[s
     tuned = task["agents"].get(name) if task else None
     if tuned is not None and agent in BASELINES:
         tuned = at_time_step(agent, tuned, task["dt"] / metadata["dt"], steps)
+    elif tuned is not None and "copies" in tuned:  # the same number of updates, each from as much simulated time
+        copies = max(1, round(tuned["copies"] * task["dt"] / metadata["dt"]))
+        tuned = {**tuned, "copies": copies, "decay_after": tuned["decay_after"] * tuned["copies"] / copies}
     origin = "given" if given else "default" if tuned is None else "tuned"
     return Entrant(name, agent, {**settings, **(tuned or {}), **(given or {})}, origin)
 
