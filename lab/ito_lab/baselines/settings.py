@@ -56,6 +56,9 @@ def full_settings(name: str, metadata: Mapping[str, Any], given: Mapping[str, An
         **_OWN_OF_BASELINE.get(name, {}),
         **{key: signature[key].default for key in SB3_SETTINGS[name]},
     }
+    if "log_std_init" in defaults and metadata.get("task") == "linear-quadratic":
+        # SB3's spread of 1 in the task's own units. Stretched over the action range, it shakes the system too hard.
+        defaults["log_std_init"] = -math.log(defaults["action_range"])
     if metadata.get("constraint"):
         # Copies that end together make one update, so the paper's step for 10 episodes grows with them.
         defaults["multiplier_step_size"] = min(0.5, 0.005 * max(10, check_count("copies", given.get("copies", 1))))
