@@ -108,8 +108,9 @@ class NewtonActorCritic(Agent):
 
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
         task, size = self.task, len(flatten(self.task, parameters))
-        # One reward carries the noise of all m actions into each of their m estimates.
-        episodes = max(_FIRST_EPISODES, 2 * task.action_size**2)
+        # One reward carries the noise of all m actions into each of their m estimates. A root found too early
+        # mistakes that noise for gains, and the round that it then plays spoils the replay.
+        episodes = max(_FIRST_EPISODES, 8 * task.action_size**2)
         first = episodes * (task.horizon_steps or 1) if task.objective == "episodic" else _FIRST_TIME / task.dt
         zero, focus = np.zeros(()), np.zeros(task.action_size)
         round_end = np.array(float(min(max(round(first), self._first_steps), self._replay_limit)))

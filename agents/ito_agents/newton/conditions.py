@@ -16,7 +16,9 @@ from ito_agents.newton.replay import Widened, unpack
 from ito_agents.task import Array, Point, Task, Tree
 from ito_agents.transitions import Parameters, Transitions
 
-_ACTION_FLOOR = 0.02  # of a state's mean variance: what caps the weight of a nearly noiseless action
+# Per action, as a share of a state's mean variance: what caps the weight of a nearly noiseless action. Many actions
+# are seldom all quiet at once, so there a fitted variance near zero is an error of the fit.
+_ACTION_FLOOR = 0.02
 
 # The multiplier changes rewards but not dynamics, so under a constraint a transition is as valid for any other one.
 # Each is seen three times: with the multiplier at the state, and one episode's standard deviation to either side.
@@ -144,7 +146,7 @@ def _terms(
     departure = carried_out - method.policy.apply(parameters.policy, middle).mean
     centre = method.policy.apply(unflatten(task, parameters, weighting.centre).policy, middle).mean
     window = jnp.exp(-jnp.sum(weighting.focus * (carried_out - centre) ** 2) / 2)
-    gain = window * scale / (variance + _ACTION_FLOOR * scale + weighting.unexplained)
+    gain = window * scale / (variance + _ACTION_FLOOR * task.action_size * scale + weighting.unexplained)
     mean_test = jnp.where(weighting.efficient, gain * departure, row.action - acted.mean)
 
     def in_view(side: Array, emphasis: Array) -> Terms:
