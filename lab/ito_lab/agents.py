@@ -69,7 +69,7 @@ def default_steps(name: str, agent: Any) -> int:
     task = agent.task
     if name == "newton":
         # The error grows with the square of the number of actions. Steps beyond the replay's limit add little.
-        share = min(max(1.0, task.action_size**2 / 16), 8.0)
+        share = min(max(1.0, task.action_size**2 / 8), 12.5)
         return round(512 * share) * task.horizon_steps if task.horizon_steps else round(500 * share / task.dt)
     if agent.engine == "gym":
         return 300_000

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 
 from agent_problems import flat, market, system
 from ito_agents import NewtonActorCritic, load
-from ito_agents.newton.replay import Replay
+from ito_agents.newton.replay import Replay, unpack
 from ito_agents.newton.solver import balanced_inverse
 
 SAMPLES = Path(__file__).parents[1] / "samples" / "newton-v1"
@@ -47,6 +48,18 @@ def test_replay_keeps_to_its_limit(tmp_path):
     NewtonActorCritic(system(), seed=0, replay_limit=1000).learn(5000).save(tmp_path / "agent.npz")
     with np.load(tmp_path / "agent.npz") as stored:
         assert sum(len(stored[name]) for name in stored if name.endswith(".rows")) == 1000
+
+
+@pytest.mark.parametrize(("windows", "slope"), [("random", 0.0), ("sequential", 4.0)])
+def test_exploring_ignores_past_gains_only_where_episodes_share_a_history(windows, slope, tmp_path):
+    prices = np.exp(np.random.default_rng(0).normal(0.02, 0.06, 401).cumsum())
+    agent = NewtonActorCritic(gymnasium.make("MeanVariance-v0", prices=prices, dt=0.1, windows=windows), seed=0)
+    agent.set_parameters(policy={**agent.parameters.policy, "slope": [4.0]})
+    agent.learn(400).save(tmp_path / "agent.npz")
+    with np.load(tmp_path / "agent.npz") as stored:
+        rows = unpack(agent.task, np.concatenate([stored[name] for name in stored if name.endswith(".rows")]))
+    (fitted, _), covariance = np.polyfit(rows.state[:, 0], rows.action[:, 0], 1, cov=True)
+    assert abs(fitted + slope) < 4 * covariance[0, 0] ** 0.5 < 2
 
 
 @settings(derandomize=True, deadline=None, database=None)

@@ -68,7 +68,7 @@ class NewtonActorCritic(Agent):
             **defaults,
             "exploration": 3.0,
             "widest_exploration": 1.0 if "policy" in given else 3.0,
-            "replay_limit": 1_000_000,
+            "replay_limit": 2_000_000,
             "action_weights": True,
             "batch_size": 4,
             "episode_steps": None,

@@ -21,6 +21,9 @@ class Widened:
     """`policy` with `factor` times its standard deviation, up to `most` times the first and to the action space.
 
     On a good market the best variance grows by many powers of ten over an episode. Acting on that teaches no more.
+
+    Where episodes replay one history, it keeps the first policy's mean. A mean that answers to past gains would give
+    the same days more weight in every episode, and no number of episodes would average that out.
     """
 
     policy: Family
@@ -37,7 +40,8 @@ class Widened:
             narrow.log_variances + 2 * math.log(self.factor), first.log_variances + 2 * math.log(self.most)
         )
         widest = 2 * np.log((np.array(point.task.action_high) - point.task.action_low) / 4)
-        return narrow._replace(log_variance=jnp.minimum(log_variance, widest))
+        replays_history = point.task.history_steps and not point.task.ordered_episodes
+        return Gaussian((first if replays_history else narrow).mean, jnp.minimum(log_variance, widest), narrow.coupling)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ ENV = "MeanVariance-v0"
 MOST_NEWTON_ASSETS = 32
 _VOLATILITY = 0.2  # per year, of each portfolio: about that for which the agents' defaults were chosen
 _WORST_LOSS = 0.5
-_LEAST_STEPS, _MOST_STEPS = 512 * 252, 1_000_000  # the default of `itogym train`, and what Newton's replay holds
+_LEAST_STEPS, _MOST_STEPS = 512 * 252, 1_000_000  # the default of `itogym train`, and a bound on a retraining's cost
 
 
 @dataclass(frozen=True)
