@@ -97,8 +97,9 @@ class NewtonActorCritic(Agent):
         if not isinstance(settings["action_weights"], bool):
             raise ValueError(f"action_weights must be True or False, not {settings['action_weights']!r}.")
         self._method = Method(task, self._policy, self._critic, sampled_entropy)
-        factors = (check_number(name, settings[name], above=0) for name in ("exploration", "widest_exploration"))
-        self._recorder = Recorder(task, Widened(self._policy, *factors))
+        factor, most = (check_number(name, settings[name], above=0) for name in ("exploration", "widest_exploration"))
+        replays_history = bool(task.history_steps) and not task.ordered_episodes
+        self._recorder = Recorder(task, Widened(self._policy, factor, most, keeps_first_mean=replays_history))
         self._first_steps = _FIRST_STEPS_PER_UNKNOWN * unknowns
         self._replay_limit = check_count("replay_limit", settings["replay_limit"], self._first_steps)
         self._batch_size = check_count("batch_size", settings["batch_size"])

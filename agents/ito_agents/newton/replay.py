@@ -22,13 +22,14 @@ class Widened:
 
     On a good market the best variance grows by many powers of ten over an episode. Acting on that teaches no more.
 
-    Where episodes replay one history, it keeps the first policy's mean. A mean that answers to past gains would give
-    the same days more weight in every episode, and no number of episodes would average that out.
+    `keeps_first_mean` is for episodes that replay one history. A mean that answers to past gains would give the
+    same days more weight in every episode, and no number of episodes would average that out.
     """
 
     policy: Family
     factor: float
     most: float
+    keeps_first_mean: bool  # not read from the task, whose history is no part of a compiled function's key
 
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
         return self.policy.init(task, rng)
@@ -40,8 +41,8 @@ class Widened:
             narrow.log_variances + 2 * math.log(self.factor), first.log_variances + 2 * math.log(self.most)
         )
         widest = 2 * np.log((np.array(point.task.action_high) - point.task.action_low) / 4)
-        replays_history = point.task.history_steps and not point.task.ordered_episodes
-        return Gaussian((first if replays_history else narrow).mean, jnp.minimum(log_variance, widest), narrow.coupling)
+        mean = first.mean if self.keeps_first_mean else narrow.mean
+        return Gaussian(mean, jnp.minimum(log_variance, widest), narrow.coupling)
 
 
 @dataclass(frozen=True)
