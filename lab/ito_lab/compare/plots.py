@@ -43,10 +43,12 @@ def _line(axes: "Axes", cell: Cell, places: Sequence[float | None], estimates: S
 
 
 def _finish(axes: "Axes", score: str, label: str) -> None:
-    from matplotlib.ticker import NullFormatter
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     if axes.dataLim.x1 > 0:  # a logarithmic axis needs a point, and there is none if every run failed
         axes.set_xscale("log")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.xaxis.set_major_formatter("{x:,.10g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
     if score == "regret":
         axes.set_yscale("symlog", linthresh=_LEAST_REGRET_SHOWN, linscale=0.4)
