@@ -28,10 +28,12 @@ def _step_defaults(task: Task, online: bool, copies: int, families: set[str | No
         return {"optimizer": "sgd", "learning_rate": 0.001, "schedule": "log"}
     network = "network" in families
     if not online:
+        # A portfolio's gradients are heavy-tailed, and its policy is slow to come back from a long step.
         if network:
-            return {"learning_rate": 0.01, "policy_learning_rate": 0.003, "decay_after": 300.0, "batch_size": 32,
+            is_portfolio = task.name == "mean-variance"
+            decay = {"decay_after": 50.0, "decay_exponent": 1.0} if is_portfolio else {"decay_after": 300.0}
+            return {"learning_rate": 0.01, "policy_learning_rate": 0.003, **decay, "batch_size": 32,
                     "multiplier_every": 1, "multiplier_learning_rate": 0.02}  # fmt: skip
-        # A portfolio's gradients are heavy-tailed, and its slopes are slow to come back from a long step.
         rate = 0.01 if families == {"mean-variance"} else 0.03
         return {"learning_rate": rate, "decay_after": 100.0, "decay_exponent": 0.75}
     # Adam's steps have a fixed length, so more copies, which steady the direction, allow longer ones.

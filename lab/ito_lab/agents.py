@@ -36,7 +36,8 @@ _NETWORK_SETUPS: dict[str | None, dict[str, Any]] = {
         **_SMALL_NETWORKS,
         "learning_rate": 0.03,
         "policy_learning_rate": 0.01,
-        "decay_after": 50.0,
+        "decay_after": 20.0,
+        "decay_exponent": 1.0,
         "multiplier_learning_rate": 0.1,
     },
 }
