@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +11,8 @@ from importlib.metadata import version
 from typing import Any
 
 from ito_lab.extras import MissingExtraError
+
+_COLOUR_CODE = re.compile("\x1b\\[[0-9;]*m")  # Gymnasium colours its warnings, even for a file
 
 COMMANDS = {
     "train": "train an agent and report it beside the optimum",
@@ -36,7 +39,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print(f"warning: {_COLOUR_CODE.sub('', str(message))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,5 +1,6 @@
 """Optional dependencies."""
 
+import importlib.metadata
 import importlib.util
 import shlex
 import sys
@@ -14,7 +15,9 @@ class MissingExtraError(ImportError):
 def require_extra(extra: str, purpose: str) -> None:
     """Say what to install if `extra` is missing. Imports nothing, so it is cheap."""
     if importlib.util.find_spec(_MODULE_OF_EXTRA[extra]) is None:
+        # The packages themselves: reinstalling itogym needs a checkout, and would undo an editable install.
+        requirements = (line.partition(";") for line in importlib.metadata.requires("itogym") or ())
+        packages = " ".join(f'"{name.strip()}"' for name, _, marker in requirements if extra in marker)
         raise MissingExtraError(
-            f"{purpose} needs the [{extra}] extra. In your itogym checkout, run: "
-            f'{shlex.quote(sys.executable)} -m pip install ".[{extra}]"'
+            f"{purpose} needs the [{extra}] extra. Run: {shlex.quote(sys.executable)} -m pip install {packages}"
         )

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -73,7 +74,8 @@ def test_the_first_format_still_opens_and_failures_are_counted(tmp_path):
 def test_another_budget_does_not_join_a_folder(tmp_path, capsys):
     folder = shutil.copytree(SAMPLE, tmp_path / "study")
     assert main(["compare", LQ, "--agents", "paper", "--steps", "7", "--out", str(folder)]) == 2
-    assert "time was" in capsys.readouterr().err
+    remedy = re.search(r"Use --steps (\d+)", capsys.readouterr().err)[1]
+    assert main(["compare", LQ, "--agents", "paper", "--steps", remedy, "--seeds", "1", "--out", str(folder)]) == 0
 
 
 @pytest.mark.parametrize(("task", "env_id"), [("linear-quadratic", LQ), ("mean-variance", "MeanVariance-v0")])
@@ -110,4 +112,4 @@ def test_bad_requests_are_refused_before_any_run(options, message, tmp_path, cap
 def test_without_the_extra_the_error_says_what_to_install(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     assert main(["compare", LQ, "--agents", "paper,ppo", "--out", str(tmp_path / "study")]) == 2
-    assert 'pip install ".[sb3]"' in capsys.readouterr().err
+    assert re.search(r'\[sb3\] extra.* pip install "stable-baselines3[^" ]*"$', capsys.readouterr().err)

@@ -249,8 +249,8 @@ class NewtonActorCritic(Agent):
             )
         if extra.out_of_reach:
             notes.append(
-                "The target is out of reach: the data cannot tell the best Sharpe ratio from zero. The agent limits "
-                "its leverage and expects to fall short. Give it a longer history, or expect less."
+                "The target is out of reach: the training data cannot tell the best Sharpe ratio from zero. The agent "
+                "limits its leverage, so it meets the target only by luck. Give it a longer history, or expect less."
             )
         return notes
 

@@ -75,6 +75,7 @@ def run(arguments: argparse.Namespace) -> None:
         agent_settings=_by_agent(arguments.set),
     )
     folder = arguments.out or plan.default_folder()
+    plan.check_budget(folder)
     run_study(folder, plan.settings, plan.runs, run_trial, jobs=arguments.jobs, scheduler=arguments.scheduler)
     comparison = read_comparison(folder)
     write_report(comparison, folder)

@@ -47,7 +47,8 @@ def run(arguments: argparse.Namespace) -> None:
     for kind in ("observation", "action"):
         before, now = (getattr(each, f"{kind}_space").shape for each in (trained_on, env))
         if before != now:
-            raise ValueError(f"The agent's {kind}s have shape {before}, and this environment's {now}. Keep the sizes.")
+            remedy = "Keep the sizes." if arguments.prices is None else "Choose as many assets with --assets."
+            raise ValueError(f"The agent's {kind}s have shape {before}, and this environment's {now}. {remedy}")
     evaluation = evaluate(agent, training.env, env_arguments)
     if any(env.metadata.get(key) != trained_on.metadata.get(key) for key in ("horizon", "constraint")):
         evaluation.warnings.append("The agent still acts for the horizon and the target that it was trained on.")

@@ -16,7 +16,7 @@ from ito_lab.agents import BASELINES, make_agent
 from ito_lab.compare.entrants import default_names, entrant, full_name, untuned
 from ito_lab.environments import make_env
 from ito_lab.extras import require_extra
-from ito_lab.study import Run
+from ito_lab.study import Run, read_study
 
 FORMAT_VERSION = 1
 CHECKPOINTS = 6
@@ -38,6 +38,18 @@ class Plan:
         """The same for every request that could share a folder, so that repeating a command resumes it."""
         digest = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:8]
         return Path("runs") / f"compare-{re.sub(r'[^A-Za-z0-9_-]+', '_', self.settings['env'])}-{digest}"
+
+    def check_budget(self, folder: Path) -> None:
+        """A folder fixes the simulated time, which the user gives as steps of the smallest time step."""
+        if not (folder / "study.json").is_file():
+            return
+        stored, time = read_study(folder)[0], self.settings["time"]
+        if stored != self.settings and {**stored, "time": time} == self.settings:
+            steps = round(max(run.arguments["steps"] for run in self.runs) * stored["time"] / time)
+            raise ValueError(
+                f"{folder} holds runs with another budget. Use --steps {steps}, which gives the same simulated time "
+                "at your smallest time step, or choose another --out."
+            )
 
 
 def score_of(env: Any) -> str:

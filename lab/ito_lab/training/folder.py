@@ -70,6 +70,10 @@ class TrainingRun:
         if not (folder / SETTINGS).is_file():
             raise ValueError(f"{folder} is not a run folder: it has no {SETTINGS}. Name one that `itogym train` wrote.")
         stored = read_versioned_json(folder / SETTINGS, FORMAT_VERSION)
+        if "env" not in stored:
+            raise ValueError(
+                f"{folder} is not a run folder: it names no environment. Name one that `itogym train` wrote."
+            )
         try:
             run = cls(*(stored[name] for name in ("env", "env_arguments", "agent", "settings", "seed", "steps")))
             if stored["split"] is not None:
