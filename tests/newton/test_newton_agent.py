@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from agent_problems import flat, market, system
 from ito_agents import NewtonActorCritic, load
+from ito_agents.newton import solver
 from ito_agents.newton.replay import Replay, unpack
 from ito_agents.newton.solver import balanced_inverse
 
@@ -42,6 +43,13 @@ def test_a_stored_agent_opens_whole(kind):
     np.testing.assert_array_equal(flat(agent.standard_errors), expected["standard_errors"])
     assert agent.diagnose() == pytest.approx(expected["diagnosis"], abs=1e-6)  # which reads every replayed row
     assert agent.learn(40).num_timesteps == expected["steps"] + 40
+
+
+def test_the_short_chunks_of_large_families_give_the_same_root(monkeypatch):
+    long = NewtonActorCritic(system(), seed=1).learn(3000)
+    monkeypatch.setattr(solver, "_MANY_PARAMETERS", 0)
+    short = NewtonActorCritic(system(), seed=1).learn(3000)
+    np.testing.assert_allclose(flat(short.parameters), flat(long.parameters), rtol=1e-8)
 
 
 def test_replay_keeps_to_its_limit(tmp_path):

@@ -14,6 +14,8 @@ from ito_agents.newton.replay import Replay, Widened, unpack
 from ito_agents.transitions import Parameters
 
 _CHUNK = 2048  # rows per compiled call: one fixed size, so one compilation
+_SHORT_CHUNK, _MANY_PARAMETERS = 256, 100  # with many, a long chunk's arrays leave the cache and take twice as long
+_PROBE_ROWS = 2048
 _NOISE_ROWS = 4096
 _MOST_STEPS = 40
 _MOST_SETBACKS = 6  # steps in a row that are cut short and lead further from a root
@@ -85,22 +87,22 @@ class Problem:
         self._method, self._widened, self.focus = method, widened, focus
         blocks = list(replay.blocks())
         self._policy_size = sum(leaf.size for leaf in jax.tree.leaves(blocks[0][0].policy))
-        self.chunks = [
-            self._chunk(acting, rows[start : start + _CHUNK])
-            for acting, rows in blocks
-            for start in range(0, len(rows), _CHUNK)
-        ]
+        self.chunks = self._chunks(blocks)
         features = (1 + method.task.state_size + method.task.action_size) ** 2 // 2
         sample = _spread_over([rows for _, rows in blocks], min(replay.size, max(_NOISE_ROWS, 60 * features)))
         self._noise = jax.device_put(fit_noise(method.task, unpack(method.task, sample)))
         # Trial steps are judged on a sample of the last two rounds, which hold most of the replay.
-        self._probes = [
-            self._chunk(acting, _spread_over([rows], min(len(rows), _CHUNK))) for acting, rows in blocks[-2:]
-        ]
+        self._probes = self._chunks(
+            (acting, _spread_over([rows], min(len(rows), _PROBE_ROWS))) for acting, rows in blocks[-2:]
+        )
 
-    @staticmethod
-    def _chunk(acting: Parameters, rows: np.ndarray) -> Chunk:
-        return acting, np.ascontiguousarray(np.resize(rows, (_CHUNK, rows.shape[1])).T), len(rows)
+    def _chunks(self, blocks: Iterable[tuple[Parameters, np.ndarray]]) -> list[Chunk]:
+        size = _SHORT_CHUNK if self._policy_size > _MANY_PARAMETERS else _CHUNK
+        parts = ((acting, rows[start : start + size]) for acting, rows in blocks for start in range(0, len(rows), size))
+        return [
+            (acting, np.ascontiguousarray(np.resize(rows, (size, rows.shape[1])).T), len(rows))
+            for acting, rows in parts
+        ]
 
     def _terms(self, vector: np.ndarray, chunk: Chunk, weighting: Weighting) -> Terms:
         acting, rows, length = chunk
