@@ -55,7 +55,8 @@ def test_newton_finds_the_hedge_between_correlated_assets(simulate):
     assert weights["B"] / weights["A"] == pytest.approx(slope[1] / slope[0], rel=4 * errors.max())
 
 
-def test_retrainings_compile_nothing_new(prices, settings, result):
+def test_retrainings_compile_nothing_new(prices, settings):
+    backtest(prices, settings)  # not the shared result: another test may have cleared JAX's caches since
     compiled = []
 
     def listen(event, seconds, **details):
