@@ -246,3 +246,14 @@ def test_a_damaged_or_newer_run_is_refused(itogym, name, damage, message):
     for command in ("evaluate run", "train --resume run"):
         run = itogym(command)
         assert (run.code, message in run.err) == (2, True)
+
+
+@pytest.mark.parametrize(("assets", "is_slow"), [(12, False), (13, True)])
+def test_many_assets_get_a_warning_before_newton_starts(itogym, monkeypatch, assets, is_slow):
+    def interrupt(*arguments, **keywords):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Agent, "learn", interrupt)
+    ran = itogym("train MeanVariance-v0 --env", f"mu={[0.1] * assets}")
+    assert ran.code == 130
+    assert ("many minutes" in ran.err) == is_slow

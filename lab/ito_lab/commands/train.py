@@ -3,6 +3,7 @@
 import argparse
 import shlex
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from ito_lab.training.folder import AGENT, FORMAT_VERSION, RESULT, SETTINGS, Pri
 from ito_lab.training.interruption import interruptible
 
 _TRAIN_FRACTION = 0.7
+_MOST_QUICK_ACTIONS = 12  # a Newton run's time grows with about the fourth power of their number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -133,6 +135,12 @@ def _learn(run: TrainingRun, agent: Any, folder: Path) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     training, agent, folder = _start(arguments) if arguments.resume is None else _resume(arguments)
+    if training.agent == "newton" and agent.task.action_size > _MOST_QUICK_ACTIONS:
+        warnings.warn(
+            f"With {agent.task.action_size} actions or assets, each of Newton's solves can take many minutes. "
+            "Choose fewer (--assets), or use --agent offline. `itogym backtest` is quick on many assets.",
+            stacklevel=1,
+        )
     preload_plotting()
     _learn(training, agent, folder)
     env = make_env(training.env, training.test_arguments)
