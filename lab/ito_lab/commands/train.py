@@ -1,6 +1,7 @@
 """`itogym train`."""
 
 import argparse
+import math
 import shlex
 import sys
 import warnings
@@ -68,6 +69,10 @@ def _add_prices(run: TrainingRun, arguments: argparse.Namespace) -> None:
     run.prices = history.prices.to_numpy()
 
 
+def _is_large_newton(run: TrainingRun, agent: Any) -> bool:
+    return bool(run.agent == "newton" and agent.task.action_size > _MOST_QUICK_ACTIONS)
+
+
 def _start(arguments: argparse.Namespace) -> tuple[TrainingRun, Any, Path]:
     if arguments.env_id is None:
         raise ValueError("Name an environment, as in `itogym train MeanVariance-v0`, or pass --resume DIR.")
@@ -82,6 +87,12 @@ def _start(arguments: argparse.Namespace) -> tuple[TrainingRun, Any, Path]:
     run.agent = arguments.agent or agents.default_agent(env.metadata, run.settings)
     agent = run.new_agent()
     run.steps = arguments.steps or agents.default_steps(run.agent, agent)
+    if run.prices is not None and _is_large_newton(run, agent) and "batch_size" not in run.settings:
+        # One solve on all the data: with many real assets, solves on a part of it lead to no root, slowly.
+        run.settings["batch_size"] = math.ceil(
+            min(run.steps, agent.settings["replay_limit"]) / agent.task.horizon_steps
+        )
+        agent = run.new_agent()
     out = arguments.out
     if out is not None and (out / SETTINGS).exists():
         stored = TrainingRun.read(out)
@@ -135,7 +146,7 @@ def _learn(run: TrainingRun, agent: Any, folder: Path) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     training, agent, folder = _start(arguments) if arguments.resume is None else _resume(arguments)
-    if training.agent == "newton" and agent.task.action_size > _MOST_QUICK_ACTIONS:
+    if _is_large_newton(training, agent):
         warnings.warn(
             f"With {agent.task.action_size} actions or assets, each of Newton's solves can take many minutes. "
             "Choose fewer (--assets), or use --agent offline. `itogym backtest` is quick on many assets.",
