@@ -16,7 +16,8 @@ from ito_lab.agents import BASELINES, make_agent
 from ito_lab.compare.entrants import default_names, entrant, full_name, untuned
 from ito_lab.environments import make_env
 from ito_lab.extras import require_extra
-from ito_lab.study import Run, read_study
+from ito_lab.study import Run
+from ito_lab.study.store import stored_settings
 
 FORMAT_VERSION = 1
 CHECKPOINTS = 6
@@ -41,9 +42,9 @@ class Plan:
 
     def check_budget(self, folder: Path) -> None:
         """A folder fixes the simulated time, which the user gives as steps of the smallest time step."""
-        if not (folder / "study.json").is_file():
+        if (stored := stored_settings(folder)) is None:
             return
-        stored, time = read_study(folder)[0], self.settings["time"]
+        time = self.settings["time"]
         if stored != self.settings and {**stored, "time": time} == self.settings:
             steps = round(max(run.arguments["steps"] for run in self.runs) * stored["time"] / time)
             raise ValueError(

@@ -99,12 +99,17 @@ class Store:
             )
 
 
+def stored_settings(folder: Path) -> Data | None:
+    """Return the settings of the study in `folder`, if there is one, without reading its runs."""
+    header = folder / "study.json"
+    return _read(header, "settings")["settings"] if header.is_file() else None
+
+
 def read_study(folder: str | Path) -> tuple[Data, dict[str, Data]]:
     """Return a study's settings and all its stored results, by run name in alphabetical order."""
     folder = Path(folder)
-    if not (folder / "study.json").is_file():
+    if (settings := stored_settings(folder)) is None:
         raise ValueError(f"{folder} holds no study: it has no study.json. Give the folder that --out named.")
-    settings = _read(folder / "study.json", "settings")["settings"]
     records = [_read(path, "name", "result") for path in (folder / "runs").glob("[!.]*.json")]
     return settings, {record["name"]: record["result"] for record in sorted(records, key=lambda r: r["name"])}
 
