@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import os
 import re
 import sys
 import warnings
@@ -10,7 +9,10 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any
 
+from ito_lab import user_code
+from ito_lab.console import tolerant_streams
 from ito_lab.extras import MissingExtraError
+from ito_lab.interruption import ignore_requests_to_stop, interruptible
 
 _COLOUR_CODE = re.compile("\x1b\\[[0-9;]*m")  # Gymnasium colours its warnings, even for a file
 
@@ -42,24 +44,40 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     print(f"warning: {_COLOUR_CODE.sub('', str(message))}", file=sys.stderr)
 
 
+def _run(argv: list[str]) -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        user_code.use_sources({})
+        arguments = _parser(argv[0] if argv else None).parse_args(argv)
+        arguments.run(arguments)
+        sys.stdout.flush()
+
+
+def _failure(error: Exception) -> tuple[int, str]:
+    """The exit code and the line for a failure that the user can mend. Any other is raised again."""
+    if isinstance(error, FloatingPointError):
+        return 1, str(error)
+    if isinstance(error, MemoryError):
+        return 2, f"Memory ran out. {error}".strip(". ") + ". Ask for fewer steps, copies or workers."
+    if place := user_code.location(error):
+        return 2, f"{place}: {type(error).__name__}: {error}"
+    if isinstance(error, ValueError | OSError | MissingExtraError):
+        return 2, str(error)
+    raise error
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 if learning diverged, 2 on bad input and 130 after Ctrl-C."""
-    argv = list(sys.argv[1:] if argv is None else argv)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            arguments = _parser(argv[0] if argv else None).parse_args(argv)
-            arguments.run(arguments)
-            sys.stdout.flush()
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except KeyboardInterrupt as interruption:
-        print(f"interrupted. {interruption}".rstrip(), file=sys.stderr)
-        return 130
-    except FloatingPointError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1
-    except (ValueError, OSError, MissingExtraError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
+    with tolerant_streams(), interruptible():
+        try:
+            _run(list(sys.argv[1:] if argv is None else argv))
+        except KeyboardInterrupt as interruption:
+            if argv is None:  # the process is ours, and ends now
+                ignore_requests_to_stop()
+            print(f"interrupted. {interruption}".rstrip(), file=sys.stderr)
+            return 130
+        except Exception as error:
+            code, message = _failure(error)
+            print(f"error: {message}", file=sys.stderr)
+            return code
     return 0

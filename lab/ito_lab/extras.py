@@ -2,8 +2,9 @@
 
 import importlib.metadata
 import importlib.util
-import shlex
 import sys
+
+from ito_lab.console import command_line
 
 _MODULE_OF_EXTRA = {"sb3": "stable_baselines3", "cluster": "distributed", "data": "skfolio"}
 
@@ -19,5 +20,5 @@ def require_extra(extra: str, purpose: str) -> None:
         requirements = (line.partition(";") for line in importlib.metadata.requires("itogym") or ())
         packages = " ".join(f'"{name.strip()}"' for name, _, marker in requirements if extra in marker)
         raise MissingExtraError(
-            f"{purpose} needs the [{extra}] extra. Run: {shlex.quote(sys.executable)} -m pip install {packages}"
+            f"{purpose} needs the [{extra}] extra. Run: {command_line(sys.executable)} -m pip install {packages}"
         )

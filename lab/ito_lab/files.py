@@ -5,27 +5,59 @@ import io
 import json
 import math
 import os
+import tempfile
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 
+from ito_lab.interruption import uninterrupted
+
+_LOCK = ".lock"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name `path` in the error of a write that fails, as on a full disk."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or error
+        raise type(error)(f"Cannot write {path}: {cause}. What was stored before is unchanged.") from error
+
+
+def write_together(folder: Path, contents: Mapping[str, str | bytes | Path]) -> None:
+    """Write files by name. None replaces an old one until all are whole, and then they do so in order.
+
+    A `Path` stands for a finished file in the same folder, which is moved.
+    """
+    token = uuid.uuid4().hex
+    drafts = {name: folder / f".{name}.{token}.partial" for name in contents}
+    with uninterrupted():
+        try:
+            for name, content in contents.items():
+                if not isinstance(content, Path):
+                    with writing(folder / name), drafts[name].open("wb") as file:
+                        file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+                        file.flush()
+                        os.fsync(file.fileno())
+            for name, content in contents.items():
+                with writing(folder / name):
+                    (content if isinstance(content, Path) else drafts[name]).replace(folder / name)
+        finally:
+            for draft in drafts.values():
+                with suppress(OSError):
+                    draft.unlink()
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Leave either the old file or the whole new one, whenever the process dies."""
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    write_together(path.parent, {path.name: content})
 
 
 def plain(value: Any) -> Any:
@@ -50,7 +82,7 @@ def read_versioned_json(path: Path, newest: int) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
         is_newer = content["format_version"] > newest
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise ValueError(f"{path} is damaged or was not written by itogym. Restore it from a copy.") from None
     if is_newer:
         raise ValueError(
@@ -75,17 +107,66 @@ def csv_text(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
     return text.getvalue()
 
 
+def check_writable(folder: Path) -> None:
+    """Create `folder` if need be, and write in it: permissions alone do not show a full or read-only disk."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, prefix=".", buffering=0) as probe:
+            probe.write(b"0")
+    except OSError as error:
+        raise type(error)(f"{folder} cannot be written to: {error.strerror}. Use another folder.") from None
+
+
+def _is_leftover(path: Path) -> bool:
+    """What a killed process leaves behind."""
+    return path.name == _LOCK or path.match(".*.partial")
+
+
 def new_folder(chosen: Path | None, name: str) -> Path:
     """Create the folder for new results: `chosen`, which must be empty, or the first free `runs/<name>-<n>`."""
     if chosen is not None:
-        if chosen.exists() and (not chosen.is_dir() or any(chosen.iterdir())):
+        if chosen.exists() and not (chosen.is_dir() and all(map(_is_leftover, chosen.iterdir()))):
             raise ValueError(f"{chosen} already exists and is not an empty folder. Choose another --out, or remove it.")
-        chosen.mkdir(parents=True, exist_ok=True)
+        check_writable(chosen)
         return chosen
+    check_writable(Path("runs"))
     number = 1
     while True:
         folder = Path("runs") / f"{name}-{number}"
-        if not folder.exists():
-            folder.mkdir(parents=True)
+        with suppress(FileExistsError):
+            folder.mkdir()
             return folder
         number += 1
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other commands from writing in `folder`. The system frees the lock however this process ends."""
+    check_writable(folder)
+    lock = filelock.FileLock(folder / _LOCK, blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(f"Another itogym command is writing in {folder}. Wait for it to end, or stop it.") from None
+    try:
+        for draft in folder.glob(".*.partial"):
+            draft.unlink(missing_ok=True)
+        yield
+    finally:
+        with suppress(OSError):
+            (folder / _LOCK).unlink()  # while it is held: filelock does not accept a lock on a deleted file
+        lock.release()
+
+
+@contextmanager
+def claimed_folder(chosen: Path | None, name: str) -> Iterator[Path]:
+    """A `new_folder` that is locked while the work goes on, and removed again if the work leaves nothing in it."""
+    existed = chosen is not None and chosen.exists()
+    folder = new_folder(chosen, name)
+    try:
+        with locked(folder):
+            yield new_folder(folder, name)  # another command may have filled it before we had the lock
+    finally:
+        if not existed:
+            with suppress(OSError):
+                folder.rmdir()

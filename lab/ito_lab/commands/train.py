@@ -16,10 +16,10 @@ from ito_lab.commands.price_options import add_price_options, price_keywords, re
 from ito_lab.environments import make_env
 from ito_lab.evaluation import evaluate
 from ito_lab.files import json_text, new_folder, plain, write_atomically
+from ito_lab.interruption import interruptible
 from ito_lab.rendering import png, preload_plotting
 from ito_lab.training import plots, report
 from ito_lab.training.folder import AGENT, FORMAT_VERSION, RESULT, SETTINGS, PriceSplit, TrainingRun, write_agent
-from ito_lab.training.interruption import interruptible
 
 _TRAIN_FRACTION = 0.7
 _MOST_QUICK_ACTIONS = 12  # a Newton run's time grows with about the fourth power of their number

@@ -11,9 +11,11 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from ito_lab.files import check_writable
 from ito_lab.study import processes
 from ito_lab.study.pools import Pool, cluster_pool, local_pool, usable_cores
 from ito_lab.study.store import Data, Run, Store, as_stored, differences
+from ito_lab.user_code import sources_named_in
 
 _MOST_FAILURES = 5  # one bad run should not hold up the others, but a fault in all of them should end the study
 
@@ -47,7 +49,7 @@ def run_study(
     def how_to_continue() -> str:
         return f"{len(results)} of {len(runs)} runs are stored in {folder}. Repeat the command to continue."
 
-    store.check_writable()
+    check_writable(Path(folder))
     study = uuid.uuid4().hex
     failures: list[tuple[str, Data]] = []
     warned: set[str] = set()
@@ -88,7 +90,10 @@ def _replies(
 ) -> Iterator[tuple[Run, Data]]:
     """Yield the runs with their workers' replies, as they finish."""
     finished: queue.SimpleQueue[Future[Data]] = queue.SimpleQueue()
-    waiting = {pool.executor.submit(processes.compute, study, function, run.arguments): run for run in runs}
+    waiting = {
+        pool.executor.submit(processes.compute, study, function, run.arguments, sources_named_in(run.arguments)): run
+        for run in runs
+    }
     for future in waiting:
         future.add_done_callback(finished.put)
     while waiting:

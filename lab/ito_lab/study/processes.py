@@ -29,9 +29,9 @@ _processes: dict[int, tuple[str, subprocess.Popen[bytes]]] = {}  # by thread, wi
 _stopped_studies: set[str] = set()
 
 
-def compute(study: str, function: str, arguments: dict[str, Any]) -> dict[str, Any]:
+def compute(study: str, function: str, arguments: dict[str, Any], sources: dict[str, str]) -> dict[str, Any]:
     """Return the worker's reply, which has a `result` or an `error`. A worker that dies is replaced."""
-    request = json.dumps({"function": function, "arguments": arguments}).encode() + b"\n"
+    request = json.dumps({"function": function, "arguments": arguments, "sources": sources}).encode() + b"\n"
     deaths: list[str] = []
     while len(deaths) < _ATTEMPTS:
         process = _process_for(study)
@@ -58,6 +58,13 @@ def stop(study: str) -> None:
         _end(process)
 
 
+def _environment() -> dict[str, str]:
+    # Dask's nanny makes malloc hand memory back at once, for its own accounts. That slows every large array.
+    inherited = {name: value for name, value in os.environ.items() if name != "MALLOC_TRIM_THRESHOLD_"}
+    paths = os.pathsep.join(map(os.path.abspath, sys.path))
+    return {**inherited, **dict.fromkeys(_THREAD_LIMITS, "1"), "PYTHONPATH": paths}
+
+
 def _process_for(study: str) -> subprocess.Popen[bytes] | None:
     with _lock:
         if study in _stopped_studies:
@@ -68,11 +75,7 @@ def _process_for(study: str) -> subprocess.Popen[bytes] | None:
                 [sys.executable, "-P", "-c", "from ito_lab.study.worker import serve; serve()"],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env={
-                    **os.environ,
-                    **dict.fromkeys(_THREAD_LIMITS, "1"),
-                    "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
-                },
+                env=_environment(),
                 start_new_session=True,  # keeps the terminal's Ctrl-C from a worker that is still starting
             )
         _processes[threading.get_ident()] = study, process

@@ -57,11 +57,6 @@ class Store:
         elif is_taken:
             raise ValueError(f"{folder} already exists and is neither a study nor empty. Choose another --out.")
 
-    def check_writable(self) -> None:
-        self._folder.mkdir(parents=True, exist_ok=True)
-        if not os.access(self._folder, os.W_OK):
-            raise PermissionError(f"{self._folder} cannot be written to. Choose another --out.")
-
     def result(self, run: Run) -> Data | None:
         """Return the stored result of `run`, if there is one."""
         path = self._path(run)

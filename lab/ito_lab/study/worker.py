@@ -11,7 +11,9 @@ import traceback
 import warnings
 from typing import Any, BinaryIO
 
+from ito_lab.console import tolerant_streams
 from ito_lab.files import plain
+from ito_lab.user_code import use_sources
 from ito_lab.versions import library_versions
 
 
@@ -23,11 +25,12 @@ def serve() -> None:
     requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(incoming, requests), daemon=True).start()
     versions = library_versions()
-    while True:
-        reply = _answer(**json.loads(requests.get()))
-        sys.stdout.flush()
-        outgoing.write(json.dumps({**reply, "versions": versions}).encode() + b"\n")
-        outgoing.flush()
+    with tolerant_streams():
+        while True:
+            reply = _answer(**json.loads(requests.get()))
+            sys.stdout.flush()
+            outgoing.write(json.dumps({**reply, "versions": versions}).encode() + b"\n")
+            outgoing.flush()
 
 
 def _listen(incoming: BinaryIO, requests: "queue.SimpleQueue[bytes]") -> None:
@@ -37,7 +40,8 @@ def _listen(incoming: BinaryIO, requests: "queue.SimpleQueue[bytes]") -> None:
     os._exit(0)
 
 
-def _answer(function: str, arguments: dict[str, Any]) -> dict[str, Any]:
+def _answer(function: str, arguments: dict[str, Any], sources: dict[str, str]) -> dict[str, Any]:
+    use_sources(sources)
     with warnings.catch_warnings(record=True) as caught:
         try:
             result = plain(pkgutil.resolve_name(function)(arguments))
