@@ -9,10 +9,11 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import psutil
 import pytest
 
 LOOPBACK_ONLY = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -59,14 +60,16 @@ def dask_cluster(workers=1, threads=2):
         try:
             scheduler = start("scheduler", "--port", "0", "--scheduler-file", str(contact))
             address = wait_until(published_address)
-            processes = [start("worker", address, "--nthreads", str(threads), "--no-nanny") for _ in range(workers)]
+            processes = [start("worker", address, "--nthreads", str(threads)) for _ in range(workers)]
             if workers:
                 with distributed.Client(address, set_as_default=False) as client:
                     client.wait_for_workers(workers, timeout=120)
             yield Cluster(address, scheduler, processes)
         finally:
             for process in reversed(started):
-                process.kill()
+                with suppress(psutil.NoSuchProcess):  # a worker is a nanny, and the process that it started
+                    for each in [psutil.Process(process.pid), *psutil.Process(process.pid).children()]:
+                        each.kill()
                 process.wait()
 
 

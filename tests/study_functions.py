@@ -59,3 +59,13 @@ def misbehave(arguments):
         print("chatter")
         warnings.warn("actions were clipped", stacklevel=1)
     return {"value": {1, 2} if how == "return a set" else float("nan")}
+
+
+def allocator_setting(arguments):
+    return {"threshold": os.environ.get("MALLOC_TRIM_THRESHOLD_")}
+
+
+def time_step(arguments):
+    from ito_lab.environments import make_env
+
+    return {"dt": make_env(arguments["env"], {}).metadata["dt"]}

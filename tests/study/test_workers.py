@@ -14,7 +14,7 @@ import pytest
 
 from dask_cluster import dask_cluster, wait_until
 from ito_lab.study import Run, pools, read_study, run_study
-from study_functions import count_threads, draw, long_sums, misbehave, seeded
+from study_functions import allocator_setting, count_threads, draw, long_sums, misbehave, seeded, time_step
 
 quietly = partial(run_study, progress=False)
 
@@ -118,6 +118,36 @@ def test_a_killed_worker_is_replaced(tmp_path):
         assert list(quietly(tmp_path / "study", {}, runs, misbehave)) == ["seed 0"]
 
 
+def test_a_killed_dask_worker_is_reported_and_its_run_repeated(tmp_path, gate, cluster):
+    study = partial(quietly, tmp_path / "study", {}, function=draw, scheduler=cluster.address)
+    study(seeded(2, gate=str(gate)))
+
+    def kill_the_worker():
+        try:
+            [held] = wait_for_held_workers(gate, tmp_path / "study", 1)
+            held.parent().kill()
+            wait_until(lambda: has_ended(held))
+        finally:
+            gate.unlink()
+
+    with ThreadPoolExecutor(1) as thread, pytest.warns(UserWarning, match="Dask's at .* was repeated"):
+        thread.submit(kill_the_worker)
+        assert len(study(seeded(3, gate=str(gate)))) == 3
+
+
+def test_runs_do_not_inherit_the_nannys_allocator_setting(tmp_path, cluster):
+    with pytest.importorskip("distributed").Client(cluster.address, set_as_default=False) as client:
+        assert all(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values())
+    assert quietly(tmp_path, {}, seeded(1), allocator_setting, scheduler=cluster.address)["seed 0"]["threshold"] is None
+
+
+def test_a_users_file_reaches_a_worker_that_cannot_read_it(tmp_path, cluster, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("problem.py").write_text("import ito_envs\ndef make():\n    return ito_envs.ErgodicLQEnv(dt=0.25)\n")
+    results = quietly("study", {}, seeded(1, env="problem.py:make"), time_step, scheduler=cluster.address)
+    assert results == {"seed 0": {"dt": 0.25}}
+
+
 def test_a_runs_warning_is_passed_on_once_and_its_printing_stays_off_standard_output(tmp_path, capfd):
     with pytest.warns(UserWarning, match="clipped") as caught:
         quietly(tmp_path, {}, seeded(3, how="chatter"), misbehave, jobs=1)
@@ -126,7 +156,8 @@ def test_a_runs_warning_is_passed_on_once_and_its_printing_stays_off_standard_ou
 
 
 def test_the_test_cluster_listens_on_loopback_only(cluster):
-    connections = [c for p in (cluster.scheduler, *cluster.workers) for c in psutil.Process(p.pid).net_connections()]
+    started = [psutil.Process(process.pid) for process in (cluster.scheduler, *cluster.workers)]
+    connections = [c for parent in started for p in (parent, *parent.children()) for c in p.net_connections()]
     assert {c.laddr.ip for c in connections if c.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
 

@@ -12,7 +12,6 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ito_lab.files import check_writable
-from ito_lab.study import processes
 from ito_lab.study.pools import Pool, cluster_pool, local_pool, usable_cores
 from ito_lab.study.store import Data, Run, Store, as_stored, differences
 from ito_lab.user_code import sources_named_in
@@ -59,7 +58,7 @@ def run_study(
             # Runs finish in bursts, so the time left comes from the overall rate.
             tqdm(total=len(runs), initial=len(results), unit="run", smoothing=0, disable=not progress) as bar,
         ):
-            for run, reply in _replies(pool, study, function_name, missing, bar.refresh):
+            for run, reply in _replies(pool, function_name, missing, bar.refresh):
                 if "result" in reply:
                     store.add(run, reply["result"], reply["versions"])
                     results[run.name] = reply["result"]
@@ -67,7 +66,7 @@ def run_study(
                 else:
                     failures.append((run.name, reply))
                     bar.set_postfix(failed=len(failures))
-                for message in _warnings(reply, store.versions):
+                for message in (*pool.warnings, *_warnings(reply, store.versions)):
                     if message not in warned:
                         warned.add(message)
                         bar.clear()
@@ -86,14 +85,11 @@ def run_study(
 
 
 def _replies(
-    pool: Pool, study: str, function: str, runs: list[Run], while_waiting: Callable[[], object]
+    pool: Pool, function: str, runs: list[Run], while_waiting: Callable[[], object]
 ) -> Iterator[tuple[Run, Data]]:
     """Yield the runs with their workers' replies, as they finish."""
     finished: queue.SimpleQueue[Future[Data]] = queue.SimpleQueue()
-    waiting = {
-        pool.executor.submit(processes.compute, study, function, run.arguments, sources_named_in(run.arguments)): run
-        for run in runs
-    }
+    waiting = {pool.submit(function, run.arguments, sources_named_in(run.arguments)): run for run in runs}
     for future in waiting:
         future.add_done_callback(finished.put)
     while waiting:

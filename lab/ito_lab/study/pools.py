@@ -3,11 +3,13 @@
 import logging
 import os
 import time
+import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from importlib.metadata import version
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ito_lab.extras import require_extra
 from ito_lab.study import processes
@@ -22,8 +24,9 @@ _SECONDS_WITHOUT_WORKERS = 30.0  # long enough for Dask to restart one
 
 
 class Pool(NamedTuple):
-    executor: Executor
+    submit: Callable[..., "Future[dict[str, Any]]"]  # takes what `processes.compute` does, but for the study
     check_alive: Callable[[], None]  # raises if waiting any longer is pointless
+    warnings: list[str]  # grows while the study runs
 
 
 def usable_cores() -> int:
@@ -34,7 +37,7 @@ def usable_cores() -> int:
 def local_pool(study: str, jobs: int) -> Iterator[Pool]:
     executor = ThreadPoolExecutor(jobs)  # the threads only wait, each for its own process
     try:
-        yield Pool(executor, lambda: None)
+        yield Pool(partial(executor.submit, processes.compute, study), lambda: None, [])
     finally:
         processes.stop(study)
         executor.shutdown(cancel_futures=True)
@@ -44,6 +47,7 @@ def local_pool(study: str, jobs: int) -> Iterator[Pool]:
 def cluster_pool(study: str, address: str) -> Iterator[Pool]:
     client = _connect(address)
     last_seen = time.monotonic()
+    repeats: list[str] = []
 
     def check_alive() -> None:
         nonlocal last_seen
@@ -58,11 +62,21 @@ def cluster_pool(study: str, address: str) -> Iterator[Pool]:
         elif time.monotonic() - last_seen > _SECONDS_WITHOUT_WORKERS:
             raise ConnectionError(f"The Dask cluster has lost all its workers. Start one: dask worker {address}")
 
+    def note_repeats(event: tuple[float, Any]) -> None:
+        """Dask hands a lost worker's tasks to another, and tells only its log."""
+        _, details = event
+        if isinstance(details, dict) and any(study in str(key) for key in details.get("processing-tasks", ())):
+            repeats.append(f"A worker died (Dask's at {details['worker']}), and each of its runs was repeated.")
+
+    def submit(*request: Any) -> "Future[dict[str, Any]]":
+        return executor.submit(processes.compute, study, *request, key=f"itogym-{study}-{uuid.uuid4().hex}")
+
     try:
         _check_cluster(client, address)
-        executor = client.get_executor(pure=False)
+        client.subscribe_topic("all", note_repeats)
+        executor = client.get_executor()
         try:
-            yield Pool(executor, check_alive)
+            yield Pool(submit, check_alive, repeats)
         finally:
             if client.status == "running":
                 with suppress(Exception):  # tidying up a broken cluster must not hide why the study ended
