@@ -20,6 +20,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "start": {"metavar": "DATE", "help": "the first date to use: YYYY-MM-DD, YYYY-MM or YYYY"},
     "end": {"metavar": "DATE", "help": "the last date to use"},
     "periods_per_year": {"metavar": "N", "type": float, "help": "rows per year (default: from the dates)"},
+    "returns": {
+        "choices": ["percent", "decimal", "gross", "none"],
+        "help": "the file holds returns, with a gain of 2%% written as 2, 0.02 or 1.02; none insists on prices",
+    },
     "price_column": {"metavar": "NAME", "help": "the prices to use (default: adjusted close, else close)"},
     "date_column": {"metavar": "NAME", "help": "the column of dates"},
     "asset_column": {"metavar": "NAME", "help": "the column that names each row's asset"},
@@ -44,10 +48,10 @@ def price_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     return {keyword: value for keyword in _OPTIONS if (value := getattr(arguments, keyword, None)) is not None}
 
 
-def read_prices(source: str, arguments: argparse.Namespace) -> "PriceHistory":
+def read_prices(source: str, arguments: argparse.Namespace, *, all_rows: bool = False) -> "PriceHistory":
     """Load the prices, and say on standard error what was read."""
     from ito_lab.prices import load_prices
 
-    history = load_prices(source, **price_keywords(arguments))
+    history = load_prices(source, all_rows=all_rows, **price_keywords(arguments))
     print(history.summary(with_warnings=False), file=sys.stderr)  # the warnings have just been shown
     return history

@@ -11,12 +11,15 @@ from ito_lab.files import csv_text, json_text
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a CSV, TSV or xlsx file, sample:sp500 or sample:stocks")
+    parser.add_argument(
+        "--all-rows", action="store_true", help="keep the rows on which only some assets trade, as backtest does"
+    )
     add_json(parser)
     add_price_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    history = read_prices(arguments.file, arguments)
+    history = read_prices(arguments.file, arguments, all_rows=arguments.all_rows)
     assets = list(history.prices.columns)
     dates = list(history.prices.index.strftime("%Y-%m-%d"))
     if arguments.json:

@@ -13,17 +13,44 @@ def describe_jumps(prices: pd.DataFrame) -> list[str]:
     """Flag a move of about a half or a double and beyond, or one that is close to a 3-for-2 split."""
     jumps = []
     for name, series in prices.items():
+        series = series.dropna()
         moves = np.diff(np.log(series.to_numpy()))
         sizes = np.abs(moves)
         is_large = (sizes > np.log(1.8)) | (np.abs(sizes - np.log(1.5)) < 0.03)
         stands_out = sizes > 8 * np.median(sizes) if len(sizes) > 4 else True
         for row in np.flatnonzero(is_large & stands_out):
             jumps.append(
-                f"{name} from {series.iloc[row]:g} to {series.iloc[row + 1]:g} on {prices.index[row + 1]:%Y-%m-%d}"
+                f"{name} from {series.iloc[row]:g} to {series.iloc[row + 1]:g} on {series.index[row + 1]:%Y-%m-%d}"
             )
     if not jumps:
         return []
     return [f"Left as written, though a jump may be an unadjusted split or a wrong price: {listed(jumps, 4)}."]
+
+
+def describe_last_row(dates: pd.DatetimeIndex) -> list[str]:
+    """Flag a last row that a download added in the middle of a week, month or quarter."""
+    *earlier, last = gaps_in_days(dates)
+    if len(earlier) < 3 or (usual := np.median(earlier[-12:])) < 7 or last >= 0.75 * usual:
+        return []
+    return [
+        f"The last row, {dates[-1]:%Y-%m-%d}, covers only {counted(last, 'day')} where the others cover about "
+        f"{usual:.0f}, yet it counts as a whole period. To leave it out, set {option('end')} to {dates[-2]:%Y-%m-%d}."
+    ]
+
+
+def describe_shifted_days(written: pd.DataFrame) -> list[str]:
+    """Flag markets whose time stamps were moved to one zone, so that a Monday became Sunday or a Friday Saturday."""
+    counts = written.notna().groupby(written.index.day_of_week).sum().reindex(range(7), fill_value=0)
+    saturday, sunday = (counts.loc[day] > 0.02 * counts.sum() for day in (5, 6))
+    is_daily = (counts > 0).sum() >= 5
+    is_shifted, is_plain = is_daily & (saturday != sunday), is_daily & ~saturday & ~sunday
+    if not (is_shifted.any() and is_plain.any()):
+        return []
+    return [
+        f"The time stamps put closes of {listed(written.columns[is_shifted])} on weekends, and none of "
+        f"{listed(written.columns[is_plain])}. If they were converted to one time zone, the same trading day now lies "
+        "on different dates, which hides correlation. Give each market's own dates, without times."
+    ]
 
 
 def describe_spacing(dates: pd.DatetimeIndex) -> list[str]:

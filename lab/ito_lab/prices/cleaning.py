@@ -9,9 +9,11 @@ from ito_lab.prices.grid import check_cells
 from ito_lab.prices.layouts import Location
 from ito_lab.prices.numerals import MISSING, find_decimal_mark, parse_prices
 from ito_lab.prices.request import Findings, ReadOptions, counted, listed, option
+from ito_lab.prices.returns import MISSING_RETURNS, check_not_gross, compounded, growth_factors
 from ito_lab.prices.table import Table
 
 _STALE_ROWS = 5
+_STALE_DAYS = 45  # so that one missing month is carried, and a second is not
 
 
 def gather(table: Table, locations: dict[str, Location], options: ReadOptions, findings: Findings) -> pd.DataFrame:
@@ -31,13 +33,19 @@ def gather(table: Table, locations: dict[str, Location], options: ReadOptions, f
     if decimal == ",":
         findings.notes.append("Decimal mark: comma.")
     missing = MISSING | {text.strip().lower() for text in options.missing}
+    kind = options.returns if options.holds_returns else None
     prices = np.full((len(days), len(locations)), np.nan, order="F")
     is_repeated = np.zeros(len(days), dtype=bool)
     is_shuffled = False
     for column, (name, location) in enumerate(locations.items()):
         place = _placer(table, name, location)
-        values = parse_prices(cells(location), decimal, missing, place)
-        _check_positive(values, place)
+        if kind is None:
+            values = parse_prices(cells(location), decimal, missing, place)
+            _check_positive(values, place)
+        else:
+            percent = 1.0 if kind == "percent" else 0.01
+            returns = parse_prices(cells(location), decimal, missing | MISSING_RETURNS, place, percent)
+            values = growth_factors(returns, kind, place)
         present = np.flatnonzero(~np.isnan(values))
         rows = day_of_row[location.positions[present]]
         distinct, first, counts = np.unique(rows, return_index=True, return_counts=True)
@@ -63,7 +71,10 @@ def gather(table: Table, locations: dict[str, Location], options: ReadOptions, f
     elif table.days[0] > table.days[-1]:
         findings.notes.append("The newest row came first; the order was reversed.")
     index = pd.DatetimeIndex(days.astype("datetime64[us]"), name="date")
-    return pd.DataFrame(prices, index=index, columns=list(locations))
+    written = pd.DataFrame(prices, index=index, columns=list(locations))
+    if options.returns is None:
+        check_not_gross(written, findings)
+    return written if kind is None else compounded(written, kind, findings)
 
 
 def _placer(table: Table, name: str, location: Location) -> Callable[[int], str]:
@@ -78,7 +89,8 @@ def _check_positive(values: np.ndarray, place: Callable[[int], str]) -> None:
     if (values < 0).sum() >= max(2, 0.15 * np.isfinite(values).sum()):
         raise ValueError(
             f"These look like returns or changes, not prices: many are negative, such as {found}. "
-            f"Give prices, compound the returns into an index, or leave such columns out with {option('assets')}."
+            f"If they are returns, set {option('returns')} to percent or decimal. "
+            f"Otherwise leave such columns out with {option('assets')}."
         )
     raise ValueError(
         f"Prices must be positive, but there is {found}. Correct it, leave it out with {option('assets')}, "
@@ -86,19 +98,42 @@ def _check_positive(values: np.ndarray, place: Callable[[int], str]) -> None:
     )
 
 
-def complete(written: pd.DataFrame, findings: Findings) -> pd.DataFrame:
-    """Drop the days without prices and those before every asset has one, then carry prices forward."""
-    is_absent = written.isna().all()
-    if is_absent.all():
+def _priced_days(written: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    prices = written.dropna(how="all")
+    if prices.empty:
         raise ValueError(f"There are dates but no prices. Check the data, and {option('price_column')}.")
-    if is_absent.any():
+    if len(prices) < len(written):
+        findings.notes.append(f"Dropped {counted(len(written) - len(prices), 'row')} without any price.")
+    return prices
+
+
+def on_all_rows(written: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """Carry prices over short gaps only. NaN stays before an asset's first price, and once it has stopped trading."""
+    prices = _priced_days(written, findings)
+    rows = np.arange(len(prices))[:, None]
+    last_priced = np.maximum.accumulate(np.where(prices.notna(), rows, 0), axis=0)
+    days = prices.index.to_numpy().astype("datetime64[D]").astype(int)
+    is_stale = (rows - last_priced >= _STALE_ROWS) | (days[rows] - days[last_priced] > _STALE_DAYS)
+    carried = prices.ffill().mask(is_stale)
+    _report_carried(prices.isna() & carried.notna(), findings)
+    has_price = carried.notna()
+    if late := [f"{name} ({own.idxmax():%Y-%m-%d})" for name, own in has_price.items() if own.any() > own.iloc[0]]:
+        findings.notes.append(f"First priced after the first row: {listed(late)}.")
+    if not has_price.iloc[-1].all():
+        findings.warnings.append(
+            f"No recent price on the last row, so not for sale there: {listed(prices.columns[~has_price.iloc[-1]])}."
+        )
+    return carried
+
+
+def on_common_rows(written: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """Drop the days without prices and those before every asset has one, then carry prices forward."""
+    prices = _priced_days(written, findings)
+    if (is_absent := prices.isna().all()).any():
         raise ValueError(
             f"There are no prices for {listed(written.columns[is_absent])} on these dates. "
             f"Choose the other assets with {option('assets')}, or another {option('price_column')}."
         )
-    prices = written.dropna(how="all")
-    if len(prices) < len(written):
-        findings.notes.append(f"Dropped {counted(len(written) - len(prices), 'row')} without any price.")
     starts = prices.notna().to_numpy().argmax(axis=0)
     first = starts.max()
     if first > 0:
@@ -106,6 +141,12 @@ def complete(written: pd.DataFrame, findings: Findings) -> pd.DataFrame:
             f"Dropped the first {counted(first, 'row')}: no price for {listed(prices.columns[starts == first])}"
             f" before {prices.index[first]:%Y-%m-%d}. To keep those rows, choose other assets with {option('assets')}."
         )
+    if (has_ended := prices.iloc[first:].isna().all()).any():
+        findings.warnings.append(
+            f"Left out {listed(prices.columns[has_ended])}: no price from {prices.index[first]:%Y-%m-%d} on, "
+            "which is when the last of the other assets begins."
+        )
+        prices = prices.loc[:, ~has_ended]
     _report_carried(prices.iloc[first:].isna(), findings)
     return prices.ffill().iloc[first:]
 

@@ -23,6 +23,7 @@ _YEAR_FIRST = re.compile(rf"{_YEAR}(?:[-/. 年] ?(\d\d?)[-/. 月] ?(\d\d?)[.日]
 _YEAR_MONTH = re.compile(rf"{_YEAR}(?:[-/]|-?M)(\d\d?)|(\d\d?)[-/]{_YEAR}")
 _QUARTER = re.compile(rf"{_YEAR}[- ]?Q([1-4])")
 _OPEN_ORDER = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)\.?")
+_DECIMAL_MONTH = re.compile(rf"{_YEAR}[.,](0[1-9]|1[0-2]|[1-9])")
 _WORD_OR_NUMBER = re.compile(r"[^\W\d_]+|\d+")
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -36,21 +37,32 @@ def looks_like_day_number(text: str) -> bool:
     return _numbered_day(text) is not None
 
 
+def looks_like_month_or_unix_time(text: str) -> bool:
+    """These are too unlike a price to need a header, if they also stand in order."""
+    return re.fullmatch(r"\d{6}|\d{9,}", text) is not None and looks_like_day_number(text)
+
+
 def fits_format(text: str, date_format: str) -> bool:
     return _formatted_day(text, date_format) is not None
 
 
 def parse_dates(
-    texts: Sequence[str], place: Callable[[int], str], options: ReadOptions, findings: Findings
+    texts: Sequence[str],
+    place: Callable[[int], str],
+    options: ReadOptions,
+    findings: Findings,
+    counts_from_1904: bool = False,
 ) -> np.ndarray:
     """Return the day of each distinct text. `place` says where a text first stands."""
+    if not options.date_format and all(map(_DECIMAL_MONTH.fullmatch, texts)):
+        texts = _decimal_months(texts, findings)
     days: list[date | None] = []
     open_order: dict[int, Parts] = {}
     for position, text in enumerate(texts):
         if options.date_format:
             days.append(_formatted_day(text, options.date_format))
         elif (split := _split(text)) is None:
-            days.append(_numbered_day(text))
+            days.append(_numbered_day(text, counts_from_1904))
         else:
             parts, is_settled = split
             days.append(_day(parts, "ymd") if is_settled else None)
@@ -74,6 +86,19 @@ def parse_dates(
     if not options.date_format and re.fullmatch(r"\d{9,}(\.\d+)?", texts[0]):
         findings.notes.append("The dates are Unix times, and were read as days in UTC.")
     return parsed
+
+
+def _decimal_months(texts: Sequence[str], findings: Findings) -> list[str]:
+    """Rewrite year.month. Where months have two digits, 1902.1 is October, whose zero a spreadsheet dropped."""
+    months = {text[5:] for text in texts}
+    if all(len(month) == 1 for month in months):
+        raise ValueError(
+            f"Dates such as {quoted(texts[0])} are ambiguous: they could count months, quarters or tenths of a year. "
+            f"Write them as 2021-01 or 2021Q1, or set {option('date_format')} to %Y.%m."
+        )
+    findings.notes.append(f"Dates such as {texts[0]} were read as year and month.")
+    is_padded = not months & set("23456789")
+    return [f"{text[:4]}-{text[5:].ljust(2, '0') if is_padded else text[5:]}" for text in texts]
 
 
 def _check_not_swapped(days: np.ndarray, as_text: list[int], texts: Sequence[str], place: Callable[[int], str]) -> None:
@@ -143,16 +168,16 @@ def _formatted_day(text: str, date_format: str) -> date | None:
         return None
 
 
-def _numbered_day(text: str) -> date | None:
-    """Read YYYYMM, a spreadsheet's serial day, or Unix time in seconds down to nanoseconds."""
-    if match := re.fullmatch(rf"{_YEAR}(0[1-9]|1[0-2])", text):
+def _numbered_day(text: str, counts_from_1904: bool = False) -> date | None:
+    """Read YYYYMM, YYYY.MM, a spreadsheet's serial day, or Unix time in seconds down to nanoseconds."""
+    if match := re.fullmatch(rf"{_YEAR}(0[1-9]|1[0-2])", text) or _DECIMAL_MONTH.fullmatch(text):
         return _day((match[1], match[2], "1"), "ymd")
     match = re.fullmatch(r"(\d{5,19})(?:[.,]\d+)?", text)
     if match is None:
         return None
     digits = len(match[1])
     if digits == 5 and int(match[1]) < 73_000:
-        return date(1899, 12, 30) + timedelta(days=int(match[1]))
+        return (date(1904, 1, 1) if counts_from_1904 else date(1899, 12, 30)) + timedelta(days=int(match[1]))
     if digits >= 9 and digits % 3 != 2:
         return date(1970, 1, 1) + timedelta(days=int(match[1]) // 1000 ** ((digits - 9) // 3) // 86_400)
     return None

@@ -29,6 +29,7 @@ class Grid:
     unit: str  # what the user calls a row
     delimiter: str | None = None
     header_rows: int | None = None  # known only for a data frame
+    counts_from_1904: bool = False  # a workbook's serial days, as Excel for the Mac once wrote them
 
     def head(self) -> list[list[str]]:
         return [[text_of(cell) for cell in row] for row in self.cells[:HEAD_ROWS].tolist()]

@@ -3,6 +3,10 @@
 import re
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
+from ito_lab.prices.grid import HEAD_ROWS, text_of
 from ito_lab.prices.request import Findings, counted
 from ito_lab.prices.table import Table
 from ito_lab.prices.vocabulary import header_key, is_date_name, is_field, is_unit, price_rank
@@ -22,6 +26,9 @@ def read_labels(table: Table, findings: Findings) -> dict[int, Label]:
     rows = [[unescaped(row[index]) for index in columns] for row in above]
     if not rows:
         filled = [index for index in columns if any(table.grid.column(index)[table.rows])]
+        if bars := _bars(table, filled):
+            findings.notes.append("There is no header. The columns behave as one asset's open, high, low and close.")
+            return bars
         findings.warnings.append("There is no header, so every column was taken for an asset and given a number.")
         return {index: Label(f"asset {number}") for number, index in enumerate(filled, 1)}
     if len(rows) > 2 and 2 * rows[-1].count("") > len(columns) and _two_rows(*rows[-3:-1]):
@@ -37,6 +44,26 @@ def read_labels(table: Table, findings: Findings) -> dict[int, Label]:
     if len(rows) > header_rows:
         findings.notes.append(f"Skipped {counted(len(rows) - header_rows, table.grid.unit)} of titles or units.")
     return dict(zip(columns, labels, strict=True))
+
+
+def _bars(table: Table, filled: list[int]) -> dict[int, Label] | None:
+    """Name the first four columns of numbers if two of them bracket the others, and each day opens near a close."""
+    rows = table.rows[np.argsort(table.days, kind="stable")[:HEAD_ROWS]]
+    texts = {
+        column: [text_of(cell).replace(",", ".") for cell in table.grid.column(column)[rows]] for column in filled[:8]
+    }
+    numbers = pd.DataFrame(texts).apply(pd.to_numeric, errors="coerce").dropna(axis=1).iloc[:, :4]
+    if numbers.shape[1] < 4 or len(numbers) < 3:
+        return None
+    for names in (("Open", "High", "Low", "Close"), ("Low", "High", "Open", "Close")):
+        bars = numbers.set_axis(names, axis=1)
+        is_bracketed = (bars["High"] == bars.max(axis=1)).all() and (bars["Low"] == bars.min(axis=1)).all()
+        overnight, daily = ((bars[name] - bars["Close"].shift()).abs().median() for name in ("Open", "Close"))
+        if is_bracketed and overnight <= daily:
+            return {column: Label(name) for column, name in zip(numbers.columns, names, strict=True)} | {
+                column: Label("Volume") for column in filled if column > numbers.columns[-1]
+            }
+    return None
 
 
 def unescaped(text: str) -> str:

@@ -10,10 +10,16 @@ from ito_lab.prices.request import counted, listed
 
 @dataclass(frozen=True, eq=False)
 class PriceHistory:
-    """Positive float64 `prices` without holes: an ascending index named date, and a column per asset.
+    """A clean table of prices, and how it was read.
 
-    `notes` say how the source was read. `warnings` say what was repaired or looks wrong.
-    `periods_per_year` comes from all the dates, unless `is_frequency_given`.
+    Args:
+        prices: Positive float64 prices, with an ascending index named date and a column per asset. There are no holes,
+            except with `load_prices(all_rows=True)`: there NaN means that the asset does not trade on that day.
+        periods_per_year: The rows in a year.
+        warnings: What was repaired, or looks wrong.
+        notes: How the source was read.
+        source: The name of the file or sample.
+        is_frequency_given: Whether the user set `periods_per_year`. Otherwise it comes from all the dates.
     """
 
     prices: pd.DataFrame
@@ -29,7 +35,14 @@ class PriceHistory:
         return 1 / self.periods_per_year
 
     def summary(self, *, with_warnings: bool = True) -> str:
-        """Say what was read and what was repaired."""
+        """Say what was read and what was repaired.
+
+        Args:
+            with_warnings: Whether to repeat the warnings.
+
+        Returns:
+            A few lines of text.
+        """
         dates, assets = self.prices.index, self.prices.columns
         lines = [
             f"Assets ({len(assets)}): {listed(assets, 20)}.",

@@ -14,7 +14,16 @@ from ito_lab.prices.headers import Label, read_labels, unescaped
 from ito_lab.prices.numerals import MISSING, looks_like_number
 from ito_lab.prices.request import Findings, ReadOptions, listed, option, quoted
 from ito_lab.prices.table import Table
-from ito_lab.prices.vocabulary import ASSET_NAMES, PRICE_NAMES, header_key, is_field, key, price_rank
+from ito_lab.prices.vocabulary import (
+    ASSET_NAMES,
+    PRICE_NAMES,
+    header_key,
+    is_adjusted,
+    is_field,
+    key,
+    price_rank,
+    return_rank,
+)
 
 
 class Location(NamedTuple):
@@ -23,8 +32,9 @@ class Location(NamedTuple):
 
 
 def locate_assets(
-    table: Table, chosen: Sequence[str] | None, options: ReadOptions, findings: Findings
+    table: Table, chosen: Sequence[str] | None, options: ReadOptions, findings: Findings, keep_empty: bool = False
 ) -> dict[str, Location]:
+    """With `keep_empty`, a column without any cell counts as an asset that has no price yet."""
     labels = _named_columns(table, read_labels(table, findings))
     every_row = np.arange(len(table.rows))
     names = {column: label.name for column, label in labels.items()}
@@ -34,18 +44,22 @@ def locate_assets(
         findings.notes.append(f"Asset column: {names.pop(asset_column)}.")
         numeric = {column: name for column, name in names.items() if is_field(name) or _has_numbers(table, column)}
         column = _price_column(numeric, options)
+        _warn_of_returns(names, column, options, findings)
         findings.notes.append(f"Price column: {names[column]}.")
         groups = _rows_by_asset(table, asset_column)
         return {name: Location(column, groups[name]) for name in _choose(list(groups), chosen)}
     elif options.price_column is not None or (_is_one_asset(list(names.values())) and not _are_columns(chosen, names)):
         column = _price_column(names, options)
+        _warn_of_returns(names, column, options, findings)
         unused = [name for other, name in names.items() if other != column]
         findings.notes.append(f"Price column: {names[column]}" + (f" (not used: {listed(unused)})." if unused else "."))
         if options.price_column is None and not any(map(is_field, unused)):
             _warn_of_unused(table, names, column, findings)
         columns = {names[column]: column}
     else:
-        columns = _by_asset(table, names, chosen, findings)
+        if chosen is None:
+            names = _without_percentages(table, names, options, findings)
+        columns = _by_asset(table, names, chosen, keep_empty, findings)
     return {name: Location(columns[name], every_row) for name in _choose(list(columns), chosen)}
 
 
@@ -58,6 +72,30 @@ def _warn_of_unused(table: Table, names: dict[int, str], used: int, findings: Fi
         findings.warnings.append(
             f"Only {names[used]} was read, not {listed(numeric)}. To read more, set {option('assets')}."
         )
+
+
+def _warn_of_returns(names: dict[int, str], used: int, options: ReadOptions, findings: Findings) -> None:
+    returns = [name for name in names.values() if return_rank(name) is not None]
+    if returns and options.returns is None and options.price_column is None and not is_adjusted(names[used]):
+        findings.warnings.append(
+            f"{names[used]} may leave out dividends and splits. To use the column {returns[0]} instead, set "
+            f"{option('returns')} to decimal or percent."
+        )
+
+
+def _without_percentages(
+    table: Table, names: dict[int, str], options: ReadOptions, findings: Findings
+) -> dict[int, str]:
+    def is_percentages(column: int) -> bool:
+        texts = (text_of(table.grid.cells[row, column]) for row in table.rows)
+        return next((text for text in texts if text.lower() not in MISSING), "").endswith("%")
+
+    others = {column: name for column, name in names.items() if not is_percentages(column)}
+    if options.holds_returns or len(others) == len(names) or not any(_has_numbers(table, column) for column in others):
+        return names
+    left_out = listed(name for column, name in names.items() if column not in others)
+    findings.warnings.append(f"Left out columns of percentages, which are no prices: {left_out}.")
+    return others
 
 
 def _cells(table: Table, column: int) -> np.ndarray:
@@ -98,24 +136,39 @@ def _numbers_rows(table: Table, column: int, name: str) -> bool:
 
 def _find(names: dict[int, str], wanted: str, keyword: str) -> int:
     for same in (str, key):
-        for column, name in names.items():
-            if same(name) == same(wanted):
-                return column
+        if found := [column for column, name in names.items() if same(name) == same(wanted)]:
+            _check_distinct(names, found)
+            return found[0]
     raise ValueError(f"No column is named {wanted!r}. Set {option(keyword)} to one of: {listed(names.values(), 20)}.")
 
 
+def _check_distinct(names: dict[int, str], columns: list[int]) -> None:
+    if len(columns) > 1 and names[columns[0]] == names[columns[1]]:
+        raise ValueError(
+            f"Two columns are both named {names[columns[0]]!r}, so nothing tells them apart. "
+            "In the header, name each after its asset, or remove one of the duplicates."
+        )
+
+
+def _rank(field: str, options: ReadOptions) -> int | None:
+    return return_rank(field) if options.holds_returns else price_rank(field)
+
+
 def _price_column(fields: dict[int, str], options: ReadOptions) -> int:
-    ranks = {column: rank for column, field in fields.items() if (rank := price_rank(field)) is not None}
+    ranks = {column: rank for column, field in fields.items() if (rank := _rank(field, options)) is not None}
     if options.price_column is not None:
         return _find(fields, options.price_column, "price_column")
     best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
     if len(best) == 1:
         return best[0]
-    if len(fields) == 1 and not is_field(*fields.values()):
+    _check_distinct(fields, best)
+    if len(fields) == 1 and (options.holds_returns or not is_field(*fields.values())):
         return next(iter(fields))
+    remedy = f"{option('price_column')} to one of: {listed(fields.values(), 20)}."
+    if options.holds_returns:
+        raise ValueError(f"No single column is named as the return. Leave out {option('returns')}, or set {remedy}")
     raise ValueError(
-        f"No single column is named as the closing price. Give prices rather than returns, "
-        f"or set {option('price_column')} to one of: {listed(fields.values(), 20)}."
+        f"No single column is named as the closing price. For returns, set {option('returns')}. Otherwise set {remedy}"
     )
 
 
@@ -123,7 +176,9 @@ def _by_asset_and_field(labels: dict[int, Label], options: ReadOptions, findings
     fields: dict[str, dict[int, str]] = defaultdict(dict)
     for column, label in labels.items():
         fields[label.name][column] = label.field
-    priced = {name: own for name, own in fields.items() if any(price_rank(field) is not None for field in own.values())}
+    priced = {
+        name: own for name, own in fields.items() if any(_rank(field, options) is not None for field in own.values())
+    }
     if 0 < len(priced) < len(fields) and options.price_column is None:
         findings.warnings.append(
             f"Left out, for want of a closing price: {listed(n for n in fields if n not in priced)}."
@@ -187,13 +242,16 @@ def _is_one_asset(names: list[str]) -> bool:
     return len(fields) >= 3 and 2 * len(fields) > len(names)
 
 
-def _by_asset(table: Table, names: dict[int, str], chosen: Sequence[str] | None, findings: Findings) -> dict[str, int]:
+def _by_asset(
+    table: Table, names: dict[int, str], chosen: Sequence[str] | None, keep_empty: bool, findings: Findings
+) -> dict[str, int]:
     columns: dict[str, int] = {}
     without_prices = []
     for column, name in names.items():
         if not _has_numbers(table, column):
             _check_same_dates(table, column)
-            if chosen is None:
+            is_empty = all(text.lower() in MISSING for text in table.grid.distinct(column, table.rows)[1])
+            if chosen is None and not (keep_empty and is_empty):
                 without_prices.append(name)
                 continue
         if chosen is None and len(names) > 1 and re.search(r"(^|[ _.])volume$", name, re.IGNORECASE):
@@ -203,7 +261,7 @@ def _by_asset(table: Table, names: dict[int, str], chosen: Sequence[str] | None,
             if np.array_equal(_cells(table, column), _cells(table, columns[name])):
                 findings.warnings.append(f"The column {name} appears twice with the same prices; it counts once.")
                 continue
-            raise ValueError(f"Two columns are both named {name!r}. Rename or remove one of the duplicates.")
+            _check_distinct(names, [columns[name], column])
         columns[name] = column
     if not columns:
         cells = (cell for column in names for cell in table.grid.distinct(column, table.rows)[1])

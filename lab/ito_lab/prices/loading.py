@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ito_lab.prices.anomalies import describe_jumps, describe_spacing
-from ito_lab.prices.cleaning import complete, gather
+from ito_lab.prices.anomalies import describe_jumps, describe_last_row, describe_shifted_days, describe_spacing
+from ito_lab.prices.cleaning import gather, on_all_rows, on_common_rows
 from ito_lab.prices.frequency import infer_periods_per_year
-from ito_lab.prices.grid import grid_of_frame
+from ito_lab.prices.grid import Grid, grid_of_frame
 from ito_lab.prices.history import PriceHistory
 from ito_lab.prices.layouts import locate_assets
 from ito_lab.prices.request import Findings, ReadOptions, option
@@ -41,15 +41,39 @@ def load_prices(
     delimiter: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    returns: str | None = None,
+    all_rows: bool = False,
 ) -> PriceHistory:
-    """Read a CSV, TSV or xlsx file, "sample:sp500", "sample:stocks" or a data frame as a clean price history.
+    """Read prices, as vendors and spreadsheets save them, into a clean table. Repairs use only earlier days.
 
-    `assets` chooses and orders the assets. `start` and `end` are inclusive: a date, or "2020", "2020-03" or
-    "2020-03-31". The other keywords override what is otherwise found out: the rows per year; the names of columns;
-    `date_order` ("dmy", "mdy" or "ymd") or a `strptime` format; the `decimal` mark; further texts that mean
-    a `missing` price; and a file's delimiter, encoding or sheet.
+    Most keywords are needed only to settle what a file leaves open.
 
-    Raises ValueError, with the cause and the remedy, rather than guess. Repairs use only earlier days.
+    Args:
+        source: The path of a CSV, TSV or xlsx file, "sample:sp500", "sample:stocks", or a data frame with dates.
+        assets: The assets to use, in this order. The default is all.
+        start: The first date to use: a date, or text such as "2020", "2020-03" or "2020-03-31".
+        end: The last date to use.
+        periods_per_year: The rows in a year. The default follows from the dates.
+        price_column: The column of prices, or of returns.
+        date_column: The column of dates.
+        asset_column: The column that names each row's asset.
+        date_order: "dmy", "mdy" or "ymd": how to read a date such as 01/02/21.
+        date_format: A `strptime` format for unusual dates.
+        decimal: The decimal mark, "." or ",".
+        missing: Further texts that mean a missing price.
+        delimiter: The character between cells.
+        encoding: The text encoding, such as "cp1250".
+        sheet: The sheet of a workbook.
+        returns: Says that the source holds returns, which are then compounded into prices. A gain of 2% is 2 in
+            "percent", 0.02 in "decimal" and 1.02 in "gross". "none" insists that the numbers are prices.
+        all_rows: Keep the rows on which only some assets trade, with NaN for the others. By default the table
+            begins when every asset has a price.
+
+    Returns:
+        The prices, their frequency, and what was repaired.
+
+    Raises:
+        ValueError: Where the source is wrong or ambiguous. The message names the cause and the remedy.
     """
     options = ReadOptions(
         price_column=price_column,
@@ -62,6 +86,7 @@ def load_prices(
         delimiter=delimiter,
         encoding=encoding,
         sheet=None if sheet is None else str(sheet),
+        returns=returns,
     )
     if periods_per_year is not None and not (
         isinstance(periods_per_year, numbers.Real) and 0 < periods_per_year < math.inf
@@ -69,30 +94,49 @@ def load_prices(
         raise ValueError(f"{option('periods_per_year')} must be a positive number, not {periods_per_year!r}.")
     first, last = _bound(start, "start"), _bound(end, "end")
     findings = Findings()
-    is_sample = isinstance(source, str) and source.startswith("sample:")
-    if isinstance(source, pd.DataFrame | pd.Series):
-        name, grid = "a data frame", grid_of_frame(source)
-    elif isinstance(source, str | os.PathLike):
-        name = os.fspath(source)
-        grid = read_file(sample_path(name, findings) if is_sample else Path(name).expanduser(), options, findings)
-    else:
-        raise ValueError(f"Prices must be a path or a pandas data frame with dates, not {type(source).__name__}.")
-
-    table = _between(find_table(grid, options, findings), first, last)
-    locations = locate_assets(table, None if assets is None else _texts(assets), options, findings)
-    prices = complete(gather(table, locations, options, findings), findings)
+    name, grid = _open(source, options, findings)
+    try:
+        table = _between(find_table(grid, options, findings), first, last)
+        locations = locate_assets(table, None if assets is None else _texts(assets), options, findings, all_rows)
+        written = gather(table, locations, options, findings)
+    except ValueError as error:
+        raise ValueError(" ".join([str(error), *findings.doubts])) from None
+    prices = (on_all_rows if all_rows else on_common_rows)(written, findings)
     if len(prices) < 2:
         raise ValueError(
             f"Only {prices.index[0]:%Y-%m-%d} has prices for every asset, and at least two dates are needed. "
             f"Give a longer history, or fewer {option('assets')}."
         )
-    (findings.notes if is_sample else findings.warnings).extend(describe_jumps(prices))  # nobody can mend a sample
-    findings.warnings += describe_spacing(prices.index)
-    for message in findings.warnings:
+    if not options.holds_returns:  # a return knows of its split
+        lines = findings.notes if _is_sample(source) else findings.warnings  # nobody can mend a sample
+        lines += describe_jumps(prices)
+    if _has_times_of_day(table):
+        findings.warnings += describe_shifted_days(written)
+    found = (*findings.doubts, *findings.warnings, *describe_spacing(prices.index), *describe_last_row(prices.index))
+    for message in found:
         warnings.warn(message, stacklevel=2)
     periods = float(periods_per_year or infer_periods_per_year(prices.index))
-    is_given = periods_per_year is not None
-    return PriceHistory(prices, periods, tuple(findings.warnings), tuple(findings.notes), name, is_given)
+    return PriceHistory(prices, periods, found, tuple(findings.notes), name, periods_per_year is not None)
+
+
+def _is_sample(source: object) -> bool:
+    return isinstance(source, str) and source.startswith("sample:")
+
+
+def _open(source: object, options: ReadOptions, findings: Findings) -> tuple[str, Grid]:
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return "a data frame", grid_of_frame(source)
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(f"Prices must be a path or a pandas data frame with dates, not {type(source).__name__}.")
+    name = os.fspath(source)
+    path = sample_path(name, findings) if _is_sample(source) else Path(name).expanduser()
+    return name, read_file(path, options, findings)
+
+
+def _has_times_of_day(table: Table) -> bool:
+    """Whether the dates are Unix times, or have a time other than midnight."""
+    texts = table.grid.distinct(table.date_column, table.rows)[1]
+    return any(re.search(r"^\d{9}|[ T](?!00?:00)\d\d?:\d\d", text) for text in texts)
 
 
 def _texts(given: str | Iterable[str]) -> tuple[str, ...]:

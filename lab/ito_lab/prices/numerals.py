@@ -39,7 +39,7 @@ def find_decimal_mark(cells: Iterable[Cell], delimiter: str | None) -> str:
     undecided = None
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
-            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(_bare(cell))]
+            marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(_bare(cell.removesuffix("%")))]
             if len(marks) == 1:
                 return marks[0]
             # Semicolons are the sign of a locale in which a point may separate thousands.
@@ -53,11 +53,19 @@ def find_decimal_mark(cells: Iterable[Cell], delimiter: str | None) -> str:
     return "."
 
 
-def parse_prices(cells: np.ndarray, decimal: str, missing: frozenset[str], place: Callable[[int], str]) -> np.ndarray:
-    """Return float64 prices, with NaN where one is missing. `place` says where a cell stands."""
+def parse_prices(
+    cells: np.ndarray, decimal: str, missing: frozenset[str], place: Callable[[int], str], percent: float | None = None
+) -> np.ndarray:
+    """Return float64 prices, with NaN where one is missing. `place` says where a cell stands.
+
+    `percent` is the value of "1%". Without it, a percentage is refused.
+    """
     prices = np.empty(len(cells))
     for position, cell in enumerate(cells.tolist()):
         price = _price(cell, decimal, missing) if isinstance(cell, str) else cell
+        if price is None and percent is not None and cell.rstrip().endswith("%"):
+            price = _price(cell.rstrip()[:-1], decimal, missing)
+            price = price and price * percent
         if price is None or math.isinf(price):
             raise ValueError(f"{quoted(cell)} {place(position)} {_objection(str(cell), decimal)}")
         prices[position] = price
@@ -87,7 +95,12 @@ def _price(text: str, decimal: str, missing: frozenset[str]) -> float | None:
 
 def _objection(text: str, decimal: str) -> str:
     if text.strip().endswith("%"):
-        return f"is a percentage, so these look like returns or yields. Give prices, or set {option('price_column')}."
+        return (
+            f"is a percentage, so these look like returns or yields. If they are returns, set {option('returns')} to "
+            f"percent. Otherwise give prices, or set {option('price_column')}."
+        )
+    if text.startswith("="):
+        return "is not a number but a formula without a saved value. Open the file in a spreadsheet, and save it."
     if _price(text, "," if decimal == "." else ".", frozenset()) not in (None, math.inf, -math.inf):
         return (
             f"is not a number with the decimal mark {decimal!r}. Use one mark throughout, or set {option('decimal')}."

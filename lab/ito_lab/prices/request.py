@@ -18,6 +18,7 @@ class ReadOptions:
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    returns: str | None = None
 
     def __post_init__(self) -> None:
         for keyword, value in vars(self).items():
@@ -25,6 +26,8 @@ class ReadOptions:
                 raise ValueError(f"{option(keyword)} must be text, not {value!r:.60}.")
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
             raise ValueError(f"{option('date_order')} must be dmy, mdy or ymd, not {self.date_order!r}.")
+        if self.returns not in (None, "percent", "decimal", "gross", "none"):
+            raise ValueError(f"{option('returns')} must be percent, decimal, gross or none, not {self.returns!r}.")
         if self.date_order and self.date_format:
             raise ValueError(f"Give {option('date_order')} or {option('date_format')}, not both.")
         if self.decimal not in (None, ".", ","):
@@ -32,13 +35,21 @@ class ReadOptions:
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ValueError(f"{option('delimiter')} must be one character such as ';', not {self.delimiter!r}.")
 
+    @property
+    def holds_returns(self) -> bool:
+        return self.returns not in (None, "none")
+
 
 @dataclass
 class Findings:
-    """Notes say how the source was read. Warnings say what may change a result."""
+    """Notes say how the source was read. Warnings say what may change a result.
+
+    A doubt is a warning that may also be the true cause of a later refusal, which then repeats it.
+    """
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
 
 def option(keyword: str) -> str:

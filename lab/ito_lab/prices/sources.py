@@ -46,6 +46,10 @@ def read_file(path: Path, options: ReadOptions, findings: Findings) -> Grid:
         from ito_lab.prices.workbooks import read_workbook  # openpyxl is slow to import
 
         return read_workbook(content, options.sheet, findings)
+    if b"urn:schemas-microsoft-com:office:spreadsheet" in content[:4096] and b"<html" not in content[:4096].lower():
+        from ito_lab.prices.xml_workbooks import read_xml_workbook
+
+        return read_xml_workbook(content, options.sheet, findings)
     if options.sheet is not None:
         raise ValueError(f"The file is not a workbook, so it has no sheets. Leave out {option('sheet')}.")
     return read_text(content, options, findings)

@@ -6,10 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ito_lab.prices.dates import fits_format, looks_like_date, looks_like_day_number, parse_dates
+from ito_lab.prices.dates import (
+    fits_format,
+    looks_like_date,
+    looks_like_day_number,
+    looks_like_month_or_unix_time,
+    parse_dates,
+)
 from ito_lab.prices.grid import Grid
 from ito_lab.prices.numerals import MISSING, looks_like_number
 from ito_lab.prices.request import Findings, ReadOptions, counted, listed, option, quoted
+from ito_lab.prices.split_dates import with_joined_dates
 from ito_lab.prices.vocabulary import is_date_name, key
 
 Head = list[list[str]]
@@ -32,18 +39,54 @@ def find_table(grid: Grid, options: ReadOptions, findings: Findings) -> Table:
         findings.notes.append("The dates run across the columns, so each row was read as an asset.")
         grid = grid.transposed()
         head = grid.head()
+    if options.date_column is None and (joined := with_joined_dates(grid, head, findings)) is not grid:
+        grid, head = joined, joined.head()
     column, is_date = _find_date_column(head, options)
     first = grid.header_rows or _first_dated_row(head, column, is_date)
     rows = np.arange(first, len(grid.cells))
     codes, texts = grid.distinct(column, rows)
     is_dated = np.array([is_date(text) for text in texts], dtype=bool)[codes]
+    end = _end_of_first_table(grid, column, rows, codes, is_dated, findings)
+    rows, codes, is_dated = rows[:end], codes[:end], is_dated[:end]
     _check_undated(grid, head[:first], column, rows[~is_dated], rows[is_dated].max(initial=0), findings)
     rows = rows[is_dated]
+    if len(rows) == 0:
+        raise ValueError("There is a header, but no rows of dates and prices. Download or save the data again.")
     used, codes = np.unique(codes[is_dated], return_inverse=True)
     days = parse_dates(
-        [texts[code] for code in used], lambda code: grid.place(rows[np.argmax(codes == code)]), options, findings
+        [texts[code] for code in used],
+        lambda code: grid.place(rows[np.argmax(codes == code)]),
+        options,
+        findings,
+        grid.counts_from_1904,
     )
     return Table(grid, head[:first], column, rows, days[codes])
+
+
+def _end_of_first_table(
+    grid: Grid, column: int, rows: np.ndarray, codes: np.ndarray, is_dated: np.ndarray, findings: Findings
+) -> int:
+    """Count the `rows` before a further table: a title, a header, and then dates that start over or are only years.
+
+    A table with a row per date and asset repeats its dates by itself, so it is never cut.
+    """
+
+    def numbers(position: int) -> list[bool]:
+        cells = grid.row(rows[position])
+        return [looks_like_number(text) for index, text in enumerate(cells) if index != column and text]
+
+    for title in np.flatnonzero(~is_dated[:-2] & ~is_dated[1:-1]):
+        if not numbers(title + 1) or any(numbers(title) + numbers(title + 1)) or not any(numbers(title + 2)):
+            continue
+        seen = codes[:title][is_dated[:title]]
+        is_wide = 0 < len(seen) == len(set(seen.tolist())) and all(numbers(title + 2))
+        if is_wide and (codes[title + 2] in seen or not is_dated[title + 2]):
+            findings.warnings.append(
+                f"Only the first table was read. Another begins in {grid.place(rows[title])} "
+                f"({quoted(' '.join(grid.row(rows[title])).strip())}); to read that, save it in a file of its own."
+            )
+            return int(title)
+    return len(rows)
 
 
 def _dates_run_across(head: Head) -> bool:
@@ -75,6 +118,8 @@ def _find_date_column(head: Head, options: ReadOptions) -> tuple[int, Callable[[
             dates = sum(map(is_date, columns[index]))
             if dates and 2 * dates > sum(text[:1].isdecimal() for text in columns[index]):
                 return index, is_date
+    if unnamed and not options.date_format and _is_numbered_in_order(columns[0]):
+        return 0, looks_like_month_or_unix_time
     if not any(character.isdecimal() for row in head[1:] for text in row for character in text):
         raise ValueError("There is a header or text, but no rows of dates and prices. Download or save the data again.")
     example = next((text for index in named for text in columns[index] if any(map(str.isdecimal, text))), None)
@@ -83,6 +128,13 @@ def _find_date_column(head: Head, options: ReadOptions) -> tuple[int, Callable[[
         + f"Each row needs a date such as 2021-01-04. Name the column with {option('date_column')}, the form with "
         f"{option('date_format')}, or the separator with {option('delimiter')}."
     )
+
+
+def _is_numbered_in_order(texts: tuple[str, ...]) -> bool:
+    """Nearly all in order will do, since further tables start over."""
+    numbers = [float(text) for text in texts if looks_like_month_or_unix_time(text)]
+    is_most = len(numbers) >= 2 and 2 * len(numbers) > sum(text[:1].isdecimal() for text in texts)
+    return is_most and abs(np.sign(np.diff(numbers)).mean()) > 0.7
 
 
 def _first_dated_row(head: Head, column: int, is_date: Callable[[str], bool]) -> int:

@@ -61,7 +61,11 @@ def _encoding(content: bytes, chosen: str | None, findings: Findings) -> str:
         except UnicodeError:
             continue
         if encoding == "windows-1252" and not chosen:
-            findings.notes.append(f"Not UTF-8, so read as Windows-1252. If names look wrong, set {option('encoding')}.")
+            guess = f"Not UTF-8, so read as Windows-1252. If names look wrong, set {option('encoding')}"
+            if re.search(rb"[\x80-\xff]{4}", content[:4096]):  # no western word has four accents in a row
+                findings.doubts.append(f"{guess}, such as gbk, shift_jis or cp1251.")
+            else:
+                findings.notes.append(f"{guess}.")
         return encoding
     raise ValueError(
         f"The file is not text in {candidates[0] if candidates else 'UTF-8 or Windows-1252'}. "

@@ -4,16 +4,22 @@ import io
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import openpyxl
+from openpyxl.utils.datetime import MAC_EPOCH
 
 from ito_lab.prices.dates import looks_like_date
 from ito_lab.prices.grid import HEAD_ROWS, Cell, Grid, cell_of, check_bytes, grid_of_rows, text_of
 from ito_lab.prices.request import Findings, listed, option
+
+DAMAGED = "The workbook is damaged or incomplete. Download or save it again."
+# What zipfile and openpyxl raise on a damaged file.
+_FAILURES = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, SyntaxError, TypeError, RuntimeError)
 
 
 def read_workbook(content: bytes, sheet: str | None, findings: Findings) -> Grid:
@@ -27,51 +33,73 @@ def read_workbook(content: bytes, sheet: str | None, findings: Findings) -> Grid
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and charts, which we do not read
             with closing(_open(content, saved_values=True)) as book:
-                name = _choose_sheet(book, sheet, findings)
-                findings.notes.append(f"Sheet: {name}.")
-                return grid_of_rows(_rows(book[name], content), object, "row")
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, SyntaxError, TypeError):
-        raise ValueError("The workbook is damaged or incomplete. Download or save it again.") from None
+                is_visible = {each.title: each.sheet_state == "visible" for each in book.worksheets}
+                name = choose_sheet(is_visible, lambda title: book[title].iter_rows(values_only=True), sheet, findings)
+                grid = grid_of_rows(_rows(book[name], content), object, "row")
+                return replace(grid, counts_from_1904=book.epoch == MAC_EPOCH)
+    except _FAILURES:
+        raise ValueError(DAMAGED) from None
+
+
+class _Reader(openpyxl.reader.excel.ExcelReader):
+    def read_chartsheet(self, sheet: Any, rel: Any) -> None:
+        """A sheet that is one chart has no cells, and openpyxl fails on some."""
 
 
 def _open(content: bytes, saved_values: bool) -> Any:
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=saved_values, keep_links=False)
-    for sheet in book.worksheets:
+    reader = _Reader(io.BytesIO(content), read_only=True, data_only=saved_values, keep_links=False)
+    reader.read()
+    for sheet in reader.wb.worksheets:
         sheet.reset_dimensions()  # some exporters state a wrong size, which would cut the table short
-    return book
+    return reader.wb
 
 
-def _choose_sheet(book: Any, chosen: str | None, findings: Findings) -> str:
-    names = [sheet.title for sheet in book.worksheets]
+def choose_sheet(
+    is_visible: Mapping[str, bool],
+    rows_of: Callable[[str], Iterable[Sequence[Any]]],
+    chosen: str | None,
+    findings: Findings,
+) -> str:
+    """Return the name of the chosen sheet, or else of the first visible one with dates."""
+    if not is_visible:
+        raise ValueError("The workbook has no sheet with cells. Save the prices as a table.")
     if chosen is not None:
-        matches = [name for name in names if name.casefold() == chosen.casefold()]
+        matches = [name for name in is_visible if name.casefold() == chosen.casefold()]
         if not matches:
-            raise ValueError(f"There is no sheet {chosen!r}. Set {option('sheet')} to one of: {listed(names)}.")
-        return matches[0]
-    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"] or book.worksheets
-    dated = [sheet.title for sheet in visible if _has_dates(sheet)]
-    if len(dated) > 1:
-        findings.warnings.append(
-            f"Several sheets have dates ({listed(dated)}); only the first was read. Choose with {option('sheet')}."
-        )
-    return dated[0] if dated else visible[0].title
+            raise ValueError(f"There is no sheet {chosen!r}. Set {option('sheet')} to one of: {listed(is_visible)}.")
+    else:
+        visible = [name for name in is_visible if is_visible[name]] or list(is_visible)
+        matches = [name for name in visible if _has_dates(rows_of(name))] or visible[:1]
+        if len(matches) > 1:
+            findings.warnings.append(
+                f"Several sheets have dates ({listed(matches)}); only the first was read. "
+                f"Choose with {option('sheet')}."
+            )
+    findings.notes.append(f"Sheet: {matches[0]}.")
+    return matches[0]
 
 
-def _has_dates(sheet: Any) -> bool:
-    cells = (cell for row in islice(sheet.iter_rows(values_only=True), HEAD_ROWS) for cell in row[:16])
+def _has_dates(rows: Iterable[Sequence[Any]]) -> bool:
+    cells = (cell for row in islice(rows, HEAD_ROWS) for cell in row[:16])
     return sum(looks_like_date(text_of(cell_of(cell))) for cell in cells) >= 3
 
 
 def _rows(sheet: Any, content: bytes) -> Iterator[tuple[int, list[Cell]]]:
     """A formula counts as its saved value. One that was never calculated stays text, as a name like =1+1 must."""
     with closing(_open(content, saved_values=False)) as book:
-        formulas = list(islice(book[sheet.title].iter_rows(values_only=True), HEAD_ROWS))
-    for index, stored in enumerate(sheet.iter_rows()):
-        row = [cell_of(cell.value) for cell in stored]
-        for position, formula in enumerate(formulas[index] if index < len(formulas) else ()):
-            if stored[position].value is None and stored[position].data_type == "n":
-                row[position] = cell_of(formula)
-        while row and not text_of(row[-1]):
-            row.pop()
-        if row:
-            yield index + 1, row
+        # Reading the formulas doubles the time, so they are read only as far as a cell without a value needs them.
+        formulas = enumerate(book[sheet.title].iter_rows(values_only=True))
+        for index, stored in enumerate(sheet.iter_rows()):
+            row = [cell_of(cell.value) for cell in stored]
+            if unsaved := [place for place, cell in enumerate(stored) if _may_be_unsaved(cell)]:
+                written = next(cells for number, cells in formulas if number == index)
+                for place in unsaved:
+                    row[place] = cell_of(written[place])
+            while row and not text_of(row[-1]):
+                row.pop()
+            if row:
+                yield index + 1, row
+
+
+def _may_be_unsaved(cell: Any) -> bool:
+    return cell.value is None and cell.data_type == "n" and cell is not openpyxl.cell.read_only.EMPTY_CELL
