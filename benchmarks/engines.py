@@ -15,8 +15,8 @@ import numpy as np
 import ito_envs
 import numba_loops as loops
 from ito_agents import ErgodicActorCritic, OfflineActorCritic, OnlineActorCritic
-from ito_agents.agent import Agent
-from ito_agents.engines.seeds import Seeds, bulk_normals
+from ito_agents.base.agent import Agent
+from ito_agents.experience.seeds import Seeds, bulk_normals
 from ito_lab.rendering import markdown_table
 from timing import compare
 

@@ -1,15 +1,15 @@
 """Continuous-time actor-critic agents for Gymnasium environments."""
 
-from ito_agents.agent import Agent
-from ito_agents.checks import DivergenceError
-from ito_agents.distributions import Categorical, Gaussian, SquashedGaussian
-from ito_agents.emv import EMV
-from ito_agents.fixed_policy import fit_critic
-from ito_agents.loading import load
-from ito_agents.newton.agent import NewtonActorCritic
-from ito_agents.offline import OfflineActorCritic
-from ito_agents.online import ErgodicActorCritic, OnlineActorCritic
-from ito_agents.task import Point, Task
+from ito_agents.algorithms.emv import EMV
+from ito_agents.algorithms.fixed_policy import fit_critic
+from ito_agents.algorithms.loading import load
+from ito_agents.algorithms.newton.agent import NewtonActorCritic
+from ito_agents.algorithms.offline import OfflineActorCritic
+from ito_agents.algorithms.online import ErgodicActorCritic, OnlineActorCritic
+from ito_agents.base.agent import Agent
+from ito_agents.core.checks import DivergenceError
+from ito_agents.core.distributions import Categorical, Gaussian, SquashedGaussian
+from ito_agents.core.task import Point, Task
 
 __all__ = [
     "EMV",

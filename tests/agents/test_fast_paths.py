@@ -8,8 +8,8 @@ import pytest
 
 import ito_envs
 from ito_agents import OfflineActorCritic, OnlineActorCritic
-from ito_agents.engines.exponential import with_scalar_exp
-from ito_agents.engines.generators import generators
+from ito_agents.experience.exponential import with_scalar_exp
+from ito_agents.experience.generators import generators
 
 gym.register_envs(ito_envs)
 

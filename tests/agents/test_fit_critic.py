@@ -7,7 +7,7 @@ import pytest
 
 from agent_problems import DT, TEMPERATURE, flat, standard_errors_from, system
 from ito_agents import Task, fit_critic
-from ito_agents.equations import martingale_increment
+from ito_agents.equations.directions import martingale_increment
 from ito_envs import Diffusion, DiffusionEnv, DiffusionVectorEnv
 
 METHODS = {

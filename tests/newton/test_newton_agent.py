@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from agent_problems import flat, market, system
 from ito_agents import NewtonActorCritic, load
-from ito_agents.newton import solver
-from ito_agents.newton.replay import Replay, unpack
-from ito_agents.newton.solver import balanced_inverse
+from ito_agents.algorithms.newton import solver
+from ito_agents.algorithms.newton.replay import Replay, unpack
+from ito_agents.algorithms.newton.solver import balanced_inverse
 
 SAMPLES = Path(__file__).parents[1] / "samples" / "newton-v1"
 ENVS = {"portfolio": market, "regulator": system}

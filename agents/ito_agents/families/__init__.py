@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ito_agents.task import Point, Task, Tree
+from ito_agents.core.task import Point, Task, Tree
 
 
 class Family(Protocol):

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from ito_agents.checks import check_number
-from ito_agents.distributions import Gaussian
-from ito_agents.task import Array, Point, Task, Tree
+from ito_agents.core.checks import check_number
+from ito_agents.core.distributions import Gaussian
+from ito_agents.core.task import Array, Point, Task, Tree
 
 
 def _lower_triangle(entries: Array, size: int, diagonal: bool) -> Array:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from ito_agents.checks import check_count, check_number
-from ito_agents.distributions import Categorical, Gaussian, SquashedGaussian
-from ito_agents.task import Array, Point, Task, Tree
+from ito_agents.core.checks import check_count, check_number
+from ito_agents.core.distributions import Categorical, Gaussian, SquashedGaussian
+from ito_agents.core.task import Array, Point, Task, Tree
 
 _WIDEST_TRUE_BOUND = 1e6  # a space that states a wider range means "unbounded"
 

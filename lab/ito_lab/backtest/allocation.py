@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ito_agents.checks import check_choice, check_number
+from ito_agents.core.checks import check_choice, check_number
 from ito_lab.backtest.learners import target_growth
 from ito_lab.backtest.market import Prices, open_market
 from ito_lab.backtest.report import describe, money, wrapped

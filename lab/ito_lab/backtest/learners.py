@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ito_agents.core.task import Task, Tree
 from ito_agents.families.classical import MeanVariancePolicy
-from ito_agents.task import Task, Tree
 from ito_lab import agents
 from ito_lab.backtest.schedule import Schedule
 from ito_lab.backtest.settings import BacktestSettings

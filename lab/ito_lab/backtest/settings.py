@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from ito_agents.checks import check_choice, check_count, check_number
+from ito_agents.core.checks import check_choice, check_count, check_number
 from ito_lab.agents import AGENTS
 from ito_lab.files import json_text, plain, read_versioned_json
 from ito_lab.prices.request import option

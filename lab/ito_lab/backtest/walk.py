@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from ito_agents.checks import check_number
+from ito_agents.core.checks import check_number
 from ito_lab.backtest.ledger import Ledger
 from ito_lab.backtest.market import Market, Prices, open_market
 from ito_lab.backtest.result import BacktestResult

@@ -11,8 +11,8 @@ from gymnasium.spaces import Box
 from gymnasium.vector import VectorEnv
 from tqdm.auto import tqdm
 
-from ito_agents import storage
-from ito_agents.checks import DivergenceError, check_choice, check_count, check_rows
+from ito_agents.base import storage
+from ito_agents.core.checks import DivergenceError, check_choice, check_count, check_rows
 from ito_lab.baselines.settings import BASELINES, full_settings, time_step
 from ito_lab.extras import require_extra
 from ito_wrappers.vector import BoundedAction, LagrangeMultiplier

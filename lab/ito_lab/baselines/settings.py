@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ito_agents.checks import check_choice, check_count, check_number
+from ito_agents.core.checks import check_choice, check_count, check_number
 
 _ON_POLICY = ("learning_rate", "n_steps", "gae_lambda", "ent_coef", "vf_coef", "max_grad_norm", "normalize_advantage")
 _OFF_POLICY = ("learning_rate", "buffer_size", "learning_starts", "batch_size", "tau", "train_freq", "gradient_steps")

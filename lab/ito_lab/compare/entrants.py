@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ito_agents.checks import check_choice
+from ito_agents.core.checks import check_choice
 from ito_lab.agents import AGENTS, BASELINES, default_agent, paper_agent
 from ito_lab.files import read_versioned_json
 

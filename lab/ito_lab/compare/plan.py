@@ -10,7 +10,7 @@ from typing import Any
 
 from gymnasium.spaces import Box
 
-from ito_agents.checks import check_count
+from ito_agents.core.checks import check_count
 from ito_envs import ErgodicLQEnv, MeanVarianceEnv
 from ito_lab.agents import BASELINES, make_agent
 from ito_lab.compare.entrants import default_names, entrant, full_name, untuned

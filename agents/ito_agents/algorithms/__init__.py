@@ -1,0 +1,1 @@
+"""The agents, one file or folder each."""

@@ -1,0 +1,159 @@
+"""Wang and Zhou's exploratory mean-variance algorithm, the paper's baseline."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ito_agents.algorithms.gradient_settings import build_multiplier_rule, build_schedule
+from ito_agents.algorithms.offline import episode_steps
+from ito_agents.base.agent import Agent
+from ito_agents.core.checks import check_count, check_number
+from ito_agents.core.distributions import Gaussian
+from ito_agents.core.task import Array, Point, Task, Tree
+from ito_agents.core.transitions import Parameters, Transitions
+from ito_agents.equations import directions as equations
+from ito_agents.equations.regularizers import entropy
+from ito_agents.equations.rules import LearnerState, MultiplierRule, new_state, sample_actions
+from ito_agents.experience.connection import Connection
+from ito_agents.experience.episodes import check_batch, run_batches
+from ito_agents.experience.progress import Progress
+from ito_agents.families.classical import MeanVarianceCritic, require_portfolio
+
+
+@dataclass(frozen=True)
+class EMVPolicy:
+    """A Gaussian whose entropy is `entropy + entropy_decay (T - t)`: Wang and Zhou's phi_1 and phi_2.
+
+    These fix the mean only up to `sign`, that of the market's Sharpe ratio.
+    """
+
+    sign: float
+
+    def init(self, task: Task, rng: np.random.Generator) -> Tree:
+        return {"entropy": 0.0, "entropy_decay": 0.0, "sign": self.sign}
+
+    def apply(self, params: Tree, point: Point) -> Gaussian:
+        slope = jnp.sqrt(2 * params["entropy_decay"] / (point.task.temperature * math.pi))
+        slope = params["sign"] * slope * jnp.exp(params["entropy"] - 0.5)
+        log_variance = 2 * (params["entropy"] + params["entropy_decay"] * point.time_left) - math.log(
+            2 * math.pi * math.e
+        )
+        return Gaussian(-slope * point.gap[None], log_variance[None])
+
+
+class EMVExtra(NamedTuple):
+    summed_returns: Array
+    floor_hits: Array
+
+
+@dataclass(frozen=True)
+class EMVRule:
+    method: equations.Method
+    learning_rate: float
+    schedule: Callable[[Array], Array]
+    multiplier: MultiplierRule
+    sign_from_data: bool
+    needs_whole_episodes = False
+
+    @property
+    def task(self) -> Task:
+        return self.method.task
+
+    def act(self, state: LearnerState, time: Array, states: Array, noise: Array) -> Array:
+        return sample_actions(self.task, self.method.policy, state.parameters, time, states, noise)
+
+    def cost(self, critic: Tree, policy: Tree, parameters: Parameters, batch: Transitions) -> Array:
+        """C = sum (delta / dt)^2 dt / 2, the squared TD error, with the critic's decay tied to the policy's."""
+        tied = parameters._replace(critic={**critic, "decay": 2 * policy["entropy_decay"]}, policy=policy)
+        delta = equations.increments(self.method, tied, batch)
+        return jnp.sum(delta**2) / (2 * self.task.dt * delta.shape[1])
+
+    def blank_memory(self, state: LearnerState, copies: int) -> Tree:
+        return ()
+
+    def measure(self, state: LearnerState, memory: Tree, batch: Transitions) -> tuple[Tree, Tree]:
+        parameters = state.parameters
+        gradients = jax.grad(self.cost, argnums=(0, 1))(parameters.critic, parameters.policy, parameters, batch)
+        held = self.task.clip(batch.action)[..., 0]
+        gains = (batch.next_state - batch.state)[..., self.task.target_state_index]
+        return (gradients, jnp.sum(jnp.where(batch.valid & (held != 0), gains / held, 0.0))), memory
+
+    def apply(self, state: LearnerState, measured: Tree) -> LearnerState:
+        old, (gradients, returns) = state.parameters, measured
+        rate = self.learning_rate * self.schedule(state.batches + 1)
+        critic, policy = jax.tree.map(lambda value, slope: value - rate * slope, (old.critic, old.policy), gradients)
+        extra = EMVExtra(state.extra.summed_returns + returns, state.extra.floor_hits + (policy["entropy_decay"] < 0))
+        policy["entropy_decay"] = jnp.maximum(policy["entropy_decay"], 0.0)
+        critic["decay"] = 2 * policy["entropy_decay"]
+        policy["sign"] = jnp.where(extra.summed_returns < 0, -1.0, 1.0) if self.sign_from_data else old.policy["sign"]
+        return state._replace(parameters=old._replace(critic=critic, policy=policy), extra=extra)
+
+    def finish_batch(self, state: LearnerState) -> LearnerState:
+        return self.multiplier.finish_batch(self.task, state)
+
+
+class EMV(Agent):
+    """Wang and Zhou's algorithm for one risky asset, with the settings of the paper's Table 1.
+
+    It cannot learn the sign of the Sharpe ratio. That is `sign`, or by default the sign of the mean return
+    (gain over amount held) in its own training data.
+    """
+
+    _objectives = ("episodic",)
+
+    def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            "sign": None,
+            "learning_rate": 0.0005,
+            "schedule": "power",
+            "decay_exponent": 0.51,
+            "decay_after": 1.0,
+            "initial_multiplier": self.task.target,
+            "multiplier_learning_rate": 0.05,
+            "multiplier_every": 10,
+            "batch_size": 128,
+        }
+
+    def _build(self) -> None:
+        task, sign = self.task, self.settings["sign"]
+        if task.target is None or task.action_size != 1 or task.is_discrete or task.temperature == 0:
+            raise ValueError(
+                "EMV needs a mean-variance task with one asset and a positive temperature. "
+                "Use OfflineActorCritic (--agent offline)."
+            )
+        require_portfolio(task)
+        if sign not in (None, 1, -1):
+            raise ValueError(f"sign must be 1, -1, or None to take it from the training data, not {sign!r}.")
+        self._policy, self._critic = EMVPolicy(float(sign or 1)), MeanVarianceCritic()
+        self._rule = EMVRule(
+            equations.Method(task, self._policy, self._critic, entropy),
+            check_number("learning_rate", self.settings["learning_rate"], at_least=0),
+            build_schedule(self.settings),
+            build_multiplier_rule(self.settings),
+            sign_from_data=sign is None,
+        )
+        self._batch_size = check_count("batch_size", self.settings["batch_size"])
+        check_batch(self._batch_size, task.horizon_steps or 1)
+
+    def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
+        return new_state(parameters, EMVExtra(np.zeros(()), np.zeros(())))
+
+    def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
+        steps = episode_steps(self.task, connection, None)
+        return run_batches(self._rule, connection, self._seeds, self._progress, self._batch_size, steps, until)
+
+    @property
+    def notes(self) -> list[str]:
+        learner = self._progress.learner
+        source = "its training data" if self._rule.sign_from_data else "the setting 'sign'"
+        notes = [
+            f"EMV took the sign of the Sharpe ratio, {float(learner.parameters.policy['sign']):+.0f}, from {source}."
+        ]
+        if hits := int(learner.extra.floor_hits):
+            notes.append(f"EMV's entropy_decay fell below zero in {hits:,} updates, and was set to zero.")
+        return notes

@@ -1,0 +1,224 @@
+"""The settings of the paper's three agents: their defaults, and the rule that they describe."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from ito_agents.base.settings import build_family, default_families, family_name, own_part
+from ito_agents.core.checks import check_choice, check_count, check_number, check_output
+from ito_agents.core.task import Array, Point, Task
+from ito_agents.equations import path_functions as paths
+from ito_agents.equations.directions import CRITIC_METHODS, Method
+from ito_agents.equations.regularizers import REGULARIZERS, Regularizer
+from ito_agents.equations.rules import GradientRule, MultiplierRule, PowerDecay, logarithmic_decay, no_decay
+from ito_agents.families import Family
+
+_RATES = ("critic_learning_rate", "policy_learning_rate", "average_reward_learning_rate")
+
+
+def _step_defaults(task: Task, online: bool, copies: int, families: set[str | None]) -> dict[str, Any]:
+    """The paper's own for its two examples. Elsewhere Adam, which does not care about the scale of rewards."""
+    if families == {"mean-variance"} and task.action_size == 1:
+        return {"optimizer": "sgd", "learning_rate": 0.1}
+    if families == {"affine", "quadratic"} and task.name == "linear-quadratic":
+        return {"optimizer": "sgd", "learning_rate": 0.001, "schedule": "log"}
+    network = "network" in families
+    if not online:
+        # A portfolio's gradients are heavy-tailed, and its policy is slow to come back from a long step.
+        if network:
+            is_portfolio = task.name == "mean-variance"
+            decay = {"decay_after": 50.0, "decay_exponent": 1.0} if is_portfolio else {"decay_after": 300.0}
+            return {"learning_rate": 0.01, "policy_learning_rate": 0.003, **decay, "batch_size": 32,
+                    "multiplier_every": 1, "multiplier_learning_rate": 0.02}  # fmt: skip
+        rate = 0.01 if families == {"mean-variance"} else 0.03
+        return {"learning_rate": rate, "decay_after": 100.0, "decay_exponent": 0.75}
+    # Adam's steps have a fixed length, so more copies, which steady the direction, allow longer ones.
+    rate = 0.001 * min(copies, 64) ** 0.5
+    updates_per_tick = (task.horizon_steps or 200) if task.objective == "episodic" else 1 / task.dt
+    is_quick = network and task.name == "linear-quadratic"  # the optimum is near, and what remains is noise
+    return {
+        "learning_rate": rate,
+        "policy_learning_rate": rate * 0.3,
+        "decay_after": (2_000 if is_quick else 20_000) / min(copies, 64) ** 0.5 / updates_per_tick,
+        "decay_exponent": 1.0 if is_quick else 0.75,
+        "multiplier_learning_rate": 0.02,
+    }
+
+
+def default_settings(task: Task, online: bool, copies: int, given: Mapping[str, Any]) -> dict[str, Any]:
+    families = default_families(task, otherwise=("network", "network"))
+    names = {family_name(given.get(role, default)) for role, default in families.items()}
+    defaults = {
+        **families,
+        "regularizer": task.regularizer,
+        "critic_method": "orthogonality",
+        "critic_test": "gradient",
+        "policy_outer_test": "one" if task.objective != "episodic" and (online or "network" in names) else "discount",
+        "policy_inner_test": "zero",
+        "trace_decay": 0.5,
+        "baseline": None,
+        "optimizer": "adam",
+        "learning_rate": None,
+        **dict.fromkeys(_RATES),
+        "schedule": "power",
+        "decay_exponent": 0.51,
+        "decay_after": 1.0,
+        "initial_multiplier": task.target,
+        "multiplier_learning_rate": 0.05,
+        "multiplier_every": 1 if online else 10,
+        "batch_size": 128,
+        "episode_steps": None,
+        **_step_defaults(task, online, copies, names),
+    }
+    if online:
+        del defaults["batch_size"], defaults["episode_steps"]
+    if "learning_rate" in given:
+        defaults.update(dict.fromkeys(_RATES))
+    if not isinstance(given.get("optimizer", ""), str):  # an optax optimiser brings its own step size and schedule
+        defaults.update(dict.fromkeys(_RATES), learning_rate=1.0, schedule="constant")
+    return defaults
+
+
+@functools.cache
+def _named_optimizer(name: str) -> Any:
+    """Cached, because optax objects compare by identity, and a new one would mean a new compilation."""
+    if name == "sgd":
+        return None
+    import optax  # slow to import, and the paper's plain steps do without it
+
+    return {"adam": optax.adam, "rmsprop": optax.rmsprop}[name](1.0)
+
+
+def _optimizer(value: Any) -> Any:
+    if isinstance(value, str):
+        return _named_optimizer(check_choice("optimizer", value, ("sgd", "adam", "rmsprop")))
+    if not (hasattr(value, "init") and hasattr(value, "update")):
+        raise ValueError(
+            f"optimizer must be a name or an optax optimiser, such as optax.adam(1e-3), not {value!r:.80}."
+        )
+    return value
+
+
+def build_schedule(settings: Mapping[str, Any]) -> Callable[[Array], Array]:
+    if callable(settings["schedule"]):
+        return settings["schedule"]
+    power = PowerDecay(
+        check_number("decay_exponent", settings["decay_exponent"], at_least=0),
+        check_number("decay_after", settings["decay_after"], above=0),
+    )
+    schedules: dict[str, Any] = {"power": power, "log": logarithmic_decay, "constant": no_decay}
+    return schedules[check_choice("schedule", settings["schedule"], schedules)]
+
+
+def build_multiplier_rule(settings: Mapping[str, Any]) -> MultiplierRule:
+    return MultiplierRule(
+        check_number("multiplier_learning_rate", settings["multiplier_learning_rate"], at_least=0),
+        check_count("multiplier_every", settings["multiplier_every"]),
+    )
+
+
+def _path_function(name: str, value: Any, built_in: Mapping[str, Any]) -> paths.PathFunction | None:
+    if isinstance(value, str):
+        return built_in[check_choice(name, value, built_in)]
+    if callable(value) and not hasattr(value, "apply"):
+        return paths.Memoryless(value, with_gradient=name != "policy_outer_test")
+    return own_part(name, value)
+
+
+def _critic_as_baseline(point: Point, value: Array) -> Array:
+    return value
+
+
+@dataclass(frozen=True)
+class _OwnBaseline:
+    function: Callable[[Point], Array]
+
+    def __call__(self, point: Point, value: Array) -> Array:
+        return check_output("baseline", self.function(point))
+
+
+def _baseline(value: Any) -> Callable[[Point, Array], Array] | None:
+    if value is None or callable(value):
+        return value and _OwnBaseline(value)
+    check_choice("baseline", value, ("critic",))
+    return _critic_as_baseline
+
+
+def distribution_type(task: Task, policy: Family) -> type:
+    """What the policy returns, found by tracing it."""
+    kinds = []
+
+    def trace(params: Any, state: Array) -> None:
+        kinds.append(type(policy.apply(params, Point(task, state.sum(), state, state.sum()))))
+
+    jax.eval_shape(trace, policy.init(task, np.random.default_rng(0)), np.zeros(task.state_size))
+    return kinds[0]
+
+
+def _regularizer(value: Any, task: Task, policy: Family) -> Regularizer:
+    if callable(value):
+        return value
+    name = check_choice("regularizer", "none" if value is None else value, REGULARIZERS)
+    if name == "entropy" and not hasattr(distribution_type(task, policy), "entropy"):
+        name = "sampled"  # a squashed Gaussian's entropy has no closed form, and -log pi has the same mean
+    return REGULARIZERS[name]
+
+
+def _method(task: Task, online: bool, settings: Mapping[str, Any]) -> Method:
+    critic_method = check_choice("critic_method", settings["critic_method"], CRITIC_METHODS)
+    if critic_method == "martingale-loss" and (online or settings["critic_test"] != "gradient"):
+        raise ValueError(
+            "The martingale loss needs whole episodes and has no test function. Use it with OfflineActorCritic and "
+            "critic_test='gradient', or choose critic_method='orthogonality'."
+        )
+    decay = check_number("trace_decay", settings["trace_decay"], at_least=0)
+    if decay > 1:
+        raise ValueError(f"trace_decay is the share of a trace left after one unit of time: at most 1, not {decay:g}.")
+    discount = paths.Memoryless(paths.discount, with_gradient=False) if task.discount_rate else None
+    xi, eta, zeta = (
+        _path_function(name, settings[name], built_in)
+        for name, built_in in (
+            ("critic_test", {"gradient": None, "trace": paths.GradientTrace(decay)}),
+            ("policy_outer_test", {"one": None, "discount": discount}),
+            ("policy_inner_test", {"zero": None, "trace": paths.ScoreTrace(decay)}),
+        )
+    )
+    policy = build_family("policy", settings["policy"])
+    return Method(
+        task=task,
+        policy=policy,
+        critic=build_family("critic", settings["critic"]),
+        regularizer=_regularizer(settings["regularizer"], task, policy),
+        critic_method=critic_method,
+        critic_test=xi,
+        policy_outer_test=eta,
+        policy_inner_test=None if zeta is None else paths.Lagged(zeta),
+        baseline=_baseline(settings["baseline"]),
+    )
+
+
+def build_rule(task: Task, online: bool, settings: Mapping[str, Any]) -> GradientRule:
+    def rate(name: str, fallback: float | None) -> float:
+        return (
+            fallback
+            if settings[name] is None and fallback is not None
+            else check_number(name, settings[name], at_least=0)
+        )
+
+    common = rate("learning_rate", None)
+    critic_rate = rate("critic_learning_rate", common)
+    clock = "time" if online and task.objective != "episodic" else "batches"
+    return GradientRule(
+        method=_method(task, online, settings),
+        optimizer=_optimizer(settings["optimizer"]),
+        critic_learning_rate=critic_rate,
+        policy_learning_rate=rate("policy_learning_rate", common),
+        average_reward_learning_rate=rate("average_reward_learning_rate", critic_rate) * (task.objective == "ergodic"),
+        schedule=build_schedule(settings),
+        clock="updates" if callable(settings["schedule"]) else clock,
+        multiplier=build_multiplier_rule(settings),
+    )

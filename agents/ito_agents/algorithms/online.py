@@ -1,0 +1,134 @@
+"""Algorithms 2, 3 and 5: update at every step, in constant memory."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ito_agents.algorithms.gradient_settings import build_rule, default_settings
+from ito_agents.base.agent import Agent, in_float64
+from ito_agents.core.checks import check_count, check_number, check_rows
+from ito_agents.core.transitions import Parameters, Transitions
+from ito_agents.equations.rules import LearnerState
+from ito_agents.experience import stepwise
+from ito_agents.experience.connection import Connection
+from ito_agents.experience.progress import Progress
+from ito_agents.families import Family
+
+
+class _StepwiseAgent(Agent):
+    _driven_steps = 0  # steps that `update` has seen of the current episode
+    _drawn: np.ndarray | None = None  # what `predict` last drew, before clipping
+
+    def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        return default_settings(self.task, True, self._copies, given)
+
+    def _build(self) -> None:
+        self._rule = build_rule(self.task, True, self.settings)
+        self._policy, self._critic = self._rule.method.policy, self._rule.method.critic
+
+    def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
+        state = self._rule.init(parameters)
+        return state._replace(memory=self._rule.blank_memory(state, copies))
+
+    def _saved_copies(self) -> int:
+        return next((len(leaf) for leaf in jax.tree.leaves(self._progress.learner.memory)), 1)
+
+    def _extra_arrays(self) -> dict[str, np.ndarray]:
+        return {"driven_steps": np.array(self._driven_steps)}
+
+    def _restore_extra(self, arrays: dict[str, np.ndarray]) -> None:
+        self._driven_steps = int(arrays["driven_steps"])
+
+    def _without_traces(self, copies: int) -> Progress:
+        learner = self._progress.learner
+        return self._progress._replace(learner=learner._replace(memory=self._rule.blank_memory(learner, copies)))
+
+    def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
+        resumes = stepwise.can_resume(connection, self._progress)
+        progress = self._progress if resumes else self._without_traces(connection.copies)
+        if self.task.objective == "episodic":
+            yield from stepwise.run_episodes(self._rule, connection, self._seeds, progress, until)
+            return
+        self._warn_of_restart(connection)
+        stream = stepwise.Stream(self._rule, connection, self._seeds, progress)
+        while progress.steps < until:
+            progress = stream.advance(progress, until)
+            yield progress
+
+    def _at(self, family: Family, what: str, observation: Any) -> tuple[np.ndarray, bool]:
+        result, is_single = super()._at(family, what, observation)
+        if what == "sample":
+            self._drawn = result
+        return result, is_single
+
+    def _one(self, name: str, value: Any, shape: tuple[int, ...] | None) -> np.ndarray:
+        rows, _ = check_rows(name, value, shape or ())
+        if len(rows) != 1:
+            raise ValueError(f"update takes one transition, but the {name} holds {len(rows)}. Call it for each.")
+        return rows
+
+    def _action_row(self, action: Any) -> np.ndarray:
+        task = self.task
+        if task.first_choice is None:
+            row = self._one("action", action, task.action_shape)
+            # The score of a clipped action is biased, so go back to the draw that it came from.
+            if self._drawn is not None and np.array_equal(task.for_env(self._drawn).ravel(), row.ravel()):
+                return self._drawn
+            return row
+        index = check_count("The action", self._one("action", action, ()).item(), task.first_choice) - task.first_choice
+        if index >= task.action_size:
+            raise ValueError(f"The action must be below {task.first_choice + task.action_size}, not {action!r}.")
+        return np.eye(task.action_size)[[index]]
+
+    @in_float64
+    def update(
+        self,
+        observation: Any,
+        action: Any,
+        reward: float,
+        next_observation: Any,
+        terminated: bool = False,
+        truncated: bool = False,
+    ) -> None:
+        """Learn from one transition of a live system.
+
+        `action` must be drawn from the current policy, as `predict(observation)` does. `reward` is the amount earned
+        in the step: the rate times dt. Under a constraint, the terminal reward must use `agent.multiplier`.
+        """
+        task, ended = self.task, bool(terminated or truncated)
+        before, after = (
+            task.split(self._one(name, value, task.observation_shape), np.array([count * task.dt]))
+            for name, value, count in (
+                ("observation", observation, self._driven_steps),
+                ("next_observation", next_observation, self._driven_steps + 1),
+            )
+        )
+        rewards = np.array([check_number("reward", self._one("reward", reward, ()).item())])
+        flags = (np.array([bool(flag)]) for flag in (terminated, ended, True))
+        row = Transitions(*before, self._action_row(action), rewards, *after, *flags)
+        progress = self._progress if self._saved_copies() == 1 else self._without_traces(1)
+        learner = stepwise.learn_from_step(self._rule, progress.learner, row)
+        if ended and task.objective == "episodic":
+            learner = stepwise.finish_batch(self._rule, learner)
+        self._accept(progress._replace(learner=learner, steps=progress.steps + 1, position=None))
+        self._driven_steps = 0 if ended else self._driven_steps + 1
+
+
+class OnlineActorCritic(_StepwiseAgent):
+    """The paper's Algorithm 2; with the mean-variance families and a constraint, Algorithm 5.
+
+    On a vector environment each update is the mean over the copies. docs/agents.md lists the settings.
+    """
+
+    _objectives = ("episodic", "discounted")
+
+
+class ErgodicActorCritic(_StepwiseAgent):
+    """The paper's Algorithm 3, which also learns the average reward V.
+
+    On a vector environment each update is the mean over the copies. docs/agents.md lists the settings.
+    """
+
+    _objectives = ("ergodic",)

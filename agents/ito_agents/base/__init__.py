@@ -1,0 +1,1 @@
+"""What all agents share: the `Agent` class, settings, history and files."""

@@ -1,0 +1,88 @@
+"""Agent files: a NumPy archive of plain arrays, one of which is a JSON header. Loading one runs no code."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ito_agents.core.task import Tree
+from ito_agents.core.trees import named_leaves
+
+FORMAT = "itogym-agent"
+FORMAT_VERSION = 1
+
+
+def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Leave either the old file or the whole new one, whenever the process dies."""
+    path = Path(path)
+    text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, **header})
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def damaged(path: Any, detail: Any) -> ValueError:
+    return ValueError(f"{path} is cut off, damaged or not an itogym agent file ({detail}). Restore it from a copy.")
+
+
+def read_archive(
+    path: str | os.PathLike[str], expected: str = FORMAT, newest: int = FORMAT_VERSION
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with open(path, "rb") as file:
+        if not zipfile.is_zipfile(file):
+            raise damaged(path, "it is no complete archive")
+        try:
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                arrays = {name: archive[name] for name in archive.files}
+            header = json.loads(arrays.pop("header").tobytes())
+            kind, is_newer = header["format"], header["format_version"] > newest
+        except (
+            ValueError,
+            KeyError,
+            TypeError,
+            EOFError,
+            OSError,
+            RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            raise damaged(path, f"{type(error).__name__}: {error}") from None
+    if kind != expected:
+        raise damaged(path, f"its format is {kind!r}")
+    if is_newer:
+        raise ValueError(
+            f"{path} has format version {header['format_version']}, newer than this itogym reads ({newest}). "
+            "Upgrade itogym."
+        )
+    return header, arrays
+
+
+def group(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def filled_like(template: Tree, arrays: dict[str, np.ndarray]) -> Tree:
+    """A tree like `template` that holds `arrays`, whose names and shapes must be those of its leaves."""
+    leaves = named_leaves(template)
+    for name in sorted(leaves.keys() | arrays.keys()):
+        wanted, found = (f"shape {side[name].shape}" if name in side else "nothing" for side in (leaves, arrays))
+        if wanted != found:
+            raise ValueError(f"For {name}, the agent's parts need {wanted} but got {found}. Do they match?")
+        if not np.isfinite(arrays[name]).all():
+            raise ValueError(f"{name} holds NaN or infinity. Only finite parameters can be used.")
+    values = [jax.device_put(arrays[name].astype(leaf.dtype)) for name, leaf in leaves.items()]
+    return jax.tree.unflatten(jax.tree.structure(template), values)

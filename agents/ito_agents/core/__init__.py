@@ -1,0 +1,1 @@
+"""What every other part uses: the task, transitions, distributions, trees and checks."""

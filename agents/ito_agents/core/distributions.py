@@ -1,0 +1,104 @@
+"""What a policy returns: the distribution of one action. All are sampled from standard normal noise."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ito_agents.core.task import Array
+
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Gaussian(NamedTuple):
+    """A normal distribution over actions of shape `(m,)`.
+
+    Without `coupling` the entries are independent. With it, a strictly lower-triangular `(m, m)` matrix, the
+    independent entries are those of `(I + coupling) @ (action - mean)`, which reaches every covariance matrix.
+    """
+
+    mean: Array
+    log_variance: Array
+    coupling: Array | None = None
+
+    @property
+    def log_variances(self) -> Array:
+        return jnp.broadcast_to(self.log_variance, jnp.shape(self.mean))
+
+    def decouple(self, deviation: Array) -> Array:
+        return deviation if self.coupling is None else deviation + self.coupling @ deviation
+
+    def mixing(self) -> Array:
+        """The inverse of I + coupling. Its series ends, so it needs no solver, which would stall a compiled loop."""
+        size = len(self.mean)
+        if self.coupling is None:
+            return jnp.eye(size)
+        inverse, power = jnp.eye(size) - self.coupling, self.coupling
+        for _ in range((size - 1).bit_length() - 1):
+            power = power @ power
+            inverse = inverse + inverse @ power
+        return inverse
+
+    def covariance(self) -> Array:
+        mixing = self.mixing()
+        return (mixing * jnp.exp(self.log_variances)) @ mixing.T
+
+    def sample(self, noise: Array) -> Array:
+        deviation = jnp.exp(self.log_variance / 2) * noise
+        return self.mean + (deviation if self.coupling is None else self.mixing() @ deviation)
+
+    def mode(self) -> Array:
+        return self.mean
+
+    def log_density(self, action: Array) -> Array:
+        scale = 1 / jnp.exp(self.log_variance / 2)  # the same exponential as in `sample`, so it is computed once
+        squares = (self.decouple(action - self.mean) * scale) ** 2
+        return -jnp.sum(squares + self.log_variance + _LOG_TWO_PI) / 2
+
+    def entropy(self) -> Array:
+        return jnp.sum(self.log_variances + _LOG_TWO_PI + 1) / 2
+
+
+class SquashedGaussian(NamedTuple):
+    """centre + radius tanh(u / radius) for a Gaussian u: near the centre, u is in the action's own units."""
+
+    base: Gaussian
+    centre: Array
+    radius: Array
+
+    def _squash(self, value: Array) -> Array:
+        return self.centre + self.radius * jnp.tanh(value / self.radius)
+
+    def sample(self, noise: Array) -> Array:
+        return self._squash(self.base.sample(noise))
+
+    def mode(self) -> Array:
+        return self._squash(self.base.mean)
+
+    def log_density(self, action: Array) -> Array:
+        unit = jnp.clip((action - self.centre) / self.radius, -1 + 1e-15, 1 - 1e-15)
+        up, down = jnp.log(1 + unit), jnp.log(1 - unit)
+        return self.base.log_density(self.radius * (up - down) / 2) - jnp.sum(up + down)
+
+
+class Categorical(NamedTuple):
+    """A choice among `len(logits)` actions. Inside an agent an action is a one-hot vector."""
+
+    logits: Array
+
+    def _largest(self, scores: Array) -> Array:
+        return jax.nn.one_hot(jnp.argmax(scores), len(self.logits), dtype=self.logits.dtype)
+
+    def sample(self, noise: Array) -> Array:
+        gumbel = -jnp.log(-jax.scipy.special.log_ndtr(noise))
+        return self._largest(self.logits + gumbel)
+
+    def mode(self) -> Array:
+        return self._largest(self.logits)
+
+    def log_density(self, action: Array) -> Array:
+        return action @ jax.nn.log_softmax(self.logits)
+
+    def entropy(self) -> Array:
+        return -jax.nn.softmax(self.logits) @ jax.nn.log_softmax(self.logits)

@@ -1,0 +1,192 @@
+"""All that an agent may know about an environment: its spaces and its metadata."""
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import gymnasium as gym
+import jax.numpy as jnp
+import numpy as np
+
+from ito_agents.core.checks import check_choice, check_count, check_number
+
+Array = Any  # a NumPy or a JAX array
+Tree = Any  # arrays in nested dicts, tuples and lists
+
+_WRAP = "Wrap it: ito_wrappers.ContinuousTime(env, dt=..., discount_rate=...)."
+
+
+@dataclass(frozen=True)
+class Task:
+    """A control problem as an agent sees it. Agents build one from their environment.
+
+    Build one yourself for a live system that is no `gym.Env`: `Task(dt=0.01, observation_size=1, action_size=1)`.
+    The other fields mean what the metadata's keys mean; bounds are None, or one number per entry.
+    """
+
+    dt: float
+    observation_size: int
+    action_size: int
+    objective: str = "ergodic"
+    horizon: float | None = None
+    discount_rate: float = 0.0
+    temperature: float = 0.1
+    regularizer: str = "entropy"
+    time_index: int | None = None
+    target: float | None = None
+    target_index: int | None = None
+    name: str | None = None
+    action_shape: tuple[int, ...] | None = None
+    action_low: tuple[float, ...] | None = None
+    action_high: tuple[float, ...] | None = None
+    first_choice: int | None = None  # discrete actions are first_choice, ..., first_choice + action_size - 1
+    action_dtype: str = "float64"
+    observation_shape: tuple[int, ...] | None = None
+    observation_low: tuple[float, ...] | None = None
+    observation_high: tuple[float, ...] | None = None
+    # Which data an environment replays changes no equation, so it must not cause a compilation.
+    history_steps: int | None = field(default=None, compare=False)
+    ordered_episodes: bool = field(default=False, compare=False)
+
+    def __post_init__(self) -> None:
+        check_number("dt", self.dt, above=0)
+        check_number("discount_rate", self.discount_rate, at_least=0)
+        check_number("temperature", self.temperature, at_least=0)
+        check_choice("objective", self.objective, ("episodic", "discounted", "ergodic"))
+        if self.horizon is not None:
+            check_number("horizon", self.horizon, at_least=self.dt)
+            if self.objective != "episodic":
+                raise ValueError(f"A task with a horizon needs objective='episodic', not {self.objective!r}.")
+        for name in ("observation_size", "action_size"):
+            object.__setattr__(self, name, check_count(name, getattr(self, name)))
+        if (self.objective == "discounted") != (self.discount_rate > 0) and self.objective != "episodic":
+            raise ValueError("A discounted objective needs a positive discount_rate, and an ergodic one needs zero.")
+        if self.target is not None and (self.objective != "episodic" or self.target_index is None):
+            raise ValueError("A constraint needs an episodic objective, and the index of the entry that it is on.")
+        for name, index in (("time_index", self.time_index), ("the constraint's state_index", self.target_index)):
+            if index is not None and not 0 <= index < self.observation_size:
+                raise ValueError(f"{name} is {index}, but the observation has {self.observation_size} entries.")
+        for kind, size in (("action", self.action_size), ("observation", self.observation_size)):
+            shape = getattr(self, f"{kind}_shape")
+            object.__setattr__(self, f"{kind}_shape", (size,) if shape is None else tuple(shape))
+            for name, default in ((f"{kind}_low", -math.inf), (f"{kind}_high", math.inf)):
+                bound = default if getattr(self, name) is None else getattr(self, name)
+                object.__setattr__(self, name, tuple(np.broadcast_to(np.array(bound, dtype=float), size).tolist()))
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.first_choice is not None
+
+    @property
+    def state_size(self) -> int:
+        return self.observation_size - (self.time_index is not None)
+
+    @property
+    def horizon_steps(self) -> int | None:
+        return None if self.horizon is None else round(self.horizon / self.dt)
+
+    @property
+    def target_state_index(self) -> int:
+        """Where the constrained entry stands once time is taken out of the observation."""
+        assert self.target_index is not None
+        return self.target_index - (self.time_index is not None and self.time_index < self.target_index)
+
+    def split(self, observations: Array, elapsed: Array) -> tuple[Array, Array]:
+        """Part observations `(..., observation_size)` into time and state. Without a clock, time is `elapsed`."""
+        if self.time_index is None:
+            return elapsed, observations
+        others = [index for index in range(self.observation_size) if index != self.time_index]
+        return observations[..., self.time_index], observations[..., np.array(others, dtype=int)]
+
+    def clip(self, actions: Array) -> Array:
+        """The actions that are carried out. Agents learn from the ones they drew."""
+        if self.is_discrete or not np.isfinite(np.array([self.action_low, self.action_high])).any():
+            return actions
+        return actions.clip(np.array(self.action_low), np.array(self.action_high))
+
+    def for_env(self, actions: np.ndarray) -> np.ndarray:
+        """Turn rows of drawn actions into members of the action space."""
+        if self.is_discrete:
+            return actions.argmax(axis=-1) + self.first_choice
+        return self.clip(actions).astype(self.action_dtype).reshape(len(actions), *self.action_shape or ())
+
+    def differences(self, other: "Task") -> list[str]:
+        names = [entry.name for entry in fields(self) if entry.compare]
+        pairs = ((name, getattr(self, name), getattr(other, name)) for name in names)
+        return [f"{name} is {theirs!r}, not {ours!r}" for name, ours, theirs in pairs if ours != theirs]
+
+
+def read_task(env: Any) -> Task:
+    if not isinstance(env, gym.Env | gym.vector.VectorEnv):
+        raise ValueError(f"env must be a Gymnasium environment, such as gym.make('MeanVariance-v0'), not {env!r:.80}.")
+    metadata = env.metadata
+    if metadata.get("dt") is None:
+        raise ValueError(f"The environment has no 'dt' in its metadata, so its time step is unknown. {_WRAP}")
+    is_vector = isinstance(env, gym.vector.VectorEnv)
+    observations = env.single_observation_space if is_vector else env.observation_space  # type: ignore[union-attr]
+    actions = env.single_action_space if is_vector else env.action_space  # type: ignore[union-attr]
+    if not isinstance(observations, gym.spaces.Box):
+        raise ValueError(f"Observations must be a Box, not {observations}. Use gymnasium.wrappers.FlattenObservation.")
+    action_fields: dict[str, Any]
+    if isinstance(actions, gym.spaces.Discrete):
+        action_fields = {"action_size": int(actions.n), "first_choice": int(actions.start)}
+    elif isinstance(actions, gym.spaces.Box):
+        action_fields = {**_box_fields("action", actions), "action_dtype": str(actions.dtype)}
+    else:
+        raise ValueError(f"Actions must be a Box or Discrete, not {actions}. Use gymnasium.wrappers.TransformAction.")
+
+    horizon, discount_rate = metadata.get("horizon"), metadata.get("discount_rate") or 0.0
+    regularizer = metadata.get("regularizer") or {"name": "none", "temperature": 0.0}
+    constraint, history = metadata.get("constraint") or {}, metadata.get("history") or {}
+    return Task(
+        dt=metadata["dt"],
+        objective=metadata.get("objective")
+        or ("episodic" if horizon else "discounted" if discount_rate else "ergodic"),
+        horizon=horizon,
+        discount_rate=discount_rate,
+        temperature=regularizer.get("temperature", 0.0),
+        regularizer=regularizer.get("name", "entropy"),
+        time_index=metadata.get("time_index"),
+        target=constraint.get("target"),
+        target_index=constraint.get("state_index"),
+        name=metadata.get("task"),
+        history_steps=history.get("steps"),
+        ordered_episodes=history.get("windows") == "sequential",
+        **_box_fields("observation", observations),
+        **action_fields,
+    )
+
+
+def _box_fields(kind: str, box: gym.spaces.Box) -> dict[str, Any]:
+    return {
+        f"{kind}_size": box.low.size,
+        f"{kind}_shape": box.shape,
+        f"{kind}_low": box.low.ravel(),
+        f"{kind}_high": box.high.ravel(),
+    }
+
+
+@dataclass(frozen=True)
+class Point:
+    """Where a policy, critic or test function is evaluated: one time, one `state` `(n,)` and the multiplier."""
+
+    task: Task
+    time: Array
+    state: Array
+    multiplier: Array
+
+    @property
+    def time_left(self) -> Array:
+        return self.task.horizon - self.time
+
+    @property
+    def gap(self) -> Array:
+        """The constrained entry of the state less the multiplier: x - w."""
+        return self.state[self.task.target_state_index] - self.multiplier
+
+    @property
+    def observation(self) -> Array:
+        index = self.task.time_index
+        if index is None:
+            return self.state
+        return jnp.concatenate([self.state[:index], jnp.reshape(self.time, 1), self.state[index:]])

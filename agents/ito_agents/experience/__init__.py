@@ -1,0 +1,1 @@
+"""Where transitions come from: an environment's `step`, a compiled simulator, or a log."""
