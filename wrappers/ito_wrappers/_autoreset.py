@@ -1,14 +1,15 @@
 """Applying a rule to a vector environment, in each of Gymnasium's three autoreset modes."""
 
 from copy import deepcopy
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space, iterate
 
-from ito_wrappers._checks import plain
+from ito_wrappers._checks import plain, step_lengths
 from ito_wrappers._rule import Outcome, Rule
 
 Info = dict[str, Any]
@@ -29,7 +30,9 @@ class VectorRuleWrapper(VectorWrapper):
         if self._rule.action_space is not env.single_action_space:
             self.single_action_space = self._rule.action_space
             self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+        # Before Gymnasium 1.4, vector environments of one class share their metadata, so the attribute comes first.
+        declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
+        self._mode = self.metadata["autoreset_mode"] = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
         self._ended = np.zeros(self.num_envs, dtype=bool)  # and not yet reset
         self._ended_by_rule = np.zeros(self.num_envs, dtype=bool)  # of those, the ones that the environment thinks run
 
@@ -39,6 +42,8 @@ class VectorRuleWrapper(VectorWrapper):
         options = self._rule.reset_options(options, resets_all=bool(starting.all()))
         if options is not None and "multiplier" in options and starting.all():
             options.pop("reset_mask", None)  # a multiplier may come only with a full reset
+        if self._mode is AutoresetMode.NEXT_STEP and starting.shape == self._ended.shape:
+            _cancel_autoresets(self.env.unwrapped, starting & self._ended & ~self._ended_by_rule)
         observations, info = self.env.reset(seed=seed, options=options)
         self._begin(starting)
         return self._rule.observe(observations), dict(info)
@@ -55,8 +60,13 @@ class VectorRuleWrapper(VectorWrapper):
         if not live.all():
             observations, info = self._restart(self._ended_by_rule, observations, info)
             self._begin(~live)
-        inner = Outcome(np.where(live, np.asarray(rewards, dtype=np.float64), 0.0), terminated & live, truncated & live)
-        inner_ended = inner.terminated | inner.truncated
+        inner_ended = (terminated | truncated) & live
+        inner = Outcome(
+            reward=np.where(live, np.asarray(rewards, dtype=np.float64), 0.0),
+            terminated=terminated & live,
+            truncated=truncated & live,
+            dt=self._lengths(info, live, inner_ended),
+        )
 
         reached = self._reached(observations, info, inner_ended)
         outcome, reports = self._rule.advance(reached, inner, live)
@@ -71,6 +81,16 @@ class VectorRuleWrapper(VectorWrapper):
     def _begin(self, starting: np.ndarray) -> None:
         self._rule.begin(starting)
         self._ended, self._ended_by_rule = self._ended & ~starting, self._ended_by_rule & ~starting
+
+    def _lengths(self, info: Info, live: np.ndarray, ended: np.ndarray) -> np.ndarray:
+        """How long each copy's step was. A same-step autoreset moves the step's info to "final_info"."""
+        lengths = np.full(self.num_envs, self._rule.dt or 0.0)
+        restarted = ended & (self._mode is AutoresetMode.SAME_STEP)
+        for source, stepped in ((info, live & ~restarted), (info.get("final_info", {}), restarted)):
+            if self._rule.dt and "dt" in source:
+                mask = stepped & source.get("_dt", True)
+                lengths[mask] = step_lengths(np.broadcast_to(np.ravel(source["dt"]), self.num_envs)[mask])
+        return lengths
 
     def _reached(self, observations: Any, info: Info, ended: np.ndarray) -> Any:
         """Return where each copy's step led, which a same-step autoreset hides in the info."""
@@ -114,6 +134,21 @@ class VectorRuleWrapper(VectorWrapper):
                 'run on. Make it with vectorization_mode="sync" or "async".'
             )
         return observations, _choose(mask, reset_info, info)
+
+
+def _cancel_autoresets(env: VectorEnv, pending: np.ndarray) -> None:
+    """Without shared memory, `AsyncVectorEnv.reset` leaves an autoreset pending. Use it up, keeping the generators."""
+    if not isinstance(env, AsyncVectorEnv) or env.shared_memory or not pending.any():
+        return
+    generators = list(env.get_attr("np_random"))
+    for pipe in compress(env.parent_pipes, pending):
+        ended = True
+        while ended:  # more than once only if another wrapper has used it up already
+            pipe.send(("step", env.single_action_space.sample()))
+            result, succeeded = pipe.recv()
+            env._raise_if_errors([succeeded or other is not pipe for other in env.parent_pipes])
+            ended = result[2] or result[3]
+    env.set_attr("np_random", generators)
 
 
 def _choose(mask: np.ndarray, chosen: Info, other: Info) -> Info:

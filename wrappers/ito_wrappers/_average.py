@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ito_wrappers._rule import AnyEnv, Outcome, Rule, time_step
+from ito_wrappers._rule import AnyEnv, Outcome, Rule, Stopwatch, time_step
 
 
 class Average(Rule):
@@ -12,26 +12,26 @@ class Average(Rule):
 
     def __init__(self, env: AnyEnv, dt: float | None) -> None:
         super().__init__(env)
-        self._dt = time_step(env, dt)
+        self.dt = time_step(env, dt)
         self._episode_reward = np.zeros(self.copies)
-        self._episode_steps = np.zeros(self.copies, dtype=np.int64)
-        self.total_reward, self._total_steps = 0.0, 0
+        self._episode, self._total = Stopwatch(self.copies, self.dt), Stopwatch(self.copies, self.dt)
+        self.total_reward = 0.0
 
     @property
     def total_time(self) -> float:
-        return self._total_steps * self._dt
+        return float(self._total.time.sum())
 
     def begin(self, starting: np.ndarray) -> None:
         self._episode_reward[starting] = 0.0
-        self._episode_steps[starting] = 0
+        self._episode.restart(starting)
 
     def advance(self, observation: Any, outcome: Outcome, live: np.ndarray) -> tuple[Outcome, dict[str, Any]]:
         reward = np.where(live, outcome.reward, 0.0)
         self._episode_reward += reward
-        self._episode_steps += live
         self.total_reward += float(reward.sum())
-        self._total_steps += int(np.count_nonzero(live))
-        average = self._episode_reward / (np.maximum(self._episode_steps, 1) * self._dt)
+        self._episode.advance(outcome.dt, live)
+        self._total.advance(outcome.dt, live)
+        average = self._episode_reward / np.where(live, self._episode.time, 1.0)
         return outcome, {"time_average": (average, live)}
 
 

@@ -26,6 +26,14 @@ def not_negative(name: str, value: Any) -> float:
     return float(value)
 
 
+def step_lengths(given: Any) -> np.ndarray:
+    """Check what `info["dt"]` holds, for one copy or several."""
+    lengths = np.asarray(given)
+    if lengths.dtype.kind not in "fiu" or not ((lengths > 0) & (lengths < math.inf)).all():
+        raise ValueError(f"info['dt'] is the length of the step, so it must be finite and above zero, not {given!r}.")
+    return lengths.astype(float)
+
+
 def whole(name: str, value: Any, lowest: int, highest: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not lowest <= int(value) <= highest:
         limits = f"of at least {lowest}" if highest == math.inf else f"from {lowest} to {highest}"

@@ -8,13 +8,14 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ito_wrappers._checks import finite, flat_box, not_negative, positive, whole
-from ito_wrappers._rule import AnyEnv, Outcome, Rule, time_step
+from ito_wrappers._rule import AnyEnv, Outcome, Rule, Stopwatch, time_step
 
 _TASKS = (None, "mean-variance", "linear-quadratic")
+_ROUNDING = 1e-12  # by which the lengths of an episode's steps may add up to less than the horizon
 
 
 class Clock(Rule):
-    """Counts each copy's steps, shows the time, and ends the episode at the horizon."""
+    """Keeps each copy's time, shows it, and ends the episode at the horizon."""
 
     def __init__(
         self,
@@ -31,10 +32,10 @@ class Clock(Rule):
         task: str | None,
     ) -> None:
         super().__init__(env)
-        self._dt = time_step(env, dt)
-        self._reward_scale = self._dt if reward_is_rate else 1.0
-        self._steps = np.zeros(self.copies, dtype=np.int64)
-        self._last_step = math.inf if horizon is None else _steps_to(horizon, self._dt, env)
+        self.dt = dt = time_step(env, dt)
+        self._reward_is_rate = reward_is_rate
+        self._watch = Stopwatch(self.copies, dt)
+        self._horizon = math.inf if horizon is None else _steps_to(horizon, dt, env) * dt
         discount_rate = 0.0 if discount_rate is None else not_negative("discount_rate", discount_rate)
         if task not in _TASKS:
             raise ValueError(f"task must be one of {_TASKS}, not {task!r}.")
@@ -45,11 +46,11 @@ class Clock(Rule):
             constraint = self._shown_constraint(constraint, horizon)
         if self.changes_observations:
             box = flat_box(self.observation_space, "Showing the time")
-            low, high = np.r_[0.0, box.low.astype(float)], np.r_[self._last_step * self._dt, box.high.astype(float)]
+            low, high = np.r_[0.0, box.low.astype(float)], np.r_[self._horizon, box.high.astype(float)]
             self.observation_space = Box(low, high, dtype=np.float64)
             time_index = 0
         self.metadata.update(
-            dt=self._dt,
+            dt=dt,
             horizon=None if horizon is None else float(horizon),
             discount_rate=discount_rate,
             objective=_objective(objective, horizon, discount_rate),
@@ -73,18 +74,22 @@ class Clock(Rule):
         }
 
     def begin(self, starting: np.ndarray) -> None:
-        self._steps[starting] = 0
+        self._watch.restart(starting)
 
     def advance(self, observation: Any, outcome: Outcome, live: np.ndarray) -> tuple[Outcome, dict[str, Any]]:
-        self._steps += live
-        at_horizon = self._steps >= self._last_step
-        reward = outcome.reward * self._reward_scale
-        return Outcome(reward, outcome.terminated | at_horizon, outcome.truncated & ~at_horizon), {}
+        self._watch.advance(outcome.dt, live)
+        at_horizon = self._watch.time >= self._horizon * (1 - _ROUNDING)
+        return outcome._replace(
+            reward=outcome.reward * outcome.dt if self._reward_is_rate else outcome.reward,
+            terminated=outcome.terminated | at_horizon,
+            truncated=outcome.truncated & ~at_horizon,
+        ), {}
 
     def observe(self, observation: Any) -> Any:
         if not self.changes_observations:
             return observation
-        return np.concatenate([self._steps[..., None] * self._dt, observation], axis=-1)
+        time = np.minimum(self._watch.time, self._horizon)  # an irregular step may pass the horizon
+        return np.concatenate([time[..., None], observation], axis=-1)
 
 
 def _steps_to(horizon: float, dt: float, env: AnyEnv) -> int:

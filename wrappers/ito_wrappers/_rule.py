@@ -12,11 +12,12 @@ AnyEnv = gym.Env | VectorEnv
 
 
 class Outcome(NamedTuple):
-    """One step of every copy. `reward` is an amount per step."""
+    """One step of every copy. `reward` is an amount per step, and `dt` its length, for a rule that keeps time."""
 
     reward: np.ndarray
     terminated: np.ndarray
     truncated: np.ndarray
+    dt: np.ndarray
 
 
 class Rule:
@@ -27,6 +28,7 @@ class Rule:
     """
 
     changes_observations = False
+    dt: float | None = None  # in a rule that keeps time, the length of a step whose info gives none
 
     def __init__(self, env: AnyEnv) -> None:
         self.copies: tuple[int, ...] = (env.num_envs,) if isinstance(env, VectorEnv) else ()
@@ -52,6 +54,25 @@ class Rule:
     def observe(self, observation: Any) -> Any:
         """Return the observation that the agent gets."""
         return observation
+
+
+class Stopwatch:
+    """The time in each copy's episode. Regular steps are counted, not added up, so that no rounding builds up."""
+
+    def __init__(self, copies: tuple[int, ...], dt: float) -> None:
+        self._dt = dt
+        self.steps, self.overtime = np.zeros(copies, dtype=np.int64), np.zeros(copies)
+
+    @property
+    def time(self) -> np.ndarray:
+        return self.steps * self._dt + self.overtime
+
+    def restart(self, starting: np.ndarray) -> None:
+        self.steps[starting], self.overtime[starting] = 0, 0.0
+
+    def advance(self, dt: np.ndarray, live: np.ndarray) -> None:
+        self.steps += live
+        self.overtime += (dt - self._dt) * live
 
 
 def time_step(env: AnyEnv, dt: float | None) -> float:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ito_wrappers._average import Average, AverageAttributes
 from ito_wrappers._bounds import Bounds
-from ito_wrappers._checks import plain
+from ito_wrappers._checks import plain, step_lengths
 from ito_wrappers._clock import Clock
 from ito_wrappers._multiplier import Multiplier, MultiplierAttributes
 from ito_wrappers._rule import Outcome, Rule
@@ -44,7 +44,13 @@ class _RuleWrapper(gym.Wrapper, RecordConstructorArgs):
         if not self._is_running:
             raise gym.error.ResetNeeded("The episode has ended or has not begun. Call reset() before step().")
         observation, reward, terminated, truncated, info = self.env.step(self._rule.act(action, _THE_ONLY_COPY))
-        outcome = Outcome(np.array(float(reward)), np.array(bool(terminated)), np.array(bool(truncated)))
+        dt = self._rule.dt
+        outcome = Outcome(
+            reward=np.array(float(reward)),
+            terminated=np.array(bool(terminated)),
+            truncated=np.array(bool(truncated)),
+            dt=step_lengths(info["dt"]).reshape(()) if dt and "dt" in info else np.array(dt or 0.0),
+        )
         outcome, reports = self._rule.advance(observation, outcome, _THE_ONLY_COPY)
         self._is_running = terminated or not outcome.terminated  # the environment guards the ends that it knows of
         info = {**info, **{key: float(value) for key, (value, applies) in reports.items() if applies}}
@@ -56,8 +62,10 @@ class ContinuousTime(_RuleWrapper):
     """Give any environment the metadata that a continuous-time agent reads.
 
     Args:
-        dt: the length of a step. By default the environment's own `dt` or `tau`.
-        reward_is_rate: whether the environment pays per unit of time. If so, rewards are multiplied by `dt`.
+        dt: the length of a step. By default the environment's own `dt` or `tau`. A step whose `info["dt"]` gives
+            another length has that one.
+        reward_is_rate: whether the environment pays per unit of time. If so, each reward is multiplied by the length
+            of its step.
         horizon: the time at which episodes terminate, or None for a continuing task.
         discount_rate: per unit of time.
         objective: "episodic" with a horizon, else "discounted" with a discount rate, else "ergodic". Checked if given.
@@ -144,7 +152,7 @@ class LagrangeMultiplier(MultiplierAttributes, _RuleWrapper):
 class RecordTimeAverage(AverageAttributes, _RuleWrapper):
     """Report reward per unit of time: the episode's so far in `info["time_average"]`, all steps' in `.time_average`.
 
-    Rewards are taken as amounts per step. `dt` defaults to the environment's.
+    Rewards are taken as amounts per step. A step lasts `info["dt"]`, or else `dt`, which defaults to the environment's.
     """
 
     _rule: Average
