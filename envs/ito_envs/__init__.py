@@ -3,7 +3,8 @@
 from gymnasium.envs.registration import register
 
 from ito_envs import solutions
-from ito_envs.diffusion import Diffusion, array_namespace
+from ito_envs.arrays import array_namespace, stack, uniform
+from ito_envs.diffusion import Diffusion, Jump
 from ito_envs.env import DiffusionEnv
 from ito_envs.linear_quadratic import ErgodicLQEnv
 from ito_envs.mean_variance import MeanVarianceEnv
@@ -14,9 +15,12 @@ __all__ = [
     "DiffusionEnv",
     "DiffusionVectorEnv",
     "ErgodicLQEnv",
+    "Jump",
     "MeanVarianceEnv",
     "array_namespace",
     "solutions",
+    "stack",
+    "uniform",
 ]
 
 register(

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ito_envs import limits
+
 
 def number(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
@@ -43,9 +45,11 @@ def array(name: str, value: Any, max_axes: int) -> np.ndarray:
     return result
 
 
-def whole_steps(name: str, duration: Any, dt: float) -> int:
+def whole_steps(name: str, duration: Any, dt: float, limit: int = limits.HORIZON_STEPS) -> int:
     """The number of steps in `duration`, which `dt` must divide."""
     exact = positive(name, duration) / dt
+    remedy = f"Use a dt above {dt:g}, or a {name} below {duration:g}."
+    limits.check(f"The number of steps in {name}", exact - 1e-6, limit, remedy)
     steps = max(1, round(exact))
     if not math.isclose(exact, steps, rel_tol=1e-9):
         raise ValueError(
@@ -69,3 +73,20 @@ def actions(value: Any, shape: tuple[int, ...]) -> np.ndarray:
 def finite_actions(value: np.ndarray) -> None:
     if not np.isfinite(value).all():
         raise ValueError("The action holds NaN or infinity. Pass finite numbers: has the policy diverged?")
+
+
+def action_bounds(low: Any, high: Any, max_action: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest actions. `max_action` bounds a side that is None."""
+    bound = math.inf if max_action is None else positive("max_action", max_action)
+    sides = []
+    for name, value, default in (("action_low", low, -bound), ("action_high", high, bound)):
+        try:
+            sides.append(np.broadcast_to(np.array(default if value is None else value, dtype=np.float64), size).copy())
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be a number, or {size} of them, not {value!r:.80}.") from None
+    if not (sides[0] < sides[1]).all():
+        raise ValueError(
+            f"action_low must lie below action_high, but they are {sides[0]} and {sides[1]}. "
+            "Give a number for each action, or infinity. A side that you leave out is bounded by max_action."
+        )
+    return sides[0], sides[1]

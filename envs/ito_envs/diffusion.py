@@ -1,30 +1,25 @@
-"""The description of a controlled diffusion, and its one pure step."""
+"""The description of a controlled diffusion."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-import numpy as np
+from ito_envs.arrays import Array, array_namespace, column, per_state
 
-Array = Any  # a NumPy or a JAX array
 Params = Mapping[str, Any]
 Coefficient = Callable[[Params, Array, Array, Array], Array]
+NoisyCoefficient = Callable[[Params, Array, Array, Array, Array], Array]
 Transition = Callable[[Params, Array, Array, Array, Array], tuple[Array, Array]]
-_HOST_TYPES = (np.ndarray, np.generic, float, int)
-
-
-def array_namespace(array: Array) -> Any:
-    """Return `numpy` or `jax.numpy`, whichever made `array`. Take `exp` and the like from it."""
-    return np if isinstance(array, _HOST_TYPES) else array.__array_namespace__()
+OfArray = Callable[[Params, Array], Array]
+OfTimeAndState = Callable[[Params, Array, Array], Array]
 
 
 def no_terminal_reward(params: Params, state: Array) -> float:
     return 0.0
 
 
-def _per_state(value: Array, state: Array) -> Array:
-    """With one state variable, a coefficient may leave out the state's axis."""
-    return value[..., None] if state.shape[-1] == 1 and getattr(value, "ndim", 0) == state.ndim - 1 > 0 else value
+def zero(params: Params, t: Array, state: Array, action: Array) -> float:
+    return 0.0
 
 
 @dataclass(frozen=True)
@@ -40,48 +35,93 @@ class EulerMaruyama:
     diagonal: bool
 
     def __call__(self, params: Params, t: Array, state: Array, action: Array, noise: Array) -> tuple[Array, Array]:
-        dt = params["dt"]
+        dt = column(params["dt"])
         volatility = self.volatility(params, t, state, action)
         if self.diagonal:
-            shock = _per_state(volatility, state) * noise
+            shock = per_state(volatility, state) * noise
         else:
             shock = array_namespace(state).vecdot(volatility, noise[..., None, :])
-        drift = _per_state(self.drift(params, t, state, action), state)
-        return state + drift * dt + shock * dt**0.5, self.reward_rate(params, t, state, action) * dt
+        drift = per_state(self.drift(params, t, state, action), state)
+        return state + drift * dt + shock * dt**0.5, self.reward_rate(params, t, state, action) * params["dt"]
+
+
+@dataclass(frozen=True)
+class Jump:
+    """One kind of jump. It happens at most once in a step, with probability `intensity * dt`.
+
+    Its functions see the state at which the step began, and its size is added to the step's continuous move.
+
+    Args:
+        intensity: a function of `(params, t, state, action)` that returns the jumps per unit of time, `(...)`.
+        size: a function of `(params, t, state, action, noise)` that returns the change of the state, `(..., n)`.
+        reward: a function of the same arguments that returns the lump sum paid on a jump, `(...)`.
+        noise_size: how many standard normal numbers `noise` holds, for a random size or reward.
+    """
+
+    intensity: Coefficient
+    size: NoisyCoefficient
+    reward: NoisyCoefficient | None = None
+    noise_size: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Diffusion:
-    """dX = drift dt + volatility dW, earning `reward_rate` per unit of time and `terminal_reward` at the horizon.
+    """dX = drift dt + volatility dW + jumps, earning `reward_rate` per unit of time and a lump sum at the end.
 
-    The first three are functions of `(params, t, state, action)`. `state` has shape `(..., n)` and `action`
-    `(..., action_size)`; leading axes are copies. Write them with operators and `array_namespace`, so that NumPy
-    and JAX arrays both pass through.
+    The first three arguments are functions of `(params, t, state, action)`, and each is zero if left out. `state`
+    has shape `(..., n)` and `action` `(..., action_size)`; leading axes are copies. Write all functions with
+    operators and `array_namespace`, so that NumPy and JAX arrays both pass through.
 
-    Attributes:
+    Args:
         drift: returns `(..., n)`.
         volatility: returns `(..., n)`, one independent Brownian motion per state variable, or, when `noise_size`
             is given, the matrix `(..., n, noise_size)`.
         reward_rate: returns `(...)`.
-        initial_state: where every episode starts, `(n,)`.
-        params: a dict of numbers and arrays. New values never recompile. The environment adds `"dt"`.
-        terminal_reward: a function of `(params, state)` that returns `(...)`.
-        exact_transition: replaces the Euler-Maruyama step where a better one is known.
+        initial_state: where every episode starts, `(n,)`. With `random_start` it is a typical start.
+        params: a dict of numbers and arrays. New values never recompile. The environment adds `"dt"`, the length
+            of the step. Where steps vary in length it has one entry per copy, as `t` has.
+        terminal_reward: a function of `(params, state)` that returns `(...)`. It is paid at the horizon or an exit.
+        action_size: the number of actions.
+        noise_size: the number of Brownian motions, if `volatility` returns a matrix.
+        exact_transition: a function of `(params, t, state, action, noise)` that returns the next state and the
+            step's reward. It replaces the Euler-Maruyama step, and so the first three functions.
+        random_start: a function of `(params, noise)` that turns `n` standard normal numbers into a start.
+        exit: a function of `(params, t, state)` that returns `(...)`, true where the episode ends. It is asked
+            after each step.
+        exit_reward: a function of `(params, t, state)`, paid on an exit in place of `terminal_reward`.
+        jumps: a `Jump` for each kind of jump.
+        observe: a function of `(params, state)` that returns what the agent sees, `(..., k)`.
+        state_of: the inverse of `observe`, a function of `(params, observation)`. The solver needs it.
+        periods: for each state variable its period, or 0. An angle of period P is kept between -P/2 and P/2.
+        action_low: the least action: a number, or one per action. By default the environment's `-max_action`.
+        action_high: the greatest action. By default the environment's `max_action`.
+        step_scale: a function of `(params, t, state, action)` that returns a positive factor on the step's length.
     """
 
-    drift: Coefficient
-    volatility: Coefficient
-    reward_rate: Coefficient
-    initial_state: Any
+    drift: Coefficient = zero
+    volatility: Coefficient = zero
+    reward_rate: Coefficient = zero
+    initial_state: Any = None
     params: Params = field(default_factory=dict)
-    terminal_reward: Callable[[Params, Array], Array] = no_terminal_reward
+    terminal_reward: OfArray = no_terminal_reward
     action_size: int = 1
     noise_size: int | None = None
     exact_transition: Transition | None = None
+    _: KW_ONLY
+    random_start: OfArray | None = None
+    exit: OfTimeAndState | None = None
+    exit_reward: OfTimeAndState | None = None
+    jumps: Sequence[Jump] = ()
+    observe: OfArray | None = None
+    state_of: OfArray | None = None
+    periods: Any = None
+    action_low: Any = None
+    action_high: Any = None
+    step_scale: Coefficient | None = None
 
     @property
     def transition(self) -> Transition:
-        """The pure step: `(params, t, state, action, noise) -> (next state, reward for the step)`."""
+        """The continuous move: `(params, t, state, action, noise) -> (next state, reward for the step)`."""
         return self.exact_transition or EulerMaruyama(
-            self.drift, self.volatility, self.reward_rate, diagonal=self.noise_size is None
+            self.drift or zero, self.volatility or zero, self.reward_rate or zero, diagonal=self.noise_size is None
         )

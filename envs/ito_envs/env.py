@@ -1,7 +1,10 @@
 """One copy of a diffusion as a Gymnasium environment."""
 
+import copy
 import math
 from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -9,33 +12,51 @@ import numpy as np
 
 from ito_envs import checks
 from ito_envs.diffusion import Diffusion
+from ito_envs.probing import check_one_copy
 from ito_envs.rendering import TRAIL_STEPS, draw_path
-from ito_envs.simulator import BrownianNoise, Simulator, overflow_error, with_multiplier
+from ito_envs.simulator import build_simulator, overflow_error, step_length_error
 
 _LARGEST = float(np.finfo(np.float64).max)
 
 
+@dataclass(frozen=True, eq=False)
+class ConstantPolicy:
+    """A plain policy that always takes `action`."""
+
+    action: np.ndarray
+
+    def __call__(self, observations: np.ndarray) -> np.ndarray:
+        return np.tile(self.action, (*np.shape(observations)[:-1], 1))
+
+
 class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
-    """Your own `Diffusion` as an environment, stepped by Euler-Maruyama.
+    """Your own `Diffusion` as an environment.
 
-    ## Spaces
-    The observation is `[t, *state]` with a horizon and `state` without one. The action is a box of
-    `diffusion.action_size` numbers within `max_action` of zero. A larger action is clipped, and
-    `info["action_clipped"]` says so.
+    The observation is the state, or what `diffusion.observe` makes of it, with time in front if there is a horizon.
+    An action beyond its bounds is clipped, and `info["action_clipped"]` says so. The reward is the reward rate times
+    the step's length, plus any lump sums. It is never discounted, and never includes the entropy bonus.
 
-    ## Rewards
-    The reward rate times `dt`, plus the terminal reward on the last step. Never the entropy bonus, never discounted.
+    Args:
+        diffusion: the dynamics and the rewards.
+        dt: the length of a step, in units of time.
+        horizon: the time at which an episode terminates, unless it has met an exit before.
+        discount_rate: per unit of time. With no horizon, exit or discount, the objective is the long-run average.
+        truncate_after: without a horizon, an episode is cut off after `truncate_after / dt` steps.
+        temperature: the weight of the entropy bonus that agents add.
+        max_action: bounds the actions on each side that the diffusion leaves open. None is unbounded.
+        render_mode: `"rgb_array"` or None.
+        step_lengths: a distribution to draw each step's length from, with mean `dt`. It is `"exponential"`,
+            `{"distribution": "uniform" or "log-uniform", "ratio": longest / shortest}` or
+            `{"distribution": "lognormal", "sigma": ...}`. `info["dt"]` then reports the length.
 
-    ## Start and end
-    Starts at `diffusion.initial_state`. Terminates at `horizon`, or is truncated after `truncate_after`.
-
-    ## Arguments
-    `dt`, `horizon` and `truncate_after` are in units of time. Without a horizon the objective is discounted if
-    `discount_rate` is positive, and ergodic otherwise. `temperature` weighs the entropy bonus that agents add.
-    `max_action=None` is unbounded.
+    Attributes:
+        plain_policy: the yardstick that needs no learning, as a function from observations to actions. None stands
+            for the best constant action.
+        plain_description: that policy in words.
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 30}  # noqa: RUF012
+    plain_description = "the best constant action"
 
     def __init__(
         self,
@@ -48,135 +69,166 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         temperature: float = 0.1,
         max_action: float | None = 100.0,
         render_mode: str | None = None,
+        step_lengths: Any = None,
     ) -> None:
-        if not isinstance(diffusion, Diffusion):
-            raise ValueError(f"diffusion must be an ito_envs.Diffusion, not {diffusion!r:.80}.")
-        checks.count("action_size", diffusion.action_size)
-        if diffusion.noise_size is not None:
-            checks.count("noise_size", diffusion.noise_size)
-        if "dt" in diffusion.params:
-            raise ValueError("The environment sets params['dt'] itself. Drop it, and pass DiffusionEnv(..., dt=...).")
         dt = checks.positive("dt", dt)
         discount_rate = checks.non_negative("discount_rate", discount_rate)
-        if horizon is not None and truncate_after is not None:
-            raise ValueError("truncate_after is for continuing tasks. Give either it or horizon.")
         if render_mode not in (None, "rgb_array"):
             raise ValueError(f"render_mode must be 'rgb_array' or None, not {render_mode!r}.")
-        start = np.atleast_1d(checks.array("initial_state", diffusion.initial_state, 1))
         self.diffusion = diffusion
         self.render_mode = render_mode
-        self.simulator = Simulator(
-            transition=diffusion.transition,
-            terminal_reward=diffusion.terminal_reward,
-            with_multiplier=with_multiplier,
-            draw_noise=BrownianNoise(diffusion.noise_size or len(start)),
-            params={**diffusion.params, "dt": dt},
-            initial_state=start,
-            horizon_steps=None if horizon is None else checks.whole_steps("horizon", horizon, dt),
-            truncation_steps=(
-                None if truncate_after is None else checks.whole_steps("truncate_after", truncate_after, dt)
-            ),
-        )
+        self.plain_policy: Callable[[np.ndarray], np.ndarray] | None = None
+        self.simulator = build_simulator(diffusion, dt, horizon, truncate_after, step_lengths)
+        dynamics, start = self.simulator.dynamics, self.simulator.initial_state
+        low, high = checks.action_bounds(diffusion.action_low, diffusion.action_high, max_action, diffusion.action_size)
+        check_one_copy(self.simulator, np.clip(0.0, low, high))
+
+        episodic = horizon is not None or (dynamics.can_exit and not discount_rate)
         self.metadata = {
-            **type(self).metadata,
+            **copy.deepcopy(type(self).metadata),
             "dt": dt,
             "horizon": None if horizon is None else float(horizon),
             "discount_rate": discount_rate,
-            "objective": "episodic" if horizon is not None else "discounted" if discount_rate else "ergodic",
+            "objective": "episodic" if episodic else "discounted" if discount_rate else "ergodic",
             "regularizer": {"name": "entropy", "temperature": checks.non_negative("temperature", temperature)},
             "time_index": None if horizon is None else 0,
             "constraint": None,
             "task": None,
+            **({"can_exit": True} if dynamics.can_exit else {}),
+            **({"irregular_steps": True} if dynamics.irregular else {}),
         }
-
-        bound = math.inf if max_action is None else checks.positive("max_action", max_action)
-        self.action_space = gym.spaces.Box(-bound, bound, (diffusion.action_size,), np.float64)
-        low, high = np.full(len(start), -np.inf), np.full(len(start), np.inf)
-        if self.simulator.horizon_steps is not None:
-            low, high = np.append(0.0, low), np.append(self.simulator.horizon_steps * dt, high)
-        self.observation_space = gym.spaces.Box(low, high, dtype=np.float64)
-
-        self._dt = dt
-        self._bound = min(bound, _LARGEST)  # so that an infinite action fails the test of the bound
-        self._action_shape = (diffusion.action_size,)
-        self._state = start
-        self._count = 0
+        self.action_space = gym.spaces.Box(low, high, dtype=np.float64)
+        # Finite, so that an infinite action fails the test of its bounds.
+        self._bounds = list(zip(low.clip(min=-_LARGEST).tolist(), high.clip(max=_LARGEST).tolist(), strict=True))
+        self._action_shape = low.shape
+        self._state, self._time, self._count = start, 0.0, 0
         self._running = False
         self._next_episode = 0
-        self._noise: np.ndarray | None = None
+        self._episode_noise: np.ndarray | None = None
+        self._start_noise: np.ndarray | None = None
         self._path = deque([start], maxlen=(self.simulator.horizon_steps or TRAIL_STEPS) + 1)
-        self._check_shapes()
 
-    def _check_shapes(self) -> None:
-        simulator = self.simulator
-        start = simulator.initial_state
-        noise = np.zeros(self.diffusion.noise_size or len(start))
-        advice = "See help(ito_envs.Diffusion) for the shape that each function returns."
-        try:
-            with np.errstate(all="ignore"):
-                state, reward = simulator.transition(simulator.params, 0.0, start, np.zeros(self._action_shape), noise)
-                reward = reward + simulator.terminal_reward(simulator.params, start)
-        except (ValueError, IndexError) as error:
-            raise ValueError(f"The diffusion fails on its initial state ({error}). {advice}") from error
-        if np.shape(state) != start.shape or np.shape(reward) != ():
-            raise ValueError(
-                f"The diffusion's drift and volatility give a state of shape {np.shape(state)} and its reward has "
-                f"shape {np.shape(reward)}, but they must be {start.shape} and (). {advice}"
-            )
+        most = np.full(len(self._observation()), np.inf)
+        least = -most
+        if dynamics.horizon is not None:
+            least[0], most[0] = 0.0, dynamics.horizon
+        self.observation_space = gym.spaces.Box(least, most, dtype=np.float64)
+
+    @property
+    def state(self) -> np.ndarray:
+        """The state now, `(n,)`."""
+        return self._state.copy()
+
+    @property
+    def time(self) -> float:
+        """The time since the episode began."""
+        return self._time
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start an episode.
+
+        Args:
+            seed: seeds this episode and those after it.
+            options: `"state"` starts this one episode from that state. `"multiplier"` sets a constraint's multiplier
+                from now on, and `"episode"` picks a window of a price history.
+
+        Returns:
+            The first observation, and an empty info.
+        """
         super().reset(seed=seed)
+        chosen = self.simulator.chosen_start(options or {})
         self.simulator, episode = self.simulator.after_reset(seed, options or {}, self._next_episode)
+        simulator, noise = self.simulator, self._start_noise
         self._next_episode = episode + 1
-        if self.simulator.horizon_steps is not None:
-            self._noise = self.simulator.draw_noise(self.np_random, episode, 1, self.simulator.horizon_steps)[0]
-        self.move_to(self.simulator.initial_state, 0)
+        if simulator.horizon_steps is not None:
+            self._episode_noise = simulator.draw_noise(self.np_random, episode, 1, simulator.horizon_steps)[0]
+            noise = self._episode_noise[0]
+        elif simulator.dynamics.random_start is None:
+            noise = np.zeros(simulator.dynamics.noise_size)
+        elif noise is None or seed is not None:
+            noise = simulator.draw_noise(self.np_random, 0, 1, 1)[0, 0]
+        self.move_to(simulator.dynamics.start(simulator.params, noise) if chosen is None else chosen, 0)
         return self._observation(), {}
 
-    def move_to(self, state: np.ndarray, count: int) -> None:
-        """Continue from `state`, `count` steps into the episode. Agents resume a continuing task with it."""
-        self._state, self._count, self._running = np.array(state).reshape(-1), count, True
+    def move_to(self, state: np.ndarray, count: int, time: Any = None) -> None:
+        """Continue from a position. Agents resume a continuing task with it.
+
+        Args:
+            state: the state, not the observation.
+            count: the number of steps that the episode has taken.
+            time: the time that they took, if it is not `count * dt`.
+        """
+        self._state, self._count, self._running = np.array(state, dtype=np.float64).reshape(-1), count, True
+        self._time = np.asarray(count * self.simulator.params["dt"] if time is None else time, dtype=float).item()
+        self._start_noise = None
         self._path.clear()
         self._path.append(self._state)
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        """Hold an action for one step.
+
+        Args:
+            action: a list or an array with one number per action.
+
+        Returns:
+            Gymnasium's observation, reward, terminated, truncated and info. The info holds `"action_clipped"`, and
+            `"dt"` where steps vary in length.
+        """
         if not self._running:
             raise gym.error.ResetNeeded("The episode has ended, or has not begun. Call reset() before step().")
-        simulator, count, bound = self.simulator, self._count, self._bound
+        simulator, count = self.simulator, self._count
         action = checks.actions(action, self._action_shape)
-        clipped = False
-        for entry in action.tolist():  # on a few numbers, plain Python beats NumPy several times over
-            if not -bound <= entry <= bound:
+        info: dict[str, Any] = {"action_clipped": False}
+        for index, entry in enumerate(action.tolist()):  # on a few numbers, plain Python beats NumPy several times over
+            low, high = self._bounds[index]
+            if not low <= entry <= high:
                 checks.finite_actions(action)
-                action, clipped = action.clip(-bound, bound), True
+                action, info["action_clipped"] = action.clip(*zip(*self._bounds, strict=True)), True
                 break
 
-        noise = simulator.draw_noise(self.np_random, 0, 1, 1)[0, 0] if self._noise is None else self._noise[count]
-        state, reward = simulator.transition(simulator.params, count * self._dt, self._state, action, noise)
-        count += 1
-        terminated, truncated = count == simulator.horizon_steps, count == simulator.truncation_steps
-        reward = float(reward + simulator.terminal_reward(simulator.params, state) if terminated else reward)
+        if self._episode_noise is None:
+            noise = self._start_noise = simulator.draw_noise(self.np_random, 0, 1, 1)[0, 0]
+        else:
+            noise = self._episode_noise[count]
+        step = simulator.dynamics.step(simulator.params, self._time, self._state, action, noise)
+        state, reward = step.state, float(step.reward)
+        terminated, truncated = bool(step.terminated), count + 1 == simulator.truncation_steps
+        if simulator.dynamics.irregular:
+            info["dt"] = float(step.dt)
+            if not info["dt"] > 0:
+                raise step_length_error(info["dt"])
         if not math.isfinite(sum(state.tolist(), reward)):
             self._running = False
-            raise overflow_error(count * self._dt)
+            raise overflow_error(step.time)
 
-        self._state, self._count, self._running = state, count, not (terminated or truncated)
+        self._state, self._time, self._count = state, float(step.time), count + 1
+        self._running = not (terminated or truncated)
         if self.render_mode is not None:
             self._path.append(state)
-        return self._observation(), reward, terminated, truncated, {"action_clipped": clipped}
+        return self._observation(), reward, terminated, truncated, info
 
     def _observation(self) -> np.ndarray:
-        if self._noise is None:
-            return self._state.copy()
-        return np.array([self._count * self._dt, *self._state.tolist()])
+        """`Dynamics.observe` for one copy, at a tenth of its cost."""
+        dynamics, seen = self.simulator.dynamics, self._state
+        if dynamics.observation is not None:
+            seen = dynamics.observation(self.simulator.params, seen).astype(np.float64, copy=False)
+        return seen.copy() if dynamics.horizon is None else np.array([self._time, *seen.tolist()])
 
     def render(self) -> Any:
+        """Returns a frame of the episode so far, or None without a `render_mode`."""
         return None if self.render_mode is None else self.draw(self._path)
 
     def draw(self, path: Any) -> np.ndarray:
-        """A frame of `path`, a sequence of states, against the target or else zero."""
+        """Draw the states against the target, or else against zero. Override it to draw your own frames.
+
+        Args:
+            path: the episode's latest states, in order.
+
+        Returns:
+            An RGB image, `(240, 400, 3)`.
+        """
         constraint = self.metadata["constraint"]
         steps = self.simulator.horizon_steps or TRAIL_STEPS
         return draw_path(path, steps, constraint["target"] if constraint else 0.0)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ito_envs import checks
-from ito_envs.diffusion import Array, Diffusion, Params, array_namespace
-from ito_envs.env import DiffusionEnv
+from ito_envs import checks, limits
+from ito_envs.arrays import Array, array_namespace
+from ito_envs.diffusion import Diffusion, Params
+from ito_envs.env import ConstantPolicy, DiffusionEnv
 from ito_envs.vector import make_copies
 
 # Matrices are stored transposed, to act on rows. On small arrays `dot` costs half of what `@` does.
@@ -19,7 +20,11 @@ def _drift(params: Params, t: Array, state: Array, action: Array) -> Array:
 
 def _volatility(params: Params, t: Array, state: Array, action: Array) -> Array:
     """C and D are flattened to (rows, states * Brownian motions)."""
-    return (state.dot(params["C"]) + action.dot(params["D"])).reshape(*state.shape, -1)
+    controlled = (state.dot(params["C"]) + action.dot(params["D"])).reshape(*state.shape, -1)
+    additive, xp = params["additive_noise"], array_namespace(state)
+    if not additive.size:
+        return controlled
+    return xp.concatenate((controlled, xp.broadcast_to(additive, (*state.shape, additive.shape[1]))), axis=-1)
 
 
 def _reward_rate(params: Params, t: Array, state: Array, action: Array) -> Array:
@@ -30,12 +35,16 @@ def _reward_rate(params: Params, t: Array, state: Array, action: Array) -> Array
 
 def _scalar_step(params: Params, t: Array, state: Array, action: Array, noise: Array) -> tuple[Array, Array]:
     """The same Euler-Maruyama step for the paper's scalar task: on numbers it is twice as fast."""
-    x, a, dt = state.T[0], action.T[0], params["dt"]
+    # `[()]` turns an array without axes into a number, and leaves others alone.
+    x, a, dt = state[..., 0][()], action[..., 0][()], params["dt"]
     drift = params["A"][0, 0] * x + params["B"][0, 0] * a
     volatility = params["C"][0, 0] * x + params["D"][0, 0] * a
     square, linear = params["quadratic_reward"], params["linear_reward"]
     rate = x * (square[0, 0] * x + linear[0]) + a * (square[1, 1] * a + (2 * square[0, 1] * x + linear[1]))
-    return (x + drift * dt + volatility * (noise.T[0] * dt**0.5))[None].T, (rate * dt).T
+    moved = x + drift * dt + volatility * (noise[..., 0][()] * dt**0.5)
+    if params["additive_noise"].size:
+        moved = moved + params["additive_noise"][0, 0] * (noise[..., 1][()] * dt**0.5)
+    return moved[..., None], rate * dt
 
 
 def _shaped(name: str, value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -57,6 +66,15 @@ def _per_motion(name: str, value: np.ndarray, shape: tuple[int, int], motions: i
     return value
 
 
+def _additive(value: np.ndarray, n: int) -> np.ndarray:
+    """A column per Brownian motion. A number or a vector gives each state a motion of its own."""
+    if value.ndim > 2 or value.shape[:1] not in ((), (n,)):
+        raise ValueError(f"additive_noise has shape {value.shape}. Give a number, {n} of them, or {n} rows.")
+    if not value.any():
+        return np.zeros((n, 0))
+    return value if value.ndim == 2 else value * np.eye(n)
+
+
 def _params(given: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Bring numbers and matrices to one size. Returns the parameters and the initial state."""
 
@@ -64,10 +82,13 @@ def _params(given: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.nda
         return next((given[name].shape[axis] for name, axis in candidates if given[name].ndim >= -axis), 1)
 
     n = size(*((name, -2) for name in ("A", "B", "C", "D", "state_cost", "cross_cost")),
-             ("state_linear_cost", -1), ("initial_state", -1))  # fmt: skip
+             ("state_linear_cost", -1), ("initial_state", -1),
+             ("additive_noise", -2), ("additive_noise", -1))  # fmt: skip
     action_axes = [(name, -1) for name in ("B", "D", "action_cost", "cross_cost", "action_linear_cost")]
     m = size(*action_axes) if any(given[name].ndim for name, _ in action_axes) else n
     motions = size(("C", -3), ("D", -3))
+    limits.check("The number of states or actions", max(n, m), limits.LINEAR_SYSTEM, "Use a smaller system.")
+    limits.check("The number of entries of C", motions * n * max(n, m), limits.STEP_NUMBERS, "Use fewer motions.")
     shapes = {
         "A": (n, n), "B": (n, m), "state_cost": (n, n), "action_cost": (m, m), "cross_cost": (n, m),
         "state_linear_cost": (n,), "action_linear_cost": (m,), "initial_state": (n,),
@@ -82,6 +103,7 @@ def _params(given: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.nda
         "B": full["B"].T.copy(),
         "C": _per_motion("C", given["C"], (n, n), motions).T.reshape(n, -1),
         "D": _per_motion("D", given["D"], (n, m), motions).T.reshape(m, -1),
+        "additive_noise": _additive(given["additive_noise"], n),
         "quadratic_reward": -cost / 2,
         "linear_reward": -np.concatenate([full["state_linear_cost"], full["action_linear_cost"]]),
     }
@@ -89,25 +111,33 @@ def _params(given: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.nda
 
 
 class ErgodicLQEnv(DiffusionEnv):
-    """Maximise the long-run average reward of `dX = (A X + B a) dt + sum_j (C_j X + D_j a) dW_j`.
+    """Maximise the long-run average reward of `dX = (A X + B a) dt + sum_j (C_j X + D_j a) dW_j + G dZ`.
 
-    ## Spaces
-    The observation is the state `X`, `n` numbers. The action is `m` numbers.
+    The observation is the state `X`, `n` numbers, and the action is `m` numbers. The reward rate is
+    `-(x' M x / 2 + x' R a + a' N a / 2 + P' x + Q' a)`. Each coefficient is a number or an array. Beside matrices, a
+    number stands for itself times the identity, or for a constant vector.
 
-    ## Rewards
-    `-(x' M x / 2 + x' R a + a' N a / 2 + P' x + Q' a) dt`. M, N, R, P and Q are `state_cost`, `action_cost`,
-    `cross_cost`, `state_linear_cost` and `action_linear_cost`.
-
-    ## Start and end
-    Starts at `initial_state`. Never terminates; truncated after `truncate_after` units of time, unless that is None.
-
-    ## Arguments
-    Each coefficient is a number or an array. Beside matrices, a number stands for itself times the identity, or
-    for a constant vector. `C` and `D` are `(n, n)` and `(n, m)` for one Brownian motion, or stacks of those.
-
-    ## Versions
-    v0: the first.
+    Args:
+        A: `(n, n)`.
+        B: `(n, m)`.
+        C: `(n, n)`, or a stack with a matrix per Brownian motion.
+        D: `(n, m)`, or such a stack.
+        state_cost: M, `(n, n)`.
+        action_cost: N, `(m, m)`.
+        cross_cost: R, `(n, m)`.
+        state_linear_cost: P, `(n,)`.
+        action_linear_cost: Q, `(m,)`.
+        dt: the length of a step.
+        initial_state: where each episode starts, `(n,)`.
+        truncate_after: the time after which an episode is cut off, or None. It never terminates.
+        temperature: the weight of the entropy bonus that agents add.
+        max_action: the bound on each action, or None.
+        render_mode: `"rgb_array"` or None.
+        additive_noise: G, which drives Brownian motions Z of their own: a volatility per state, or `(n, motions)`.
+        step_lengths: a distribution of the steps' lengths, as for `DiffusionEnv`.
     """
+
+    plain_description = "the action zero"
 
     def __init__(
         self,
@@ -126,13 +156,17 @@ class ErgodicLQEnv(DiffusionEnv):
         temperature: float = 0.1,
         max_action: float | None = 10.0,
         render_mode: str | None = None,
+        *,
+        additive_noise: Any = 0.0,
+        step_lengths: Any = None,
     ) -> None:
         given = {
             "A": A, "B": B, "C": C, "D": D, "state_cost": state_cost, "action_cost": action_cost,
             "cross_cost": cross_cost, "state_linear_cost": state_linear_cost,
-            "action_linear_cost": action_linear_cost, "initial_state": initial_state,
+            "action_linear_cost": action_linear_cost, "initial_state": initial_state, "additive_noise": additive_noise,
         }  # fmt: skip
         params, start = _params({name: checks.array(name, value, 3) for name, value in given.items()})
+        additive = params["additive_noise"].shape[1]
         diffusion = Diffusion(
             drift=_drift,
             volatility=_volatility,
@@ -140,8 +174,8 @@ class ErgodicLQEnv(DiffusionEnv):
             initial_state=start,
             params=params,
             action_size=len(params["B"]),
-            noise_size=params["C"].shape[1] // len(start),
-            exact_transition=_scalar_step if params["C"].size == params["D"].size == 1 else None,
+            noise_size=params["C"].shape[1] // len(start) + additive,
+            exact_transition=_scalar_step if params["C"].size == params["D"].size == 1 >= additive else None,
         )
         super().__init__(
             diffusion,
@@ -150,7 +184,9 @@ class ErgodicLQEnv(DiffusionEnv):
             temperature=temperature,
             max_action=max_action,
             render_mode=render_mode,
+            step_lengths=step_lengths,
         )
+        self.plain_policy = ConstantPolicy(np.zeros(diffusion.action_size))
         self.metadata["task"] = "linear-quadratic"
 
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ito_envs import checks
-from ito_envs.diffusion import Array, Diffusion, Params, array_namespace
-from ito_envs.env import DiffusionEnv
+from ito_envs import checks, limits
+from ito_envs.arrays import Array, array_namespace, column
+from ito_envs.diffusion import Diffusion, Jump, Params
+from ito_envs.env import ConstantPolicy, DiffusionEnv
 from ito_envs.vector import make_copies
 
 
@@ -18,10 +19,6 @@ def _drift(params: Params, t: Array, state: Array, action: Array) -> Array:
 
 def _volatility(params: Params, t: Array, state: Array, action: Array) -> Array:
     return (action @ params["loadings"].T)[..., None, :]
-
-
-def _reward_rate(params: Params, t: Array, state: Array, action: Array) -> float:
-    return 0.0
 
 
 def _terminal_reward(params: Params, state: Array) -> Array:
@@ -35,9 +32,33 @@ def _earn(params: Params, t: Array, state: Array, action: Array, returns: Array)
 
 def _earn_simulated(params: Params, t: Array, state: Array, action: Array, noise: Array) -> tuple[Array, float]:
     """The exact return of a discounted geometric Brownian motion over one step."""
-    dt = params["dt"]
-    log_returns = params["log_growth"] * dt + noise @ params["loadings"] * dt**0.5
-    return _earn(params, t, state, action, array_namespace(state).exp(log_returns) - 1.0)
+    dt, xp = column(params["dt"]), array_namespace(state)
+    returns = xp.exp(params["log_growth"] * dt + noise @ params["loadings"] * dt**0.5) - 1.0
+    if "jump_intensity" in params:  # take out the jumps' mean, so that mu remains the expected return
+        mean_jump = xp.expm1(params["jump_mean"] + params["jump_std"] ** 2 / 2)
+        returns = returns - xp.minimum(params["jump_intensity"] * dt, 1.0) * mean_jump
+    return _earn(params, t, state, action, returns)
+
+
+def _jump_intensity(params: Params, t: Array, state: Array, action: Array) -> Array:
+    return params["jump_intensity"]
+
+
+def _jump_in_wealth(params: Params, t: Array, state: Array, action: Array, noise: Array) -> Array:
+    xp = array_namespace(state)
+    return xp.vecdot(action, xp.expm1(params["jump_mean"] + params["jump_std"] * noise))[..., None]
+
+
+def _jump_params(intensity: Any, mean: Any, std: Any, assets: int) -> dict[str, Any]:
+    sizes = {"jump_mean": checks.array("jump_mean", mean, 1), "jump_std": checks.array("jump_std", std, 1)}
+    for name, value in sizes.items():
+        if value.size not in (1, assets):
+            raise ValueError(f"{name} has {value.size} entries, for {assets} asset(s). Give one, or one per asset.")
+    if (sizes["jump_std"] < 0).any():
+        raise ValueError(f"jump_std must be zero or positive, not {std!r}.")
+    if not checks.non_negative("jump_intensity", intensity):
+        return {}
+    return {"jump_intensity": float(intensity), **{name: value * np.ones(assets) for name, value in sizes.items()}}
 
 
 def discounted_returns(prices: Any, interest_rate: float, dt: float) -> np.ndarray:
@@ -93,6 +114,7 @@ def _market_params(mu: Any, sigma: Any, correlation: Any, interest_rate: float) 
     assets = max(mu.size, sigma.size)
     if mu.ndim == sigma.ndim == 0 and correlation is not None:
         assets = len(np.atleast_1d(checks.array("correlation", correlation, 2)))
+    limits.check("The number of assets", assets, limits.VARIABLES, "Use fewer.")
     mu, sigma = np.broadcast_to(mu, assets), np.broadcast_to(sigma, assets)
     return {
         "excess_return": mu - interest_rate,
@@ -124,6 +146,8 @@ class MeanVarianceEnv(DiffusionEnv):
     v0: the first.
     """
 
+    plain_description = "holding nothing but cash"
+
     def __init__(
         self,
         mu: Any = 0.3,
@@ -139,6 +163,11 @@ class MeanVarianceEnv(DiffusionEnv):
         temperature: float = 0.1,
         max_action: float | None = 100.0,
         render_mode: str | None = None,
+        *,
+        jump_intensity: float = 0.0,
+        jump_mean: Any = -0.1,
+        jump_std: Any = 0.05,
+        step_lengths: Any = None,
     ) -> None:
         interest_rate, target = checks.number("interest_rate", interest_rate), checks.number("target", target)
         dt = checks.positive("dt", dt)
@@ -154,20 +183,30 @@ class MeanVarianceEnv(DiffusionEnv):
                 f"{steps + 1}. Give more rows or a shorter horizon."
             )
         assets = len(market["loadings"]) if self.returns is None else self.returns.shape[1]
+        jumps = _jump_params(jump_intensity, jump_mean, jump_std, assets)
+        if prices is not None and (jumps or step_lengths is not None):
+            raise ValueError("A price history has its own jumps and time steps. Drop jump_intensity and step_lengths.")
         diffusion = Diffusion(
             drift=_drift,
             volatility=_volatility,
-            reward_rate=_reward_rate,
             terminal_reward=_terminal_reward,
             initial_state=[checks.number("initial_wealth", initial_wealth)],
-            params={"multiplier": target, "target": target, **(market if self.returns is None else {})},
+            params={"multiplier": target, "target": target, **(market if self.returns is None else {}), **jumps},
             action_size=assets,
             noise_size=assets,
             exact_transition=_earn_simulated if self.returns is None else _earn,
+            jumps=[Jump(_jump_intensity, _jump_in_wealth, noise_size=assets)] if jumps else [],
         )
         super().__init__(
-            diffusion, dt, horizon=horizon, temperature=temperature, max_action=max_action, render_mode=render_mode
+            diffusion,
+            dt,
+            horizon=horizon,
+            temperature=temperature,
+            max_action=max_action,
+            render_mode=render_mode,
+            step_lengths=step_lengths,
         )
+        self.plain_policy = ConstantPolicy(np.zeros(assets))
         self.metadata.update(task="mean-variance", constraint={"target": target, "state_index": 1})
         if self.returns is not None:
             self.simulator = replace(self.simulator, draw_noise=HistoryWindows(self.returns, windows == "sequential"))

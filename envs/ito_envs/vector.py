@@ -1,6 +1,7 @@
 """Many copies of a diffusion, stepped as one array."""
 
 import copy
+import math
 from collections import deque
 from dataclasses import replace
 from typing import Any
@@ -10,16 +11,40 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from ito_envs import checks
+from ito_envs import checks, limits
 from ito_envs.env import DiffusionEnv
+from ito_envs.probing import check_many_copies
 from ito_envs.rendering import TRAIL_STEPS
-from ito_envs.simulator import overflow_error
+from ito_envs.simulator import overflow_error, step_length_error
+
+
+def _check_size(env: DiffusionEnv, copies: int) -> None:
+    simulator, remedy = env.simulator, "Use fewer copies."
+    noise = simulator.dynamics.noise_size
+    width = simulator.dynamics.state_size + env.diffusion.action_size + noise
+    limits.check("num_envs", copies, limits.COPIES, remedy)
+    limits.check("num_envs times the states, actions and noises", copies * width, limits.STEP_NUMBERS, remedy)
+    episode = copies * (simulator.horizon_steps or 1) * noise
+    remedy = "Use fewer copies or a larger dt."
+    limits.check("num_envs times the random numbers of an episode", episode, limits.EPISODE_NUMBERS, remedy)
+
+
+def _info(values: dict[str, np.ndarray], mask: np.ndarray) -> dict[str, Any]:
+    """Gymnasium's form: beside each entry, a mask of the copies that have it."""
+    info = {}
+    for name, value in values.items():
+        info[name], info[f"_{name}"] = value * mask, mask.copy()
+    return info
 
 
 class DiffusionVectorEnv(VectorEnv):
-    """`num_envs` copies of `env` that share one random generator and one multiplier.
+    """Copies of an environment, stepped as one array. They share one random generator and one multiplier.
 
-    All three autoreset modes work. `max_episode_steps` truncates as `TimeLimit` would.
+    Args:
+        env: an unwrapped `DiffusionEnv`.
+        num_envs: the number of copies.
+        autoreset_mode: any of Gymnasium's three.
+        max_episode_steps: truncates episodes as `TimeLimit` would.
     """
 
     def __init__(
@@ -34,6 +59,7 @@ class DiffusionVectorEnv(VectorEnv):
             raise ValueError(f"env must be an unwrapped DiffusionEnv, not {env}. Pass env.unwrapped.")
         self.single_env = env
         self.num_envs = checks.count("num_envs", num_envs)
+        _check_size(env, self.num_envs)
         self.simulator = env.simulator
         if max_episode_steps is not None:
             limit = checks.count("max_episode_steps", max_episode_steps)
@@ -45,146 +71,176 @@ class DiffusionVectorEnv(VectorEnv):
         self.observation_space = batch_space(env.observation_space, self.num_envs)
         self.action_space = batch_space(env.action_space, self.num_envs)
 
-        self._mode = self.metadata["autoreset_mode"]
-        self._dt = env.metadata["dt"]
-        self._bound = float(env.action_space.high[0])  # type: ignore[attr-defined]
+        self.autoreset_mode = self.metadata["autoreset_mode"]
+        self._low, self._high = env.action_space.low, env.action_space.high  # type: ignore[attr-defined]
         self._action_shape = (self.num_envs, env.diffusion.action_size)
         self._copies = np.arange(self.num_envs)
+        self._everyone = np.ones(self.num_envs, dtype=bool)
         self._states = np.tile(self.simulator.initial_state, (self.num_envs, 1))
+        self._times = np.zeros(self.num_envs)
         self._counts = np.zeros(self.num_envs, dtype=np.int64)
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._started = False
         self._next_episode = 0
-        self._noise_size = env.diffusion.noise_size or self._states.shape[1]
-        self._noise = np.zeros((self.num_envs, self.simulator.horizon_steps or 0, self._noise_size))
+        # Each copy's whole episode, or else its last step. Either way the first row gives a start.
+        self._noise = np.zeros((self.num_envs, self.simulator.horizon_steps or 1, self.simulator.dynamics.noise_size))
+        self._has_start_noise = np.zeros(self.num_envs, dtype=bool)
         self._trail: deque[np.ndarray] = deque(maxlen=(self.simulator.horizon_steps or TRAIL_STEPS) + 1)
-        self._check_broadcasting()
+        check_many_copies(self.simulator, np.clip(0.0, self._low, self._high))
 
-    def _check_broadcasting(self) -> None:
-        """A function that indexes `state[0]` works on one copy and would silently mix up many."""
-        simulator, rng = self.simulator, np.random.default_rng(0)
-        sizes = (self._states.shape[1], self._action_shape[1], self._noise_size)
-        copies = max(sizes) + 1
-        states, actions, noise = (rng.uniform(0.01, 0.1, (copies, size)) for size in sizes)
-        inputs = (np.arange(copies) * self._dt, simulator.initial_state + states, actions, noise)
+    @property
+    def state(self) -> np.ndarray:
+        """The states now, a row per copy."""
+        return self._states.copy()
 
-        def outcome(t: Any, state: np.ndarray, action: np.ndarray, noise: np.ndarray) -> np.ndarray:
-            state, reward = simulator.transition(simulator.params, t, state, action, noise)
-            return state + np.asarray(reward + simulator.terminal_reward(simulator.params, state))[..., None]
-
-        with np.errstate(all="ignore"):
-            one_by_one = np.array([outcome(*row) for row in zip(*inputs, strict=True)])
-            try:
-                together = outcome(*inputs)
-                agree = together.shape == one_by_one.shape and np.allclose(together, one_by_one, equal_nan=True)
-            except (ValueError, IndexError, TypeError):
-                agree = False
-        if not agree:
-            raise ValueError(
-                "The diffusion's functions give other results on many copies than on one. Index the last axis, as in "
-                "state[..., 0] (t has one entry per copy), or use gymnasium.vector.SyncVectorEnv."
-            )
+    @property
+    def time(self) -> np.ndarray:
+        """The time since each copy's episode began."""
+        return self._times.copy()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Start episodes.
+
+        Args:
+            seed: one seed for all copies.
+            options: those of `DiffusionEnv.reset`, where `"state"` may have a row per copy. `"reset_mask"`, a
+                boolean per copy, picks the copies to restart.
+
+        Returns:
+            An observation per copy, and an empty info.
+        """
         if seed is not None and not isinstance(seed, int):
             raise ValueError(f"The copies share one generator, so seed must be one Python int, not {seed!r:.80}.")
         options = dict(options or {})
-        mask = np.asarray(options.pop("reset_mask", np.ones(self.num_envs, dtype=bool)))
+        mask = np.asarray(options.pop("reset_mask", self._everyone))
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, one per copy.")
         if not mask.all() and ("multiplier" in options or not self._started):
             raise ValueError("The first reset, and one that sets the multiplier, cover all copies. Drop reset_mask.")
+        chosen = self.simulator.chosen_start(options, (self.num_envs,))
         super().reset(seed=seed)
         self.simulator, self._next_episode = self.simulator.after_reset(seed, options, self._next_episode)
         self._started = True
+        self._has_start_noise &= seed is None
         self._restart(mask)
+        if chosen is not None:
+            self._states[mask] = chosen[mask]
         self._record(replace_last=True)
         return self._observations(), {}
 
-    def move_to(self, state: np.ndarray, count: int) -> None:
-        """Continue from `state`, one row per copy, `count` steps into the episode."""
-        self._states = np.array(state)
-        self._counts[:], self._ended[:], self._started = count, False, True
+    def move_to(self, state: np.ndarray, count: Any, time: Any = None) -> None:
+        """Continue from a position. Agents resume a continuing task with it.
+
+        Args:
+            state: the states, a row per copy.
+            count: the number of steps that the episodes have taken: one number, or one per copy.
+            time: the time that they took, if it is not `count * dt`.
+        """
+        self._states = np.array(state, dtype=np.float64)
+        self._counts[:], self._ended[:], self._has_start_noise[:], self._started = count, False, False, True
+        self._times[:] = self._counts * self.simulator.params["dt"] if time is None else time
         self._trail.clear()
         self._record()
 
     def _restart(self, mask: np.ndarray) -> None:
         simulator, episodes = self.simulator, int(mask.sum())
-        self._states[mask], self._counts[mask], self._ended[mask] = simulator.initial_state, 0, False
+        if not episodes:
+            return
         if simulator.horizon_steps is not None:
             noise = simulator.draw_noise(self.np_random, self._next_episode, episodes, simulator.horizon_steps)
             self._noise[mask] = noise
+        elif simulator.dynamics.random_start is not None:
+            lacking = mask & ~self._has_start_noise
+            self._noise[lacking] = simulator.draw_noise(self.np_random, 0, int(lacking.sum()), 1)
+            self._has_start_noise[mask] = False
+        self._states[mask] = simulator.dynamics.start(simulator.params, self._noise[mask, 0])
+        self._times[mask], self._counts[mask], self._ended[mask] = 0.0, 0, False
         self._next_episode += episodes
 
     def step(self, actions: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        filler = self._ended.copy() if self._ended.any() else None
-        if not self._started or (filler is not None and self._mode is AutoresetMode.DISABLED):
+        """Hold each copy's action for one step.
+
+        Args:
+            actions: a row per copy.
+
+        Returns:
+            What `DiffusionEnv.step` returns, with an entry per copy.
+        """
+        filler = self._ended.copy() if np.count_nonzero(self._ended) else None
+        if not self._started or (filler is not None and self.autoreset_mode is AutoresetMode.DISABLED):
             raise gym.error.ResetNeeded("An episode has ended, or has not begun. Call reset() before step().")
         actions = checks.actions(actions, self._action_shape)
         if filler is not None:
-            actions = np.where(filler[:, None], 0.0, actions)
-        clipped = np.zeros(self.num_envs, dtype=bool)
-        if not np.abs(actions).max() < self._bound:
+            actions = np.where(filler[:, None], np.clip(0.0, self._low, self._high), actions)
+        values = {"action_clipped": np.zeros(self.num_envs, dtype=bool)}
+        if np.count_nonzero((self._low < actions) & (actions < self._high)) < actions.size:
             checks.finite_actions(actions)
-            clipped = (np.abs(actions) > self._bound).any(axis=1)
-            actions = actions.clip(-self._bound, self._bound)
+            values["action_clipped"] = ((actions < self._low) | (actions > self._high)).any(axis=1)
+            actions = actions.clip(self._low, self._high)
 
-        rewards, terminated, truncated = self._advance(actions, filler)
-        info: dict[str, Any] = {"action_clipped": clipped, "_action_clipped": np.ones(self.num_envs, dtype=bool)}
+        rewards, terminated, lengths = self._advance(actions, filler)
+        truncated = self._counts == (self.simulator.truncation_steps or -1)
+        if self.simulator.dynamics.irregular:
+            values["dt"] = lengths
         self._ended = terminated | truncated
-        if self._mode is AutoresetMode.SAME_STEP and self._ended.any():
-            info = self._restart_in_same_step(clipped)
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._ended.any():
+            info = self._restart_in_same_step(values)
+        else:
+            info = {**values, "_action_clipped": self._everyone.copy()}
+            if "dt" in info:
+                info["_dt"] = self._everyone.copy() if filler is None else ~filler
         self._record()
         return self._observations(), rewards, terminated, truncated, info
 
     def _advance(self, actions: np.ndarray, filler: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Step the running copies and restart those in `filler`, which draw no noise for this step."""
+        """Step the running copies and restart those in `filler`, which draw no noise for this step.
+
+        Returns the rewards, which copies terminated, and the steps' lengths.
+        """
         simulator = self.simulator
         running = slice(None) if filler is None else ~filler
-        states, counts = self._states[running], self._counts[running]
-        if simulator.horizon_steps is None:
-            noise = simulator.draw_noise(self.np_random, 0, len(states), 1)[:, 0]
-        else:
-            noise = self._noise[self._copies[running], counts]
-        rewards = np.zeros(self.num_envs)
+        states = self._states[running]
+        rewards, terminated, lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, bool), np.zeros(self.num_envs)
         if len(states):  # a diffusion need not work on no copies at all
-            self._states[running], rewards[running] = simulator.transition(
-                simulator.params, counts * self._dt, states, actions[running], noise
-            )
+            if simulator.horizon_steps is not None:
+                noise = self._noise[self._copies[running], self._counts[running]]
+            else:
+                noise = simulator.draw_noise(self.np_random, 0, len(states), 1)[:, 0]
+                if simulator.dynamics.random_start is not None:
+                    self._noise[running, 0], self._has_start_noise[running] = noise, True
+            step = simulator.dynamics.step(simulator.params, self._times[running], states, actions[running], noise)
+            if simulator.dynamics.irregular:
+                lengths[running] = step.dt
+                if not np.all(step.dt > 0):
+                    raise step_length_error(np.min(step.dt))
+            self._states[running], self._times[running] = step.state, step.time
+            rewards[running], terminated[running] = step.reward, step.terminated
         self._counts += 1
+        if not math.isfinite(self._states.sum() + rewards.sum()):
+            self._started = False
+            raise overflow_error(self._times.max())
         if filler is not None:
             self._restart(filler)
-        terminated = self._counts == (simulator.horizon_steps or -1)
-        if terminated.any():
-            rewards[terminated] += simulator.terminal_reward(simulator.params, self._states[terminated])
-        if not np.isfinite(self._states.sum() + rewards.sum()):
-            self._started = False
-            raise overflow_error(self._counts.max() * self._dt)
-        return rewards, terminated, self._counts == (simulator.truncation_steps or -1)
+        return rewards, terminated, lengths
 
-    def _restart_in_same_step(self, clipped: np.ndarray) -> dict[str, Any]:
+    def _restart_in_same_step(self, values: dict[str, np.ndarray]) -> dict[str, Any]:
         ended, observations = self._ended.copy(), self._observations()
         final = np.full(self.num_envs, None, dtype=object)
         for index in np.flatnonzero(ended):
             final[index] = observations[index]
         self._restart(ended)
         return {
-            "action_clipped": clipped & ~ended,
-            "_action_clipped": ~ended,
+            **_info(values, ~ended),
             "final_obs": final,
             "_final_obs": ended,
-            "final_info": {"action_clipped": clipped & ended, "_action_clipped": ended.copy()},
+            "final_info": _info(values, ended),
             "_final_info": ended.copy(),
         }
 
     def _observations(self) -> np.ndarray:
-        if self.simulator.horizon_steps is None:
-            return self._states.copy()
-        observations = np.empty((self.num_envs, 1 + self._states.shape[1]))
-        observations[:, 0], observations[:, 1:] = self._counts * self._dt, self._states
-        return observations
+        return np.array(self.simulator.dynamics.observe(self.simulator.params, self._times, self._states), np.float64)
 
     def _record(self, replace_last: bool = False) -> None:
         if self.render_mode is not None:
@@ -193,6 +249,7 @@ class DiffusionVectorEnv(VectorEnv):
             self._trail.append(self._states.copy())
 
     def render(self) -> Any:
+        """Returns a frame per copy, or None without a `render_mode`."""
         if self.render_mode is None:
             return None
         trail = np.array(self._trail or [self._states])

@@ -182,10 +182,13 @@ def test_your_own_diffusion_follows_a_plain_loop():
     [({}, "ergodic"), ({"discount_rate": 1}, "discounted"), ({"horizon": 1, "discount_rate": 1}, "episodic")],
 )
 def test_the_objective_follows_from_horizon_and_discount(arguments, objective):
-    assert DiffusionEnv(OWN, **arguments).metadata["objective"] == objective
+    assert (
+        DiffusionEnv(Diffusion(OWN.drift, initial_state=1.0, params=OWN.params), **arguments).metadata["objective"]
+        == objective
+    )
 
 
-@pytest.mark.parametrize("env", [MeanVarianceEnv([0.1, 0.2]), ErgodicLQEnv(B=1, C=0.5), DiffusionEnv(OWN)])
+@pytest.mark.parametrize("env", [MeanVarianceEnv([0.1, 0.2]), ErgodicLQEnv(B=1, C=0.5), DiffusionEnv(OWN, horizon=1)])
 def test_jax_passes_through_the_same_transition(env):
     simulator, size = env.simulator, env.action_space.shape[0]
     inputs = (simulator.params, 0.5, np.array([0.7]), np.full(size, 0.3), np.full(size, -1.1))

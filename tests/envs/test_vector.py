@@ -1,5 +1,7 @@
 """The native vector environment against single ones, and against Gymnasium's own."""
 
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -63,7 +65,12 @@ def comparable(value):
 @pytest.mark.parametrize("end", [{"horizon": 1.5}, {"truncate_after": 1.5}])
 def test_autoreset_is_gymnasiums(mode, end):
     def make():
-        return DiffusionEnv(STILL, dt=0.5, max_action=1.0, **end)
+        return DiffusionEnv(
+            STILL if "horizon" in end else replace(STILL, terminal_reward=Diffusion.terminal_reward),
+            dt=0.5,
+            max_action=1.0,
+            **end,
+        )
 
     ours, theirs = DiffusionVectorEnv(make(), 2, autoreset_mode=mode), SyncVectorEnv([make] * 2, autoreset_mode=mode)
     ours.reset(seed=0), theirs.reset(seed=0)
