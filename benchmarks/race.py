@@ -17,16 +17,14 @@ from typing import Any
 
 from ito_lab.commands.options import add_settings, whole_number
 from ito_lab.compare.entrants import entrant
-from ito_lab.compare.plan import score_of
 from ito_lab.compare.trial import timed_agent
-from ito_lab.environments import make_env
 from ito_lab.evaluation import evaluate
+from ito_lab.problems import open_problem
 from ito_lab.rendering import terminal_table
 
 PPO_STEPS = {"ErgodicLQ-v0": 600_000, "MeanVariance-v0": 4096 * 252}
 MORE_COPIES = 8  # with steps for free, PPO is much faster on more copies and larger minibatches
 FIRST_CHECK, GROWTH = 20_000, 1.5
-TARGET_RATIO = 0.1
 
 
 def merit(agent: Any, env_id: str, score: str) -> float:
@@ -37,9 +35,9 @@ def merit(agent: Any, env_id: str, score: str) -> float:
 
 def run_ppo(env_id: str, score: str, steps: int, seed: int) -> tuple[float, float, float]:
     """The merit after three quarters of the budget, which shows whether it has settled, the final one, and the time."""
-    settings = entrant("ppo", make_env(env_id, {}).metadata, steps).settings
+    settings = entrant("ppo", open_problem(env_id, {}), steps).settings
     settings.update(copies=settings["copies"] * MORE_COPIES, batch_size=settings["batch_size"] * MORE_COPIES)
-    agent, clock = timed_agent("ppo", env_id, {}, seed, settings)
+    _, agent, clock = timed_agent("ppo", env_id, {}, seed, settings)
     merits = []
     for mark in (steps * 3 // 4, steps):
         with clock.running():
@@ -50,7 +48,7 @@ def run_ppo(env_id: str, score: str, steps: int, seed: int) -> tuple[float, floa
 
 def chase(env_id: str, score: str, goal: float, limit: float, seed: int, settings: dict[str, Any]) -> list[float]:
     """Seconds, steps and merit at the first check that meets the goal, if the next does too: a lucky pass is no win."""
-    agent, clock = timed_agent("network", env_id, {}, seed, settings)
+    _, agent, clock = timed_agent("network", env_id, {}, seed, settings)
     reached, now = None, -math.inf
     while reached or clock.seconds < limit:
         try:
@@ -66,7 +64,7 @@ def chase(env_id: str, score: str, goal: float, limit: float, seed: int, setting
 
 
 def race(env_id: str, seeds: range, steps: int, settings: dict[str, Any]) -> None:
-    score = score_of(make_env(env_id, {}))
+    score = open_problem(env_id, {}).score
     sign = -1 if score == "regret" else 1
     ppo = [run_ppo(env_id, score, steps, seed) for seed in seeds]
     _, goal, ppo_seconds = map(median, zip(*ppo, strict=True))
@@ -80,7 +78,7 @@ def race(env_id: str, seeds: range, steps: int, settings: dict[str, Any]) -> Non
     outcome = f"in {ratio:.2f} of that time" if math.isfinite(ratio) else "not within that time"
     print(f"{env_id}\n{terminal_table(header, rows)}")
     print(f"Medians: PPO ends at {score} {sign * goal:.4g} after {steps:,} steps and {ppo_seconds:.1f} s.")
-    print(f"The network agent gets there {outcome} (target: {TARGET_RATIO}).\n", flush=True)
+    print(f"The network agent gets there {outcome}.\n", flush=True)
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
     python benchmarks/tune.py --out runs/tuning [--agents ppo,sac] [--jobs N]
 
-The winners go to lab/ito_lab/compare/tuned.json, and every candidate's score to scores.csv in the folder.
+The winners go to lab/ito_lab/problems/presets/, and every candidate's score to scores.csv in the folder.
 """
 
 import argparse
@@ -11,18 +11,19 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from ito_lab.agents import agent_kind
 from ito_lab.commands.study_options import add_study_options
-from ito_lab.compare.entrants import TUNED_FILE, TUNED_FORMAT_VERSION, untuned
-from ito_lab.compare.plan import MOST_SEEDS, score_of, simulated_time, trial_arguments
+from ito_lab.compare.entrants import Entrant
+from ito_lab.compare.plan import FIRST_TUNING_SEED, simulated_time, trial_arguments
 from ito_lab.compare.trial import run_trial
-from ito_lab.environments import make_env
-from ito_lab.files import csv_text, json_text, read_versioned_json, write_atomically
+from ito_lab.files import csv_text, json_text, write_atomically
+from ito_lab.problems import open_problem, presets
 from ito_lab.rendering import terminal_table
 from ito_lab.study import Run, run_study
 
 Data = dict[str, Any]
 
-SEEDS = (MOST_SEEDS, MOST_SEEDS + 1)
+SEEDS = (FIRST_TUNING_SEED, FIRST_TUNING_SEED + 1)
 CANDIDATES_EACH = 6
 
 
@@ -175,16 +176,18 @@ CANDIDATES: dict[str, dict[str, list[Data]]] = {
 
 def tune(env_id: str, names: list[str], folder: Path, **where: Any) -> tuple[Data, list[list[Any]]]:
     """The best candidate of each agent by its mean score, and a row for every candidate."""
-    env = make_env(env_id, {})
-    score, dt = score_of(env), env.metadata["dt"]
-    steps = round(simulated_time(env.metadata, None) / dt)
+    problem = open_problem(env_id, {})
+    score, dt = problem.score, problem.metadata["dt"]
+    steps = round(simulated_time(problem, None) / dt)
     runs = []
     for name in names:
         assert len(CANDIDATES[env_id][name]) == CANDIDATES_EACH, f"{name} has another budget than the rest"
-        agent, fixed = untuned(name)
+        agent, fixed = agent_kind(name).spelt_out()
         for index, settings in enumerate(CANDIDATES[env_id][name]):
-            arguments = trial_arguments(env_id, {}, score, agent, {**fixed, **settings}, steps, checkpoints=1)
-            runs += [Run(f"{name} {index} {seed}", {**arguments, "seed": seed, "labels": {}}) for seed in SEEDS]
+            arguments = trial_arguments(
+                env_id, {}, score, Entrant(name, agent, {**fixed, **settings}, "given"), steps, 1, {}
+            )
+            runs += [Run(f"{name} {index} {seed}", {**arguments, "seed": seed}) for seed in SEEDS]
     results = run_study(folder / env_id, {"env": env_id, "steps": steps}, runs, run_trial, **where)
 
     sign, chosen, rows = -1 if score == "regret" else 1, {}, []
@@ -197,7 +200,7 @@ def tune(env_id: str, names: list[str], folder: Path, **where: Any) -> tuple[Dat
         best = merits.index(max(merits))
         chosen[name] = CANDIDATES[env_id][name][best]
         rows += [[env_id, name, index, index == best, score, *each] for index, each in enumerate(scores)]
-    return {"task": env.metadata["task"], "dt": dt, "steps": steps, "agents": chosen}, rows
+    return {"task": problem.metadata["task"], "dt": dt, "steps": steps, "agents": chosen}, rows
 
 
 def main() -> None:
@@ -213,10 +216,9 @@ def main() -> None:
     for env_id in [arguments.env] if arguments.env else CANDIDATES:
         names = [name for name in CANDIDATES[env_id] if name in (arguments.agents or known)]
         found, more = tune(env_id, names, folder, jobs=arguments.jobs, scheduler=arguments.scheduler)
-        tuned = read_versioned_json(TUNED_FILE, TUNED_FORMAT_VERSION)
-        task = tuned["tasks"].setdefault(found.pop("task"), {"agents": {}})
-        task.update(found, agents={**task["agents"], **found["agents"]})
-        write_atomically(TUNED_FILE, json_text(tuned))
+        stored = presets.read_presets(task := found.pop("task"))
+        stored["tuned"].update(found, agents={**stored["tuned"]["agents"], **found["agents"]})
+        write_atomically(presets.FOLDER / f"{task}.json", json_text(stored))
         rows += more
     header = ["env", "agent", "candidate", "chosen", "score", *(f"seed_{seed}" for seed in SEEDS)]
     write_atomically(folder / "scores.csv", csv_text(header, rows))

@@ -30,6 +30,11 @@ def cell_text(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
+def with_error(value: float | None, error: float | None) -> str:
+    """A figure and its standard error, in characters that every terminal has."""
+    return cell_text(value) if value is None or not error else f"{cell_text(value)} +- {error:.2g}"
+
+
 def terminal_table(header: Sequence[str], rows: Rows) -> str:
     lines = [list(header), *([cell_text(value) for value in row] for row in rows)]
     widths = [max(len(line[column]) for line in lines) for column in range(len(header))]

@@ -9,13 +9,13 @@ import pytest
 
 from ito_lab.agents import make_agent
 from ito_lab.cli import main
-from ito_lab.compare.entrants import TUNED_FILE, entrant
+from ito_lab.compare.entrants import entrant
 from ito_lab.compare.plan import plan_comparison
 from ito_lab.compare.report import write_report
 from ito_lab.compare.results import read_comparison
 from ito_lab.compare.trial import run_trial
-from ito_lab.environments import make_env
 from ito_lab.evaluation import evaluate
+from ito_lab.problems import open_problem
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "compare-v1"
 LQ = "ErgodicLQ-v0"
@@ -55,7 +55,7 @@ def test_a_sweep_is_reported_and_resumed(tmp_path, monkeypatch, capsys):
 def test_divergence_is_a_result():
     pytest.importorskip("stable_baselines3")
     wild = {"a2c-default": {"learning_rate": 1e38}}
-    plan = plan_comparison(LQ, {"dt": 0.5}, agents=["a2c-default"], steps=200, seeds=1, agent_settings=wild)
+    plan = plan_comparison(LQ, {"dt": 0.5}, agents=["a2c-default"], steps=200, seeds=range(1), agent_settings=wild)
     result = run_trial(plan.runs[0].arguments)
     assert "diverged" in result["failure"] and result["settings"] == "given"
 
@@ -78,12 +78,12 @@ def test_another_budget_does_not_join_a_folder(tmp_path, capsys):
     assert main(["compare", LQ, "--agents", "paper", "--steps", remedy, "--seeds", "1", "--out", str(folder)]) == 0
 
 
-@pytest.mark.parametrize(("task", "env_id"), [("linear-quadratic", LQ), ("mean-variance", "MeanVariance-v0")])
-def test_every_tuned_agent_can_be_made_at_another_time_step(task, env_id):
+@pytest.mark.parametrize("env_id", [LQ, "MeanVariance-v0"])
+def test_every_tuned_agent_can_be_made_at_another_time_step(env_id):
     pytest.importorskip("stable_baselines3")
-    metadata = make_env(env_id, {"dt": 0.25}).metadata
-    for name in json.loads(TUNED_FILE.read_text())["tasks"][task]["agents"]:
-        tuned, plain = entrant(name, metadata, 1000), entrant(f"{name}-default", metadata, 1000)
+    problem = open_problem(env_id, {"dt": 0.25})
+    for name in problem.presets["tuned"]["agents"]:
+        tuned, plain = entrant(name, problem, 1000), entrant(f"{name}-default", problem, 1000)
         assert (tuned.origin, plain.origin) == ("tuned", "default")
         agent = make_agent(tuned.agent, env_id, {"dt": 0.25}, seed=0, settings=tuned.settings)
         if name == "ppo-linear":

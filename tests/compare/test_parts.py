@@ -8,10 +8,12 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from ito_envs import solutions
-from ito_lab.compare.entrants import at_time_step, entrant
+from ito_lab.baselines.settings import at_time_step
+from ito_lab.compare.entrants import entrant
 from ito_lab.compare.plan import plan_comparison
-from ito_lab.compare.stand_in import discount_regret, discounted_optimum
 from ito_lab.compare.statistics import interquartile_mean
+from ito_lab.problems import open_problem
+from ito_lab.problems.stand_in import discount_regret, discounted_optimum
 
 
 def test_the_interquartile_mean_ranks_failures_last():
@@ -84,14 +86,14 @@ def test_tuned_settings_keep_their_meaning_in_time():
 
 
 def test_a_sweep_gives_everyone_the_same_time_and_seeds():
-    plan = plan_comparison("ErgodicLQ-v0", {}, agents=["paper"], time_steps=[0.01, 0.2], steps=4000, seeds=2)
+    plan = plan_comparison("ErgodicLQ-v0", {}, agents=["paper"], time_steps=[0.01, 0.2], steps=4000, seeds=range(2))
     asked = {(run.arguments["env_arguments"]["dt"], run.arguments["steps"], run.arguments["seed"]) for run in plan.runs}
     assert asked == {(0.01, 4000, 0), (0.01, 4000, 1), (0.2, 200, 0), (0.2, 200, 1)}
-    later = plan_comparison("ErgodicLQ-v0", {"dt": 0.1}, agents=["network"], steps=400, seeds=3)
-    assert later.default_folder() == plan.default_folder()
-    assert plan_comparison("ErgodicLQ-v0", {}, agents=["paper"], steps=400).default_folder() != plan.default_folder()
+    later = plan_comparison("ErgodicLQ-v0", {"dt": 0.1}, agents=["network"], steps=400, seeds=range(3))
+    assert later.folder == plan.folder
+    assert plan_comparison("ErgodicLQ-v0", {}, agents=["paper"], steps=400).folder != plan.folder
 
 
 def test_the_network_agent_keeps_its_number_of_updates_at_another_time_step():
-    fine, coarse = (entrant("network", gym.make("ErgodicLQ-v0", dt=dt).metadata, 1).settings for dt in (0.01, 0.04))
+    fine, coarse = (entrant("network", open_problem("ErgodicLQ-v0", {"dt": dt}), 1).settings for dt in (0.01, 0.04))
     assert (coarse["copies"] * 4, coarse["decay_after"] / 4) == (fine["copies"], fine["decay_after"])

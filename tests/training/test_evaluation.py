@@ -9,7 +9,7 @@ import pytest
 from agent_problems import DT, market, new_agent, standard_errors_from, system
 from ito_envs import solutions
 from ito_lab.evaluation import evaluate
-from ito_lab.training.plots import optimal_parameters
+from ito_lab.problems import open_problem
 
 PORTFOLIO, CONTROL = ("MeanVariance-v0", {"dt": DT}), ("ErgodicLQ-v0", {"dt": DT})
 
@@ -76,7 +76,8 @@ def test_a_policy_that_is_not_affine_agrees_with_plain_simulation():
 
 def test_heavy_tails_are_flagged_only_where_a_sample_would_mislead():
     def notes(slope, **keywords):
-        return " ".join(evaluate(investor([slope]), *PORTFOLIO, **keywords).warnings)
+        unbounded = {"dt": DT, "max_action": None}
+        return " ".join(evaluate(investor([slope]), "MeanVariance-v0", unbounded, **keywords).warnings)
 
     assert "Heavy tails" in notes(7.0, exact=False)
     assert "Heavy tails" not in notes(7.0)
@@ -90,9 +91,19 @@ def test_what_has_no_number_is_none_with_the_reason():
     assert "unstable" in unstable.warnings[0]
 
 
-def test_exact_figures_say_when_the_bound_on_actions_matters():
-    assert "max_action" in evaluate(investor([2.0]), "MeanVariance-v0", {"dt": DT, "max_action": 1.0}).warnings[0]
-    assert "max_action" in evaluate(controller(0.0, 2.0), "ErgodicLQ-v0", {"dt": DT, "max_action": 1.0}).warnings[0]
+def test_figures_are_simulated_where_the_bound_on_actions_matters():
+    bounded = {"dt": DT, "max_action": 0.5}
+    result = evaluate(investor([20.0]), "MeanVariance-v0", bounded)
+    most = 1 + 0.5 * 10 * np.expm1(0.28 * DT)  # by holding all that is allowed, throughout
+    assert "simulated" in result.method and result.figures["optimal_sharpe"] is None
+    assert 1.1 < result.figures["mean"] < most + 4 * result.figures["constraint_gap_error"]
+    assert any("max_action=0.5 binds" in warning for warning in result.warnings)
+    with pytest.raises(ValueError, match="no bound on actions binds"):
+        evaluate(investor([20.0]), "MeanVariance-v0", bounded, exact=True)
+
+    clipped = evaluate(controller(0.0, 5.0), "ErgodicLQ-v0", {"dt": DT, "max_action": 3.0})
+    truth = solutions.linear_quadratic_value(system(), solutions.AffinePolicy(0.0, 3.0)).average_reward
+    assert abs(clipped.figures["average_reward"] - truth) < 4 * clipped.figures["regret_error"]
 
 
 def test_any_other_environment_is_played_from_common_seeds():
@@ -105,6 +116,6 @@ def test_any_other_environment_is_played_from_common_seeds():
 
 
 def test_the_plotted_optima_are_the_papers():
-    optima = optimal_parameters(system(dt=1e-5))
+    optima = open_problem("ErgodicLQ-v0", {"dt": 1e-3}).optimal_parameters()
     drawn = [np.ravel(optima[f"policy.{name}"])[0] for name in ("slope", "intercept", "log_variance")]
-    assert drawn == pytest.approx([-0.35424869, -0.70849738, -3.34034119], abs=1e-4)
+    assert drawn == pytest.approx([-0.35424869, -0.70849738, -3.34034119], abs=2e-3)

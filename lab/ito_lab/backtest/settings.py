@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from ito_agents.core.checks import check_choice, check_count, check_number
-from ito_lab.agents import AGENTS
+from ito_lab.agents import KINDS
 from ito_lab.files import json_text, plain, read_versioned_json
 from ito_lab.prices.request import option
 from ito_lab.versions import library_versions
 
 FORMAT_VERSION = 1
 SETTINGS = "settings.json"
-LEARNERS = tuple(name for name in AGENTS if name != "ergodic")
+LEARNERS = tuple(name for name, kind in KINDS.items() if "episodic" in kind.objectives)
 BENCHMARKS = CASH, BUY_AND_HOLD, EQUAL_WEIGHT, MINIMUM_VARIANCE, PLUG_IN = (
     "cash",
     "buy-and-hold",

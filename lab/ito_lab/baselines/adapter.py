@@ -1,6 +1,5 @@
 """A Gymnasium vector environment as Stable-Baselines3's `VecEnv`."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,18 +7,21 @@ from gymnasium.spaces import Dict, Tuple
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
-from ito_envs import DiffusionEnv
-from ito_lab.environments import make_env, make_vector_env
+from ito_envs import DiffusionVectorEnv
+from ito_lab.problems import Problem
+from ito_lab.problems.closed_forms import is_pure
+
+_MOST_COPIES = 4096
 
 
-def same_step_copies(env_id: str, arguments: Mapping[str, Any], copies: int) -> VectorEnv:
-    """Our native vector environment where there is one. Other native ones cannot reset in the same step."""
+def same_step_copies(problem: Problem, copies: int) -> VectorEnv:
+    """Our native vector environment where that is the same problem. Other native ones cannot reset in the same step."""
+    if copies > _MOST_COPIES:
+        raise ValueError(f"A baseline takes at most {_MOST_COPIES:,} copies, not {copies:,}.")
     mode = AutoresetMode.SAME_STEP
-    with make_env(env_id, arguments) as first:
-        is_native = isinstance(first.unwrapped, DiffusionEnv) and first.spec and first.spec.vector_entry_point
-    if is_native:
-        return make_vector_env(env_id, {**arguments, "autoreset_mode": mode}, copies)
-    return SyncVectorEnv([lambda: make_env(env_id, arguments)] * copies, autoreset_mode=mode)
+    if is_pure(problem.env):
+        return DiffusionVectorEnv(problem.env.unwrapped, copies, autoreset_mode=mode)
+    return SyncVectorEnv([lambda: problem.env, *[problem.new_env] * (copies - 1)], autoreset_mode=mode)
 
 
 class VecEnvAdapter(VecEnv):

@@ -1,11 +1,13 @@
 """A Stable-Baselines3 algorithm behind the face of our agents."""
 
+import copy
 import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.vector import VectorEnv
@@ -15,6 +17,7 @@ from ito_agents.base import storage
 from ito_agents.core.checks import DivergenceError, check_choice, check_count, check_rows
 from ito_lab.baselines.settings import BASELINES, full_settings, time_step
 from ito_lab.extras import require_extra
+from ito_lab.problems import Problem, open_problem, problem_type
 from ito_wrappers.vector import BoundedAction, LagrangeMultiplier
 
 FORMAT = "itogym-baseline"
@@ -28,10 +31,17 @@ _LEAST_ANNEALED_SHARE = 0.01
 
 
 class Baseline:
-    """PPO, A2C, SAC or TD3 on copies of a registered environment. `model` is SB3's own object.
+    """PPO, A2C, SAC or TD3 on copies of an environment. `model` is SB3's own object.
 
     The model sees normalised observations, wealth relative to the multiplier, and actions in [-1, 1].
     `predict` takes and gives those of the plain environment.
+
+    Args:
+        name: "ppo", "a2c", "sac" or "td3".
+        env_id: A registered id, `file.py:function`, or a single environment. Further copies of that are deep copies.
+        env_arguments: The keyword arguments that go with an id or a function.
+        seed: Fixes all of the run's randomness. None draws one.
+        settings: SB3's own, such as `learning_rate`, and those that docs/compare.md lists, such as `copies`.
     """
 
     engine = "sb3"
@@ -39,7 +49,7 @@ class Baseline:
     def __init__(
         self,
         name: str,
-        env_id: str,
+        env_id: str | gym.Env[Any, Any],
         env_arguments: Mapping[str, Any] | None = None,
         *,
         seed: int | None = None,
@@ -51,10 +61,11 @@ class Baseline:
 
         self.seed = int(np.random.default_rng().integers(2**32)) if seed is None else check_count("seed", seed, 0)
         given = dict(settings or {})
-        copies = check_count("copies", given.get("copies", 1))
-        env = adapter.same_step_copies(env_id, env_arguments or {}, copies)
+        problem = _problem(env_id, env_arguments)
+        self.settings = full_settings(name, problem, given)
+        copies = self.settings["copies"]
+        env = adapter.same_step_copies(problem, copies)
         self._metadata, self._plain_actions = dict(env.metadata), env.single_action_space
-        self.settings = full_settings(name, self._metadata, given)
         self.engine_reason = f"Stable-Baselines3's {name.upper()} on {copies} {'copy' if copies == 1 else 'copies'}"
         self.num_timesteps = 0
         self._rows: list[dict[str, float]] = []
@@ -68,13 +79,16 @@ class Baseline:
         self._needs_restart = False
 
     def _wrapped(self, env: VectorEnv) -> VectorEnv:
-        self._bounds, self._lagrange = None, None
+        self.action_bounds: tuple[np.ndarray, np.ndarray] | None = None  # what [-1, 1] is mapped onto
+        self._lagrange: LagrangeMultiplier | None = None
         box, reach = env.single_action_space, self.settings["action_range"] or math.inf
         if isinstance(box, Box):
             low, high = np.maximum(box.low, -reach), np.minimum(box.high, reach)
             if not np.isfinite([low, high]).all():
                 raise ValueError("Stable-Baselines3 needs bounded actions. Set action_range to the largest useful one.")
-            env, self._bounds = BoundedAction(env, low, high), (low, high)
+            if (low > high).any():
+                raise ValueError(f"action_range={reach:g} leaves no action that the environment allows. Raise it.")
+            env, self.action_bounds = BoundedAction(env, low, high), (low, high)
         if self._metadata.get("constraint"):
             env = self._lagrange = LagrangeMultiplier(env, step_size=self.settings["multiplier_step_size"])
         return env
@@ -123,6 +137,14 @@ class Baseline:
 
         `callback(agent)` runs after every stretch of steps, and stops learning by returning False.
         After Ctrl-C or a `DivergenceError` the agent stands at its last good update.
+
+        Args:
+            total_timesteps: How many more steps to take, over all copies.
+            callback: A function of the agent, or a list of them.
+            progress_bar: Whether to show one.
+
+        Returns:
+            The baseline itself.
         """
         total = check_count("total_timesteps", total_timesteps, 0)
         callbacks = [callback] if callable(callback) else list(callback or [])
@@ -181,7 +203,17 @@ class Baseline:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[np.ndarray, None]:
-        """The action for one observation or a batch. `deterministic` gives the action without exploration."""
+        """Choose actions, as in Stable-Baselines3.
+
+        Args:
+            observation: One observation, or a batch of them.
+            state: Unused.
+            episode_start: Unused.
+            deterministic: Whether to leave out the exploration.
+
+        Returns:
+            The action or actions, and None.
+        """
         shape = self.model.observation_space.shape
         rows, is_single = check_rows("observation", observation, shape)
         if self.multiplier is not None:
@@ -193,14 +225,18 @@ class Baseline:
         else:
             with self._predicting.active():
                 actions = self.model.predict(seen)[0]
-        if self._bounds is not None:
-            low, high = self._bounds
+        if self.action_bounds is not None:
+            low, high = self.action_bounds
             actions = np.clip((low + high) / 2 + (high - low) / 2 * actions, low, high)
         actions = actions.astype(self._plain_actions.dtype)
         return actions[0] if is_single else actions, None
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all that is needed to predict and to learn further, atomically and without pickles."""
+        """Write all that is needed to predict and to learn further, atomically and without pickles.
+
+        Args:
+            path: The file, which `load_baseline` opens.
+        """
         from ito_lab.baselines import model
 
         header = {
@@ -215,14 +251,36 @@ class Baseline:
         storage.write_archive(path, header, {**self._good, **model.replay_arrays(self.model)})
 
 
+def _problem(env: Any, env_arguments: Mapping[str, Any] | None) -> Problem:
+    if isinstance(env, str):
+        return open_problem(env, env_arguments or {})
+    if not isinstance(env, gym.Env):
+        raise ValueError(
+            f"A baseline takes an id or a single Gymnasium environment, not {type(env).__name__}. "
+            "For several copies, pass settings={'copies': n}."
+        )
+    if env_arguments:
+        raise ValueError("env_arguments go with an id. The environment that you passed is made already.")
+    return problem_type(env)(env, lambda: copy.deepcopy(env))
+
+
 def _all_finite(arrays: Mapping[str, np.ndarray]) -> bool:
     return all(np.isfinite(array).all() for array in arrays.values())
 
 
 def load_baseline(
-    path: str | os.PathLike[str], env_id: str, env_arguments: Mapping[str, Any] | None = None
+    path: str | os.PathLike[str], env_id: str | gym.Env[Any, Any], env_arguments: Mapping[str, Any] | None = None
 ) -> Baseline:
-    """Open what `Baseline.save` wrote. Further learning starts new episodes."""
+    """Open what `Baseline.save` wrote. It keeps its settings, and further learning starts new episodes.
+
+    Args:
+        path: The file.
+        env_id: The environment that it learnt on, as `Baseline` takes it.
+        env_arguments: The keyword arguments that go with an id.
+
+    Returns:
+        The baseline, ready to predict and to learn.
+    """
     header, arrays = storage.read_archive(path, FORMAT, FORMAT_VERSION)
     try:
         agent = Baseline(header["agent"], env_id, env_arguments, seed=header["seed"], settings=header["settings"])

@@ -1,6 +1,7 @@
 """Building an SB3 model on a wrapped environment, and turning all that it has learnt into plain arrays and back."""
 
 import math
+import random
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -49,7 +50,7 @@ def build_model(
 
 
 class OwnRandomness:
-    """SB3 draws from NumPy's and torch's global generators. Inside `active()` those are this model's own."""
+    """SB3 seeds Python's, NumPy's and torch's global generators. Inside `active()` they are this model's own."""
 
     def __init__(self) -> None:
         self._state = _global_state()
@@ -65,13 +66,14 @@ class OwnRandomness:
             _set_global_state(outside)
 
 
-def _global_state() -> tuple[Any, torch.Tensor]:
-    return np.random.get_state(), torch.get_rng_state()  # noqa: NPY002
+def _global_state() -> dict[str, Any]:
+    return {"python": random.getstate(), "numpy": np.random.get_state(), "torch": torch.get_rng_state()}  # noqa: NPY002
 
 
-def _set_global_state(state: tuple[Any, torch.Tensor]) -> None:
-    np.random.set_state(state[0])  # noqa: NPY002
-    torch.set_rng_state(state[1])
+def _set_global_state(state: dict[str, Any]) -> None:
+    random.setstate(state["python"])
+    np.random.set_state(state["numpy"])  # noqa: NPY002
+    torch.set_rng_state(state["torch"])
 
 
 def _tensors(model: Any) -> dict[str, torch.Tensor]:

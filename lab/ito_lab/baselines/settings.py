@@ -3,9 +3,13 @@
 import inspect
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
+from gymnasium.spaces import flatdim
+
 from ito_agents.core.checks import check_choice, check_count, check_number
+from ito_lab.problems import Problem
 
 _ON_POLICY = ("learning_rate", "n_steps", "gae_lambda", "ent_coef", "vf_coef", "max_grad_norm", "normalize_advantage")
 _OFF_POLICY = ("learning_rate", "buffer_size", "learning_starts", "batch_size", "tau", "train_freq", "gradient_steps")
@@ -18,9 +22,9 @@ SB3_SETTINGS = {
 BASELINES = tuple(SB3_SETTINGS)
 
 _OWN_OF_BASELINE = {"ppo": {"log_std_init": 0.0}, "a2c": {"log_std_init": 0.0}, "td3": {"action_noise": 0.1}}
-_ACTION_RANGE_OF_TASK = {"mean-variance": 5.0, "linear-quadratic": 3.0}
 _SB3_DISCOUNT = 0.99
-_STAND_IN_RATE = 1.0  # SB3's discount, at the linear-quadratic task's dt of 0.01
+MOST_WEIGHTS = 10_000_000  # of one network
+MOST_KEPT_NUMBERS = 200_000_000  # in a rollout, a replay buffer or one layer's output for a minibatch
 
 _COUNTS = {"copies", "anneal_steps", "n_steps", "batch_size", "n_epochs", "buffer_size", "train_freq", "policy_delay"}
 _LEAST_OF_COUNT = {**dict.fromkeys(_COUNTS, 1), "learning_starts": 0, "gradient_steps": -1, "sde_sample_freq": -1}
@@ -40,37 +44,64 @@ def time_step(metadata: Mapping[str, Any]) -> float:
     return metadata.get("dt") or 1.0
 
 
-def full_settings(name: str, metadata: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Every setting of the baseline, checked, with the defaults of this task for those not given."""
+def full_settings(name: str, problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every setting of the baseline, checked, with the defaults of this problem for those not given."""
+    metadata = problem.metadata
     if "gamma" in given:
         raise ValueError("Set discount_rate instead of gamma: a step is discounted by exp(-discount_rate * dt).")
     signature = inspect.signature(algorithm(name)).parameters
     defaults: dict[str, Any] = {
         "copies": 1,
         "discount_rate": _default_discount_rate(metadata),
-        "action_range": _ACTION_RANGE_OF_TASK.get(metadata.get("task") or ""),
+        "action_range": None,
         "normalize_observations": True,
         "normalize_rewards": True,
         "net_arch": None,
         "anneal_steps": None,
         **_OWN_OF_BASELINE.get(name, {}),
         **{key: signature[key].default for key in SB3_SETTINGS[name]},
+        **problem.defaults(name, action_scale=1.0 if "action_range" in given else None),
     }
-    if "log_std_init" in defaults and metadata.get("task") == "linear-quadratic":
-        # SB3's spread of 1 in the task's own units. Stretched over the action range, it shakes the system too hard.
-        defaults["log_std_init"] = -math.log(defaults["action_range"])
     if metadata.get("constraint"):
         # Copies that end together make one update, so the paper's step for 10 episodes grows with them.
         defaults["multiplier_step_size"] = min(0.5, 0.005 * max(10, check_count("copies", given.get("copies", 1))))
     for key in given:
         check_choice(f"setting of {name}", key, defaults)
-    return {**defaults, **{key: _checked(key, value, defaults[key]) for key, value in given.items()}}
+    settings = {**defaults, **{key: _checked(key, value, defaults[key]) for key, value in given.items()}}
+    _check_sizes(settings, problem.env)
+    return settings
+
+
+def _check_sizes(settings: Mapping[str, Any], env: Any) -> None:
+    observed, actions = flatdim(env.observation_space), flatdim(env.action_space)
+    layers = settings["net_arch"] or [256, 256]
+    networks = list(layers.values()) if isinstance(layers, Mapping) else [layers]
+    for widths in networks:
+        if (weights := sum(a * b for a, b in pairwise([observed, *widths, actions]))) > MOST_WEIGHTS:
+            raise ValueError(
+                f"net_arch gives a network of {weights:,} weights, and the limit is {MOST_WEIGHTS:,}. Use fewer units."
+            )
+    row, units = 2 * observed + actions + 3, max(map(sum, networks), default=0) + 1
+    rollout = settings["n_steps"] * settings["copies"]
+    if "buffer_size" in settings:
+        batch = settings["batch_size"]
+        kept = {"buffer_size": settings["buffer_size"] * row, "n_steps": batch * settings["n_steps"] * row}
+    else:
+        batch = min(rollout, settings.get("batch_size", rollout))
+        kept = {"n_steps": rollout * row}
+    for key, numbers in {**kept, "batch_size" if "batch_size" in settings else "copies": batch * units}.items():
+        if numbers > MOST_KEPT_NUMBERS:
+            raise ValueError(
+                f"{key}={settings[key]:,} would keep {numbers:.3g} numbers in memory, and the limit is "
+                f"{MOST_KEPT_NUMBERS:.3g}. Lower it."
+            )
 
 
 def _default_discount_rate(metadata: Mapping[str, Any]) -> float:
-    if "objective" not in metadata:
+    """SB3 cannot learn a long-run average, so its usual discount stands in for one."""
+    if metadata.get("objective", "ergodic") == "ergodic":
         return -math.log(_SB3_DISCOUNT) / time_step(metadata)
-    return _STAND_IN_RATE if metadata["objective"] == "ergodic" else metadata["discount_rate"] or 0.0
+    return metadata["discount_rate"] or 0.0
 
 
 def _checked(key: str, value: Any, default: Any) -> Any:
@@ -101,3 +132,31 @@ def _checked_layers(value: Any) -> Any:
     if not isinstance(value, list | tuple):
         raise ValueError(f"net_arch must list the layers' widths, such as [64,64], not {value!r}.")
     return [check_count("A width in net_arch", width) for width in value]
+
+
+def at_time_step(agent: str, settings: Mapping[str, Any], ratio: float, steps: int) -> dict[str, Any]:
+    """A baseline's settings for `ratio` times as many steps per unit of time, and a budget of `steps`.
+
+    Rollouts, traces and n-step returns keep their length in time, and a unit of time keeps its gradient steps
+    and SAC's entropy bonus.
+    """
+
+    def scaled(key: str, default: int = 1) -> int:
+        return max(1, round(settings.get(key, default) * ratio))
+
+    moved = {key: scaled(key) for key in ("n_steps", "learning_starts") if key in settings}
+    new: dict[str, Any] = {**settings, **moved}
+    if "anneal_steps" in settings:
+        new["anneal_steps"] = steps
+    if "gae_lambda" in settings:
+        new["gae_lambda"] = round(settings["gae_lambda"] ** (1 / ratio), 6)
+    if agent == "ppo" and {"batch_size", "n_steps"} <= settings.keys():
+        new["batch_size"] = max(2, math.ceil(settings["batch_size"] * new["n_steps"] / settings["n_steps"]))
+    if agent == "sac" and settings.get("ent_coef", "auto") != "auto":
+        learnt, _, weight = str(settings["ent_coef"]).rpartition("_")  # "auto_0.01" learns it, starting from 0.01
+        new["ent_coef"] = f"auto_{float(weight) / ratio:.6g}" if learnt else float(weight) / ratio
+    if agent in ("sac", "td3"):
+        new["train_freq"] = scaled("train_freq")
+        per_step = settings.get("gradient_steps", 1) / (settings.get("train_freq", 1) * ratio)
+        new["gradient_steps"] = max(1, round(per_step * new["train_freq"]))
+    return new

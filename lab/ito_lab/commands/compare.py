@@ -5,10 +5,11 @@ import math
 import warnings
 from typing import Any
 
-from ito_lab.commands.options import add_json, add_settings, parse_value, whole_number
+from ito_lab import user_code
+from ito_lab.commands.options import add_json, add_reference, add_settings, parse_value, whole_number
 from ito_lab.commands.study_options import add_study_options
 from ito_lab.compare.entrants import NAMES, UNTUNED
-from ito_lab.compare.plan import plan_comparison
+from ito_lab.compare.plan import plan_comparison, seed_range
 from ito_lab.compare.report import terminal_text, write_report
 from ito_lab.compare.results import read_comparison
 from ito_lab.compare.trial import run_trial
@@ -17,7 +18,7 @@ from ito_lab.study import run_study
 
 
 def _names(text: str) -> list[str]:
-    return [name.strip().lower() for name in text.split(",") if name.strip()]
+    return [name if user_code.is_file_name(name) else name.lower() for name in map(str.strip, text.split(",")) if name]
 
 
 def _time_steps(text: str) -> list[float]:
@@ -48,6 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(default: 512 episodes of the portfolio, 500 units of time of ErgodicLQ-v0, else 50,000 steps)",
     )
     parser.add_argument("--seeds", type=whole_number(1), default=5, metavar="N", help="runs per row (default: 5)")
+    parser.add_argument("--first-seed", type=whole_number(0), default=0, metavar="S", help="default: 0")
+    add_reference(parser)
     add_settings(parser, "--env", "an argument of the environment")
     add_settings(parser, "--set", "a setting of one agent, as in ppo.learning_rate=0.001")
     add_study_options(parser)
@@ -57,7 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _by_agent(settings: list[tuple[str, Any]]) -> dict[str, dict[str, Any]]:
     grouped: dict[str, dict[str, Any]] = {}
     for key, value in settings:
-        agent, dot, name = key.partition(".")
+        agent, dot, name = key.rpartition(".")
         if not dot:
             raise ValueError(f"--set {key} does not say which agent it is for. Write it as in --set ppo.{key}=...")
         grouped.setdefault(agent, {})[name] = value
@@ -71,11 +74,12 @@ def run(arguments: argparse.Namespace) -> None:
         agents=arguments.agents,
         time_steps=arguments.dt,
         steps=arguments.steps,
-        seeds=arguments.seeds,
+        seeds=seed_range(arguments.first_seed, arguments.seeds),
         agent_settings=_by_agent(arguments.set),
+        reference=arguments.reference,
+        folder=arguments.out,
     )
-    folder = arguments.out or plan.default_folder()
-    plan.check_budget(folder)
+    folder = plan.folder
     run_study(folder, plan.settings, plan.runs, run_trial, jobs=arguments.jobs, scheduler=arguments.scheduler)
     comparison = read_comparison(folder)
     write_report(comparison, folder)

@@ -7,7 +7,7 @@ from typing import Any
 from ito_lab.commands.options import add_json, add_settings
 from ito_lab.commands.price_options import add_price_options, price_keywords, read_prices
 from ito_lab.environments import make_env
-from ito_lab.evaluation import evaluate
+from ito_lab.problems import open_problem
 from ito_lab.training import report
 from ito_lab.training.folder import TrainingRun
 
@@ -43,14 +43,15 @@ def run(arguments: argparse.Namespace) -> None:
     training = TrainingRun.read(arguments.folder)
     agent, trained_on = training.saved_agent(arguments.folder), make_env(training.env, training.training_arguments)
     env_arguments = _env_arguments(training, arguments)
-    env = make_env(training.env, env_arguments)
+    problem = open_problem(training.env, env_arguments)
+    env = problem.env
     for kind in ("observation", "action"):
         before, now = (getattr(each, f"{kind}_space").shape for each in (trained_on, env))
         if before != now:
             remedy = "Keep the sizes." if arguments.prices is None else "Choose as many assets with --assets."
             raise ValueError(f"The agent's {kind}s have shape {before}, and this environment's {now}. {remedy}")
-    evaluation = evaluate(agent, training.env, env_arguments)
+    evaluation = problem.evaluate(agent, untrained=training.new_agent())
     if any(env.metadata.get(key) != trained_on.metadata.get(key) for key in ("horizon", "constraint")):
         evaluation.warnings.append("The agent still acts for the horizon and the target that it was trained on.")
     result = report.result_of(training, agent, evaluation, arguments.folder)
-    report.show(result, training, env, evaluation, arguments.json)
+    report.show(result, training, problem, evaluation, arguments.json)

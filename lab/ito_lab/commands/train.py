@@ -14,9 +14,9 @@ from ito_lab import agents
 from ito_lab.commands.options import add_json, add_settings, whole_number
 from ito_lab.commands.price_options import add_price_options, price_keywords, read_prices
 from ito_lab.environments import make_env
-from ito_lab.evaluation import evaluate
 from ito_lab.files import json_text, new_folder, plain, write_atomically
 from ito_lab.interruption import interruptible
+from ito_lab.problems import open_problem
 from ito_lab.rendering import png, preload_plotting
 from ito_lab.training import plots, report
 from ito_lab.training.folder import AGENT, FORMAT_VERSION, RESULT, SETTINGS, PriceSplit, TrainingRun, write_agent
@@ -27,7 +27,7 @@ _MOST_QUICK_ACTIONS = 12  # a Newton run's time grows with about the fourth powe
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("env_id", metavar="ENV", nargs="?", help="MeanVariance-v0, ErgodicLQ-v0 or any registered id")
-    parser.add_argument("--agent", choices=agents.AGENTS, help="default: newton where it applies, else the paper's")
+    parser.add_argument("--agent", metavar="NAME", help="default: newton where it applies, else the paper's")
     parser.add_argument("--steps", type=whole_number(1), metavar="N", help="steps in all (default: by agent)")
     parser.add_argument("--seed", type=whole_number(0), metavar="S", help="default: 0")
     add_settings(parser, "--env", "an argument of the environment, such as mu=0.1")
@@ -83,8 +83,7 @@ def _start(arguments: argparse.Namespace) -> tuple[TrainingRun, Any, Path]:
         _add_prices(run, arguments)
     elif price_keywords(arguments) or arguments.train_fraction is not None:
         raise ValueError("The options for reading and splitting prices need --prices FILE.")
-    env = make_env(run.env, run.training_arguments)
-    run.agent = arguments.agent or agents.default_agent(env.metadata, run.settings)
+    run.agent = arguments.agent or agents.default_agent(open_problem(run.env, run.training_arguments), run.settings)
     agent = run.new_agent()
     run.steps = arguments.steps or agents.default_steps(run.agent, agent)
     if run.prices is not None and _is_large_newton(run, agent) and "batch_size" not in run.settings:
@@ -146,24 +145,18 @@ def _learn(run: TrainingRun, agent: Any, folder: Path) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     training, agent, folder = _start(arguments) if arguments.resume is None else _resume(arguments)
-    if _is_large_newton(training, agent):
-        warnings.warn(
-            f"With {agent.task.action_size} actions or assets, each of Newton's solves can take many minutes. "
-            "Choose fewer (--assets), or use --agent offline. `itogym backtest` is quick on many assets.",
-            stacklevel=1,
-        )
+    for advice in agents.agent_kind(training.agent).advice(agent):
+        warnings.warn(advice, stacklevel=1)
     preload_plotting()
     _learn(training, agent, folder)
-    env = make_env(training.env, training.test_arguments)
-    evaluation = evaluate(agent, training.env, training.test_arguments)
+    problem = open_problem(training.env, training.test_arguments)
+    evaluation = problem.evaluate(agent, untrained=training.new_agent())
     result = report.result_of(training, agent, evaluation, folder)
-    figures = {"parameters.png": plots.parameter_figure(agent.history, plots.optimal_parameters(env))}
-    if evaluation.terminal_wealth is not None:
-        target = env.metadata["constraint"]["target"]
-        figures["wealth.png"] = plots.wealth_figure(evaluation.terminal_wealth, result["mean"], target)
+    figures = {"parameters.png": plots.parameter_figure(agent.history, problem.optimal_parameters())}
+    figures |= problem.plots(agent, evaluation)
     for name, figure in figures.items():
         write_atomically(folder / name, png(figure))
     write_atomically(folder / RESULT, json_text({"format_version": FORMAT_VERSION, **result}))
-    report.show(result, training, env, evaluation, arguments.json)
+    report.show(result, training, problem, evaluation, arguments.json)
     if not arguments.json:
         print(f"Saved in {folder}: {', '.join([AGENT, 'history.csv', *figures])}")

@@ -8,66 +8,117 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gymnasium.spaces import Box
-
 from ito_agents.core.checks import check_count
-from ito_envs import ErgodicLQEnv, MeanVarianceEnv
-from ito_lab.agents import BASELINES, make_agent
-from ito_lab.compare.entrants import default_names, entrant, full_name, untuned
-from ito_lab.environments import make_env
-from ito_lab.extras import require_extra
+from ito_lab import user_code
+from ito_lab.agents import agent_kind, make_agent
+from ito_lab.compare.entrants import Entrant, check_entrants, default_names, entrant, full_name
+from ito_lab.environments import short_name
+from ito_lab.problems import Problem, open_problem
 from ito_lab.study import Run
 from ito_lab.study.store import stored_settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in version 1, action ranges and bounds did not follow the problem's parameters
 CHECKPOINTS = 6
-MOST_SEEDS = 1000  # seeds from here on are for tuning
+MOST_SEEDS = 1000
+FIRST_TUNING_SEED = 1000
 
 Data = dict[str, Any]
 
-_DEFAULT_EPISODES, _DEFAULT_TIME, _DEFAULT_STEPS = 512, 500.0, 50_000
+_DEFAULT_STEPS = 50_000
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`settings` is what every run in a folder shares. Agents, time steps and seeds may be added later."""
+    """`settings` is what every run in `folder` shares. Agents, time steps and seeds may be added later."""
 
+    folder: Path
     settings: Data
     runs: list[Run]
 
-    def default_folder(self) -> Path:
-        """The same for every request that could share a folder, so that repeating a command resumes it."""
-        digest = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode()).hexdigest()[:8]
-        return Path("runs") / f"compare-{re.sub(r'[^A-Za-z0-9_-]+', '_', self.settings['env'])}-{digest}"
 
-    def check_budget(self, folder: Path) -> None:
-        """A folder fixes the simulated time, which the user gives as steps of the smallest time step."""
-        if (stored := stored_settings(folder)) is None:
-            return
-        time = self.settings["time"]
-        if stored != self.settings and {**stored, "time": time} == self.settings:
-            steps = round(max(run.arguments["steps"] for run in self.runs) * stored["time"] / time)
-            raise ValueError(
-                f"{folder} holds runs with another budget. Use --steps {steps}, which gives the same simulated time "
-                "at your smallest time step, or choose another --out."
-            )
+def seed_range(first: int, count: int) -> range:
+    if check_count("seeds", count) > MOST_SEEDS or first < FIRST_TUNING_SEED < first + count:
+        raise ValueError(
+            f"A comparison takes at most {MOST_SEEDS} seeds, which must not run on into those from "
+            f"{FIRST_TUNING_SEED}, which were used for tuning. Lower --seeds."
+        )
+    return range(first, first + count)
 
 
-def score_of(env: Any) -> str:
-    """The figure of the evaluator by which agents are ranked."""
-    if isinstance(env.unwrapped, ErgodicLQEnv):
-        return "regret"
-    if isinstance(env.unwrapped, MeanVarianceEnv):
-        return "sharpe"
-    return "average_reward" if env.metadata.get("objective") == "ergodic" else "mean_return"
-
-
-def simulated_time(metadata: Mapping[str, Any], steps: int | None) -> float:
+def simulated_time(problem: Problem, steps: int | None) -> float:
     """The budget in units of time, or in steps where the environment declares no time step."""
-    if steps is None and metadata.get("task"):
-        return _DEFAULT_EPISODES * metadata["horizon"] if metadata["horizon"] else _DEFAULT_TIME
+    if steps is None and problem.default_time:
+        return problem.default_time
     steps = _DEFAULT_STEPS if steps is None else check_count("steps", steps)
-    return float(f"{steps * (metadata.get('dt') or 1):.12g}")
+    return float(f"{steps * (problem.metadata.get('dt') or 1):.12g}")
+
+
+def trial_arguments(
+    env_id: str, env_arguments: Data, score: str, who: Entrant, steps: int, checkpoints: int, labels: Data
+) -> Data:
+    """What `run_trial` takes, but for `seed`. It copies `labels` into its result."""
+    arguments = {
+        "comparison": FORMAT_VERSION,
+        "labels": labels,
+        "env": env_id,
+        "env_arguments": env_arguments,
+        "score": score,
+        "agent": who.agent,
+        "settings": who.settings,
+        "steps": steps,
+        "checkpoints": checkpoints,
+    }
+    return {**arguments, **_present(agent_file=user_code.fingerprint(who.agent))}
+
+
+def check_makes(who: Entrant, env_id: str, env_arguments: Data) -> None:
+    """Refuse now what would fail after other agents' runs. A baseline takes seconds to import, and suits any task."""
+    if not agent_kind(who.agent).is_baseline or who.origin == "given":
+        make_agent(who.agent, env_id, env_arguments, seed=0, settings=who.settings)
+
+
+def _present(**values: Any) -> Data:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def _default_folder(settings: Data) -> Path:
+    """The same for every request that could share a folder, so that repeating a command resumes it."""
+    name = short_name(env) if user_code.is_file_name(env := settings["env"]) else re.sub(r"[^A-Za-z0-9_-]+", "_", env)
+
+    def folder(version: int) -> Path:
+        digest = hashlib.sha256(json.dumps({**settings, "comparison": version}, sort_keys=True).encode()).hexdigest()
+        return Path("runs") / f"compare-{name}-{digest[:8]}"
+
+    return folder(1) if folder(1).exists() else folder(FORMAT_VERSION)
+
+
+def _settings_in(folder: Path, settings: Data, finest_steps: int) -> Data:
+    """A folder of version 1 goes on by its own rules, so that its rows stay comparable."""
+    if (stored := stored_settings(folder)) is None:
+        return settings
+    if stored.get("comparison") == 1:
+        settings = {**settings, "comparison": 1, "score": stored.get("score")}
+    if stored != settings and {**stored, "time": settings["time"]} == settings:
+        steps = round(finest_steps * stored["time"] / settings["time"])
+        raise ValueError(
+            f"{folder} holds runs with another budget. Use --steps {steps}, which gives the same simulated time "
+            "at your smallest time step, or choose another --out."
+        )
+    return settings
+
+
+def _variants(env_id: str, shared: Data, time_steps: Sequence[float]) -> list[tuple[Problem, Data]]:
+    """The problem at each time step with its arguments, the finest last."""
+    if not time_steps:
+        problem = open_problem(env_id, shared)
+        if not problem.has_paper_families:
+            return [(problem, shared)]
+        time_steps = [problem.metadata["dt"]]  # spelt out, so that a later --dt finds these runs
+    variants = [{**shared, "dt": dt} for dt in sorted(set(time_steps), reverse=True)]
+    problems = [(open_problem(env_id, each), each) for each in variants]
+    if any(problem.metadata.get("dt") != each["dt"] for problem, each in problems):
+        raise ValueError(f"{env_id} does not show the dt that it is given in its metadata. Leave out --dt.")
+    return problems
 
 
 def plan_comparison(
@@ -77,62 +128,47 @@ def plan_comparison(
     agents: Sequence[str] | None = None,
     time_steps: Sequence[float] = (),
     steps: int | None = None,
-    seeds: int = 5,
+    seeds: range = range(5),
     agent_settings: Mapping[str, Data] | None = None,
+    reference: str | None = None,
+    folder: Path | None = None,
 ) -> Plan:
     """`steps` is the budget at the smallest time step; larger ones get the same simulated time."""
-    if check_count("seeds", seeds) > MOST_SEEDS:
-        raise ValueError(f"seeds must be at most {MOST_SEEDS}: later seeds were used for tuning.")
     shared = dict(env_arguments)
     if "dt" in shared:
         if time_steps:
             raise ValueError("The time step is given twice. Use --dt, and leave out --env dt=.")
         time_steps = [shared.pop("dt")]
-    if not time_steps and score_of(env := make_env(env_id, shared)) in ("regret", "sharpe"):
-        time_steps = [env.metadata["dt"]]  # spelt out, so that a later --dt finds these runs
-    variants = [{**shared, "dt": dt} for dt in dict.fromkeys(time_steps)] or [shared]
-    envs = sorted(((make_env(env_id, each), each) for each in variants), key=lambda pair: -pair[1].get("dt", 0))
-    finest = envs[-1][0]
-    if time_steps and any(env.metadata.get("dt") != each["dt"] for env, each in envs):
-        raise ValueError(f"{env_id} does not show the dt that it is given in its metadata. Leave out --dt.")
-
-    names = default_names(finest.metadata, isinstance(finest.action_space, Box)) if agents is None else agents
+    variants = _variants(env_id, shared, time_steps)
+    finest, _ = variants[-1]
+    names = default_names(finest) if agents is None else agents
     names = list(dict.fromkeys(full_name(name, finest.metadata) for name in names))
     given = {full_name(name, finest.metadata): each for name, each in (agent_settings or {}).items()}
-    _check_entrants(names, given)
+    check_entrants(names, given)
+    if reference is not None:
+        user_code.load(reference)
 
-    time, score = simulated_time(finest.metadata, steps), score_of(finest)
+    time = simulated_time(finest, steps)
+    files = _present(
+        env_file=user_code.fingerprint(env_id), reference=reference, reference_file=user_code.fingerprint(reference)
+    )
+    settings = {"comparison": FORMAT_VERSION, "env": env_id, "env_arguments": shared, "time": time}
+    settings |= {"score": finest.score, **files}
+    folder = folder or _default_folder(settings)
+    settings = _settings_in(folder, settings, max(1, round(time / (finest.metadata.get("dt") or 1))))
+    is_first_version = settings["comparison"] == 1
+
     cells = {}
-    for env, arguments in envs:
-        dt = env.metadata.get("dt")
+    for problem, arguments in variants:
+        dt = problem.metadata.get("dt")
         budget = max(1, round(time / (dt or 1)))
         for name in names:
-            each = entrant(name, env.metadata, budget, given.get(name))
-            if each.agent not in BASELINES or name in given:  # refuse now what would fail after other agents' runs
-                make_agent(each.agent, env_id, arguments, seed=0, settings=each.settings)
-            cells[name if dt is None else f"{name} dt={dt:.12g}"] = {
-                "labels": {"agent": name, "dt": dt, "settings": each.origin, "budget": budget},
-                **trial_arguments(env_id, arguments, score, each.agent, each.settings, budget, CHECKPOINTS),
-            }
-    settings = {"comparison": FORMAT_VERSION, "env": env_id, "env_arguments": shared, "time": time, "score": score}
-    runs = [Run(f"{cell} seed={seed}", {**each, "seed": seed}) for seed in range(seeds) for cell, each in cells.items()]
-    return Plan(settings, runs)
-
-
-def trial_arguments(
-    env_id: str, env_arguments: Data, score: str, agent: str, settings: Data, steps: int, checkpoints: int
-) -> Data:
-    """What `run_trial` takes, but for `seed` and the `labels` that it copies into its result."""
-    names = ("env", "env_arguments", "score", "agent", "settings", "steps", "checkpoints")
-    return dict(zip(names, (env_id, env_arguments, score, agent, settings, steps, checkpoints), strict=True))
-
-
-def _check_entrants(names: Sequence[str], given: Mapping[str, Data]) -> None:
-    if not names:
-        raise ValueError("There is no agent to compare. Name some, as in --agents newton,ppo.")
-    for name in given:
-        if name not in names:
-            raise ValueError(f"There are settings for {name}, which is not compared. Add it to --agents.")
-    for name in names:
-        if untuned(name)[0] in BASELINES:
-            require_extra("sb3", f"The agent {name}")
+            who = entrant(name, problem, budget, given.get(name), action_scale=1.0 if is_first_version else None)
+            check_makes(who, env_id, arguments)
+            labels = {"agent": name, "dt": dt, "settings": who.origin, "budget": budget}
+            cell = trial_arguments(env_id, arguments, settings["score"], who, budget, CHECKPOINTS, labels) | files
+            if is_first_version:
+                del cell["comparison"]
+            cells[name if dt is None else f"{name} dt={dt:.12g}"] = cell
+    runs = [Run(f"{cell} seed={seed}", {**each, "seed": seed}) for seed in seeds for cell, each in cells.items()]
+    return Plan(folder, settings, runs)

@@ -1,13 +1,14 @@
 """A comparison's figures. An agent has the same colour in all of them; baselines are dashed and defaults dotted."""
 
+import zlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ito_lab.compare.entrants import UNTUNED
+from ito_lab.compare.entrants import UNTUNED, stored_kind
 from ito_lab.compare.plan import CHECKPOINTS
-from ito_lab.compare.results import Cell, Comparison
+from ito_lab.compare.results import LOWER_IS_BETTER, Cell, Comparison
 from ito_lab.compare.statistics import Estimate
 from ito_lab.rendering import new_figure, plot_text
 
@@ -17,25 +18,30 @@ if TYPE_CHECKING:
 
 SCORE_LABELS = {
     "regret": "regret (lower is better)",
+    "share_missed": "share missed (lower is better)",
+    "objective": "objective (higher is better)",
     "sharpe": "Sharpe ratio (higher is better)",
     "average_reward": "average reward (higher is better)",
     "mean_return": "mean return (higher is better)",
 }
-_COLOURS = {
-    "newton": "#1f5fbf", "network": "#1b9e77", "offline": "#7b4fb5", "ergodic": "#7b4fb5", "online": "#17a2c4",
-    "emv": "#666666", "ppo": "#e6550d", "ppo-linear": "#d9a400", "a2c": "#8c564b", "sac": "#c51b3a", "td3": "#e377c2",
-}  # fmt: skip
+_OTHER_COLOURS = ("#00767a", "#6b8e00", "#3f3f9f", "#9c2f8f", "#5f4b32", "#008f39", "#404040")
 _LEAST_REGRET_SHOWN = 1e-4  # the scale is linear below this, so that zero has a place
+
+
+def colour_of(agent: str) -> str:
+    """An agent that the table does not know gets a colour from its name."""
+    kind = stored_kind(agent)
+    return kind.colour if kind else _OTHER_COLOURS[zlib.crc32(agent.encode()) % len(_OTHER_COLOURS)]
 
 
 def _line(axes: "Axes", cell: Cell, places: Sequence[float | None], estimates: Sequence[Estimate]) -> None:
     x, (value, low, high) = np.array(places, dtype=float), np.array(estimates, dtype=float).T
-    is_untuned, colour = cell.agent.endswith(UNTUNED), _COLOURS[cell.agent.removesuffix(UNTUNED)]
+    is_untuned, colour = cell.agent.endswith(UNTUNED), colour_of(cell.agent)
     style: dict[str, Any] = {
         "linestyle": ":" if is_untuned else "--" if cell.is_baseline else "-",
         "marker": "x" if is_untuned else "o",
     }
-    axes.plot(x, value, color=colour, markersize=4, label=cell.agent, **style)
+    axes.plot(x, value, color=colour, markersize=4, label=plot_text(cell.agent), **style)
     if len(set(places)) > 1:
         axes.fill_between(x, low, high, color=colour, alpha=0.1, linewidth=0)
     else:
@@ -50,7 +56,7 @@ def _finish(axes: "Axes", score: str, label: str) -> None:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.xaxis.set_major_formatter("{x:,.10g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
-    if score == "regret":
+    if score in LOWER_IS_BETTER:
         axes.set_yscale("symlog", linthresh=_LEAST_REGRET_SHOWN, linscale=0.4)
         axes.set_ylim(-_LEAST_REGRET_SHOWN / 3, 2 * max(axes.dataLim.y1, _LEAST_REGRET_SHOWN))
     axes.set_xlabel(label)
@@ -82,7 +88,7 @@ def _draw_sweep(axes: "Axes", comparison: Comparison, cells: Sequence[Cell]) -> 
 
 def _panels(comparison: Comparison, count: int, width: float, height: float) -> tuple["Figure", Any]:
     figure = new_figure(width, height)
-    panels = figure.subplots(1, count, sharey=comparison.score != "regret", squeeze=False)[0]
+    panels = figure.subplots(1, count, sharey=comparison.score not in LOWER_IS_BETTER, squeeze=False)[0]
     panels[0].set_ylabel(SCORE_LABELS[comparison.score])
     return figure, panels
 

@@ -5,17 +5,24 @@ from typing import Any
 
 from ito_lab.compare import plots
 from ito_lab.compare.results import Cell, Comparison
-from ito_lab.files import csv_text, write_atomically
-from ito_lab.rendering import Page, Rows, png, terminal_table
+from ito_lab.files import csv_text, write_together
+from ito_lab.rendering import Page, Rows, png, terminal_table, with_error
 
-_CURVE_COLUMNS = ("steps", "seconds", "cpu_seconds", "score")
+_SPENT = ("steps", "seconds", "cpu_seconds")
 _METHOD = (
     "Every agent gets the same seeds and the same budget of steps. One evaluator scores the mean action on the same "
     "random numbers, without the entropy bonus. A figure is the interquartile mean over the seeds, with a 95% "
     "bootstrap interval; a failed run ranks last, and a dash means that there is no finite figure. Times are for one "
     "thread, and count compilation but not evaluation. A name that ends in -default has the agent's untuned settings."
 )
+SHARE_MISSED = (
+    "The share missed is (best - learnt) / (best - plain), in the task's own objective. 0 is the optimum, and 1 is no "
+    "better than the problem's plain policy, which needs little or no feedback."
+)
 _EXPLANATIONS = {
+    "share_missed": SHARE_MISSED,
+    "objective": "The objective is the task's own: discounted where it discounts, and per unit of time where it is "
+    "ergodic. A regret is measured against the optimum, or against your reference policy where none is known.",
     "regret": "Regret is the best average reward less the agent's. Stable-Baselines3 has no average-reward mode, so it "
     "learns with a discount: discount_regret is the regret that this alone would leave to a perfect learner.",
     "sharpe": "The Sharpe ratio is the mean gain over the standard deviation of terminal wealth. It ignores the scale "
@@ -23,25 +30,28 @@ _EXPLANATIONS = {
 }
 
 
-def _table(cells: list[Cell]) -> tuple[list[str], Rows]:
-    rows = [cell.row() for cell in cells]
-    return list(rows[0]), [list(row.values()) for row in rows]
-
-
 def _short_table(cells: list[Cell]) -> tuple[list[str], Rows]:
     """For people: the interval's columns have short names, and times three digits."""
-    header, rows = _table(cells)
 
     def shown(name: str, value: Any) -> Any:
         return float(f"{value:.3g}") if value is not None and name.endswith("seconds") else value
 
-    names = [name.removeprefix(f"{cells[0].score}_") for name in header]
-    return names, [list(map(shown, header, row)) for row in rows]
+    rows = [cell.row() for cell in cells]
+    names = [name.removeprefix(f"{cells[0].score}_") for name in rows[0]]
+    return names, [list(map(shown, row, row.values())) for row in rows]
+
+
+def _yardstick_table(cells: list[Cell], names: list[str]) -> tuple[list[str], Rows]:
+    rows = [[cell.label, *(with_error(*cell.yardstick(name).values()) for name in names)] for cell in cells]
+    return ["with standard errors", *(name.replace("_", " ") for name in names)], rows
 
 
 def terminal_text(comparison: Comparison) -> str:
     caption = f"{plots.SCORE_LABELS[comparison.score]}: interquartile mean over seeds, with its 95% bootstrap interval"
-    return f"{comparison.settings['env']}, {caption}\n\n{terminal_table(*_short_table(comparison.cells))}"
+    parts = [f"{comparison.settings['env']}, {caption}", terminal_table(*_short_table(comparison.cells))]
+    if comparison.yardsticks:
+        parts.append(terminal_table(*_yardstick_table(comparison.cells, comparison.yardsticks)))
+    return "\n\n".join(parts)
 
 
 def page(comparison: Comparison) -> str:
@@ -59,6 +69,8 @@ def page(comparison: Comparison) -> str:
     for dt in reversed(comparison.time_steps):
         page.heading("Results" if dt is None else f"Time step {dt:.4g}")
         page.table(*_short_table(comparison.at(dt)))
+        if comparison.yardsticks:
+            page.table(*_yardstick_table(comparison.at(dt), comparison.yardsticks))
         page.figure(plots.curves_figure(comparison, dt), "Learning curves against steps and against wall time")
     if warnings := comparison.warnings():
         page.heading("Warnings")
@@ -69,14 +81,18 @@ def page(comparison: Comparison) -> str:
 
 def write_report(comparison: Comparison, folder: Path) -> None:
     """Write summary.csv, curves.csv, headline.png and report.html. All are derived from the stored runs."""
+    key = "share_missed" if comparison.score == "share_missed" else "score"
     points = [
-        [cell.agent, cell.dt, run["seed"], *(point[name] for name in _CURVE_COLUMNS)]
+        [cell.agent, cell.dt, run["seed"], *(point[name] for name in (*_SPENT, key))]
         for cell in comparison.cells
         for run in cell.runs
         for point in run["curve"]
     ]
-    header = ["agent", "dt", "seed", *_CURVE_COLUMNS[:-1], comparison.score]
-    write_atomically(folder / "summary.csv", csv_text(*_table(comparison.cells)))
-    write_atomically(folder / "curves.csv", csv_text(header, points))
-    write_atomically(folder / "headline.png", png(plots.headline_figure(comparison)))
-    write_atomically(folder / "report.html", page(comparison))
+    rows = comparison.rows()
+    files = {
+        "summary.csv": csv_text(list(rows[0]), [row.values() for row in rows]),
+        "curves.csv": csv_text(["agent", "dt", "seed", *_SPENT, comparison.score], points),
+        "headline.png": png(plots.headline_figure(comparison)),
+        "report.html": page(comparison),
+    }
+    write_together(folder, files)

@@ -1,17 +1,22 @@
 """A comparison's stored runs, gathered by agent and time step."""
 
+import math
+import re
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ito_lab.agents import BASELINES
-from ito_lab.compare.entrants import NAMES, UNTUNED, untuned
+from ito_lab.compare.entrants import report_order, stored_kind
 from ito_lab.compare.plan import CHECKPOINTS, FORMAT_VERSION
-from ito_lab.compare.statistics import Estimate, interquartile_mean
+from ito_lab.compare.statistics import Estimate, interquartile_error, interquartile_mean
+from ito_lab.problems.measures import YARDSTICKS, finite
 from ito_lab.study import read_study
 
 Data = dict[str, Any]
+
+LOWER_IS_BETTER = ("regret", "share_missed")
 
 _OVERSHOOT_THAT_MATTERS = 1.1
 _OTHER_FIGURES = {"sharpe": ("optimal_sharpe", "mean"), "regret": ("discount_regret",)}
@@ -28,15 +33,16 @@ class Cell:
 
     @property
     def is_baseline(self) -> bool:
-        return untuned(self.agent)[0] in BASELINES
+        return (kind := stored_kind(self.agent)) is not None and kind.is_baseline
 
     @property
     def label(self) -> str:
         return self.agent if self.dt is None else f"{self.agent} at dt={self.dt:.4g}"
 
     def estimate(self, checkpoint: int = CHECKPOINTS - 1) -> Estimate:
-        scores = [run["curve"][checkpoint]["score"] if checkpoint < len(run["curve"]) else None for run in self.runs]
-        return interquartile_mean(scores, lower_is_better=self.score == "regret")
+        key = "share_missed" if self.score == "share_missed" else "score"
+        scores = [run["curve"][checkpoint][key] if checkpoint < len(run["curve"]) else None for run in self.runs]
+        return interquartile_mean(scores, lower_is_better=self.score in LOWER_IS_BETTER)
 
     def spent(self, what: str, checkpoint: int = CHECKPOINTS - 1) -> float | None:
         """`steps`, `seconds` or `cpu_seconds` up to a checkpoint, over the runs that reached it."""
@@ -46,6 +52,15 @@ class Cell:
     def figure(self, name: str) -> float | None:
         values = [value for run in self.runs if (value := run["figures"].get(name)) is not None]
         return interquartile_mean(values).value if values else None
+
+    def yardstick(self, name: str) -> Data:
+        """A failed run ranks last. The standard error joins the spread over seeds and the evaluation's own."""
+        values = [run["figures"].get(name) for run in self.runs]
+        value, error = interquartile_mean(values, lower_is_better=name in LOWER_IS_BETTER).value, None
+        if value is not None:
+            spread = interquartile_error([each for each in values if each is not None])
+            error = finite(math.hypot(spread, self.figure(f"{name}_error") or 0.0))
+        return {name: value, f"{name}_error": error}
 
     def row(self) -> Data:
         steps = self.spent("steps")
@@ -72,7 +87,7 @@ class Comparison:
 
     @property
     def score(self) -> str:
-        return self.settings["score"]
+        return self.cells[0].score
 
     @property
     def time_steps(self) -> list[float | None]:
@@ -82,28 +97,51 @@ class Comparison:
         return [cell for cell in self.cells if cell.dt == dt]
 
     def optimum(self, dt: float | None) -> float | None:
-        if self.score == "regret":
+        if self.score in LOWER_IS_BETTER:
             return 0.0
-        return next(filter(None, (cell.figure("optimal_sharpe") for cell in self.at(dt))), None)
+        known = (cell.figure(f"optimal_{self.score}") for cell in self.at(dt))
+        return next((value for value in known if value is not None), None)
+
+    @property
+    def yardsticks(self) -> list[str]:
+        return [name for name in YARDSTICKS if any(cell.figure(name) is not None for cell in self.cells)]
 
     def rows(self) -> list[Data]:
-        return [cell.row() for cell in self.cells]
+        rows = [cell.row() for cell in self.cells]
+        for row, cell in zip(rows, self.cells, strict=True):
+            for name in self.yardsticks:
+                row |= {key: value for key, value in cell.yardstick(name).items() if key not in row}
+        return rows
 
     def warnings(self) -> list[str]:
-        """What makes the comparison unequal, then each warning or failure with the runs that had it."""
-        found = []
-        if len({len(cell.runs) for cell in self.cells}) > 1:
-            found.append("The rows have different numbers of seeds. Repeat the command with one --seeds for all.")
-        concerned: dict[str, list[str]] = {}
-        for cell in self.cells:
-            steps, budget = cell.spent("steps"), cell.runs[0]["budget"]
-            if steps and steps > _OVERSHOOT_THAT_MATTERS * budget:
-                found.append(f"{cell.label} took {steps:,.0f} steps, not {budget:,}, to finish a batch. Raise --steps.")
-            if failures := [run["failure"] for run in cell.runs if run["failure"] is not None]:
-                found.append(f"{cell.label} failed in {len(failures)} of {len(cell.runs)} runs. First: {failures[0]}")
-            for text, count in Counter(text for run in cell.runs for text in run["warnings"]).items():
-                concerned.setdefault(text, []).append(f"{cell.label} ({count} of {len(cell.runs)})")
-        return found + [f"{text} Runs: {', '.join(labels)}." for text, labels in concerned.items()]
+        found = run_warnings({cell.label: cell.runs for cell in self.cells})
+        if self.settings["comparison"] == 1 and self.score == "mean_return" and self.time_steps != [None]:
+            found.append("This folder ranks by the undiscounted return. For the task's own objective, use a new --out.")
+        return found
+
+
+def run_warnings(groups: Mapping[str, list[Data]]) -> list[str]:
+    """What makes a comparison unequal, then each failure and warning with the runs that had it. Groups are by label."""
+    found = []
+    if len({len(runs) for runs in groups.values()}) > 1:
+        found.append("The rows have different numbers of seeds. Repeat the command with one --seeds for all.")
+    concerned: dict[str, list[str]] = {}
+    for label, runs in groups.items():
+        steps, budget = max((point["steps"] for run in runs for point in run["curve"]), default=0), runs[0]["budget"]
+        if steps > _OVERSHOOT_THAT_MATTERS * budget:
+            found.append(f"{label} took {steps:,} steps, not {budget:,}, to finish a batch. Raise --steps.")
+        if failures := [run["failure"] for run in runs if run["failure"] is not None]:
+            found.append(f"{label} failed in {len(failures)} of {len(runs)} runs. First: {failures[0]}")
+        # Warnings that differ only in their numbers are one warning, of which the first stands for all.
+        texts = [text for run in runs for text in run["warnings"]]
+        for form, count in Counter(map(_form, texts)).items():
+            first = next(text for text in texts if _form(text) == form)
+            concerned.setdefault(first, []).append(f"{label} ({count} of {len(runs)})")
+    return found + [f"{text} Runs: {', '.join(labels)}." for text, labels in concerned.items()]
+
+
+def _form(text: str) -> str:
+    return re.sub(r"-?\d[\d.,e+-]*", "", text)
 
 
 def read_comparison(folder: str | Path) -> Comparison:
@@ -113,12 +151,15 @@ def read_comparison(folder: str | Path) -> Comparison:
     if settings["comparison"] > FORMAT_VERSION:
         raise ValueError(f"{folder} was written by a later release of itogym. Upgrade itogym.")
     groups: dict[tuple[str, float | None], list[Data]] = {}
-    for result in sorted(results.values(), key=_place):
+    for result in sorted(
+        results.values(), key=lambda run: (-(run["dt"] or 0), report_order(run["agent"]), run["seed"])
+    ):
         groups.setdefault((result["agent"], result["dt"]), []).append(result)
-    return Comparison(settings, [Cell(*key, settings["score"], runs) for key, runs in groups.items()])
-
-
-def _place(result: Data) -> tuple[Any, ...]:
-    """Ours before the baselines, and each variant beside its agent."""
-    name = result["agent"]
-    return -(result["dt"] or 0), NAMES.index(untuned(name)[0]), name.removesuffix(UNTUNED), name, result["seed"]
+    # The share missed ranks as the objective does, and says more. Only a run finds out whether there is one.
+    shares = [
+        run["figures"]["share_missed"]
+        for run in results.values()
+        if settings["score"] == "objective" and not run["failure"]
+    ]
+    score = "share_missed" if shares and None not in shares else settings["score"]
+    return Comparison(settings, [Cell(*key, score, runs) for key, runs in groups.items()])

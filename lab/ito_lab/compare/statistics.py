@@ -19,6 +19,16 @@ class Estimate(NamedTuple):
     high: float | None
 
 
+def _resampled(values: np.ndarray) -> np.ndarray:
+    return trim_mean(np.random.default_rng(0).choice(values, (_RESAMPLES, len(values))), _TRIMMED, axis=1)
+
+
+def interquartile_error(values: Sequence[float]) -> float:
+    """The standard error of the interquartile mean, by the bootstrap."""
+    with np.errstate(over="ignore"):
+        return float(_resampled(np.sort(values)).std())
+
+
 def interquartile_mean(scores: Sequence[float | None], *, lower_is_better: bool = False) -> Estimate:
     """The mean without the best and the worst quarter of the runs, rounded down, with a percentile bootstrap.
 
@@ -26,7 +36,7 @@ def interquartile_mean(scores: Sequence[float | None], *, lower_is_better: bool 
     """
     worst = math.inf if lower_is_better else -math.inf
     values = np.sort([worst if score is None else score for score in scores])
-    resampled = trim_mean(np.random.default_rng(0).choice(values, (_RESAMPLES, len(values))), _TRIMMED, axis=1)
+    resampled = _resampled(values)
     bounds = np.quantile(resampled, [0.025, 0.975], method="inverted_cdf") if len(values) > 1 else [worst] * 2
     numbers = (trim_mean(values, _TRIMMED), *bounds)
     return Estimate(*(float(number) if math.isfinite(number) else None for number in numbers))

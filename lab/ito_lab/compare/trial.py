@@ -1,5 +1,7 @@
 """One run of a comparison: an agent learns from one seed, and is evaluated along the way."""
 
+import functools
+import json
 import math
 import time
 import warnings
@@ -9,15 +11,14 @@ from typing import Any
 
 import jax
 
-from ito_envs import ErgodicLQEnv
-from ito_lab.agents import BASELINES, make_agent
-from ito_lab.compare.stand_in import discount_regret
-from ito_lab.environments import make_env
-from ito_lab.evaluation import evaluate
+from ito_lab import user_code
+from ito_lab.agents import agent_kind, make_agent
+from ito_lab.problems import Problem, open_problem
+from ito_lab.problems.general import FEW_EPISODES
 
 Data = dict[str, Any]
 
-_PATHS_ALONG_THE_WAY = 128  # the last evaluation has the evaluator's full number
+_RETURNS = ("mean_return", "average_reward")  # scores that a brief evaluation may leave out
 
 
 class Stopwatch:
@@ -36,16 +37,13 @@ class Stopwatch:
             self.cpu_seconds += time.process_time() - cpu
 
 
-def timed_agent(
-    name: str, env_id: str, env_arguments: Data, seed: int, settings: Data, *, recompile: bool = True
-) -> tuple[Any, Stopwatch]:
-    """A new agent and its clock, on which imports do not count, and compilation does even if it was done before."""
-    make_agent(name, env_id, env_arguments, seed=seed, settings=settings)
-    if recompile:
-        jax.clear_caches()
+def timed_agent(name: str, env_id: str, env_arguments: Data, seed: int, settings: Data) -> tuple[Any, Any, Stopwatch]:
+    """Two equal new agents, and the second one's clock. Imports do not count on it, and compilation always does."""
+    twin = make_agent(name, env_id, env_arguments, seed=seed, settings=settings)
+    jax.clear_caches()
     clock = Stopwatch()
     with clock.running():
-        return make_agent(name, env_id, env_arguments, seed=seed, settings=settings), clock
+        return twin, make_agent(name, env_id, env_arguments, seed=seed, settings=settings), clock
 
 
 def checkpoints(steps: int, count: int) -> list[int]:
@@ -53,36 +51,44 @@ def checkpoints(steps: int, count: int) -> list[int]:
     return [math.ceil(steps / 2**halvings) for halvings in reversed(range(count))]
 
 
+@functools.lru_cache(maxsize=16)
+def _problem(env_id: str, env_arguments: str, _fingerprint: str | None) -> Problem:
+    """A worker solves each problem once, however many runs it has on it."""
+    return open_problem(env_id, json.loads(env_arguments))
+
+
 def run_trial(arguments: Data) -> Data:
     """`curve` has a point for each checkpoint that was reached. `failure` says why there is no final score."""
     env_id, env_arguments, score = arguments["env"], arguments["env_arguments"], arguments["score"]
+    kind, settings = agent_kind(arguments["agent"]), arguments["settings"]
+    problem = _problem(env_id, json.dumps(env_arguments), arguments.get("env_file"))
+    if "comparison" not in arguments and kind.is_baseline:  # version 1
+        settings = {**problem.defaults(kind.name, action_scale=1.0), **settings}
+    reference = user_code.load(arguments["reference"]) if "reference" in arguments else None
+    evaluate = functools.partial(problem.evaluate, reference=reference, brief=score not in _RETURNS)
     marks = checkpoints(arguments["steps"], arguments["checkpoints"])
     curve: list[Data] = []
     result = {**arguments["labels"], "seed": arguments["seed"], "curve": curve, "figures": {}, "warnings": []}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # those of a half-trained agent; the final ones are stored with the result
-        agent, clock = timed_agent(
-            arguments["agent"],
-            env_id,
-            env_arguments,
-            arguments["seed"],
-            arguments["settings"],
-            recompile=len(marks) > 1,
-        )
-        env = make_env(env_id, env_arguments).unwrapped
-        is_simulated_at_once = score in ("regret", "sharpe")
+        untrained, agent, clock = timed_agent(kind.name, env_id, env_arguments, arguments["seed"], settings)
         try:
             for mark in marks:
                 if mark > agent.num_timesteps:  # whole batches may have carried the agent past this one
                     with clock.running():
                         agent.learn(mark - agent.num_timesteps)
-                    few = is_simulated_at_once and agent.num_timesteps < marks[-1]
-                    evaluation = evaluate(agent, env_id, env_arguments, episodes=_PATHS_ALONG_THE_WAY if few else None)
-                curve.append({"steps": agent.num_timesteps, **vars(clock), "score": evaluation.figures[score]})
+                    is_last = mark == marks[-1] or agent.num_timesteps >= marks[-1]
+                    few = FEW_EPISODES if problem.metadata.get("dt") else None
+                    evaluation = evaluate(agent, untrained=untrained) if is_last else evaluate(agent, episodes=few)
+                scores = {"score": evaluation.figures[score], "share_missed": evaluation.figures["share_missed"]}
+                curve.append({"steps": agent.num_timesteps, **vars(clock), **scores})
         except FloatingPointError as error:
             return {**result, "failure": str(error)}
-    if arguments["agent"] in BASELINES and isinstance(env, ErgodicLQEnv):
-        evaluation.figures["discount_regret"] = discount_regret(env, agent.settings["discount_rate"])
-    failure = None if evaluation.figures[score] is not None else " ".join(evaluation.warnings)
-    notes = [*agent.notes, *([] if failure else evaluation.warnings)]
-    return {**result, "figures": evaluation.figures, "warnings": notes, "failure": failure}
+    if failure := getattr(agent, "failure", None):
+        curve[-1].update(score=None, share_missed=None)
+        return {**result, "failure": failure}
+    if evaluation.figures[score] is None:
+        return {**result, "figures": evaluation.figures, "failure": " ".join(evaluation.warnings) or evaluation.method}
+    if kind.is_baseline:
+        evaluation.figures |= problem.stand_in_figures(agent.settings["discount_rate"])
+    return {**result, "figures": evaluation.figures, "warnings": [*agent.notes, *evaluation.warnings], "failure": None}

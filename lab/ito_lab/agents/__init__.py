@@ -1,0 +1,69 @@
+"""Agents by their command-line names. `table.py` says what each is; nothing else in the lab asks for a name."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ito_agents import Task
+from ito_agents.core.checks import check_choice
+from ito_lab import user_code
+from ito_lab.agents.kinds import AgentKind
+from ito_lab.agents.own import OwnKind
+from ito_lab.agents.table import KINDS
+from ito_lab.problems import Problem
+
+AGENTS = tuple(KINDS)
+BASELINES = tuple(name for name, kind in KINDS.items() if kind.is_baseline)
+
+
+def agent_kind(name: str) -> AgentKind:
+    """The row of the table for a name, or one for a class of the user's own, named as `file.py:Class`."""
+    if user_code.is_file_name(name):
+        return OwnKind(name=name, summary="an agent of your own")
+    return KINDS[check_choice("agent", name, AGENTS)]
+
+
+def default_agent(problem: Problem, settings: Mapping[str, Any]) -> str:
+    """The first row of the table that offers itself for this problem and these settings."""
+    return next(name for name, kind in KINDS.items() if kind.is_default(problem, settings))
+
+
+def default_steps(name: str, agent: Any) -> int:
+    """The paper's budget for the paper's agents, and elsewhere one that takes well under a few minutes."""
+    return agent_kind(name).steps(agent)
+
+
+def _checked(settings: Mapping[str, Any]) -> dict[str, Any]:
+    if "seed" in settings:
+        raise ValueError("The seed is no setting of an agent. Use --seed.")
+    return dict(settings)
+
+
+def make_agent(
+    name: str, env_id: str, env_arguments: Mapping[str, Any], *, seed: int, settings: Mapping[str, Any]
+) -> Any:
+    """Besides an agent's own settings, ours take `engine`, and `copies` to learn on a vector environment."""
+    return agent_kind(name).make(env_id, dict(env_arguments), seed, _checked(settings))
+
+
+def load_agent(
+    path: Path, name: str, env_id: str, env_arguments: Mapping[str, Any], settings: Mapping[str, Any]
+) -> Any:
+    """Open what `make_agent` made from the same arguments, ready to learn further."""
+    return agent_kind(name).load(path, env_id, dict(env_arguments), dict(settings))
+
+
+def log_agent(name: str | None) -> str:
+    """Check that an agent can learn from a log. None stands for the first one that can."""
+    able = [each for each, kind in KINDS.items() if kind.takes_logs]
+    if name is not None and not agent_kind(name).takes_logs:
+        raise ValueError(
+            f"{name} learns only from actions that it chose itself, so it cannot learn from a log. "
+            f"Use --agent {' or '.join(able)}."
+        )
+    return name or able[0]
+
+
+def make_log_agent(name: str | None, task: Task, *, seed: int, settings: Mapping[str, Any]) -> Any:
+    """An agent without an environment, ready for `learn_from`."""
+    return agent_kind(log_agent(name)).make_for_task(task, seed, _checked(settings))

@@ -1,0 +1,41 @@
+"""What the problems with a closed form share."""
+
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ito_envs import DiffusionEnv
+
+_HARMLESS_WRAPPERS = (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
+
+
+def is_pure(env: Any) -> bool:
+    """Whether `env` does just what its `Diffusion` says. A subclass or a wrapper may change any step."""
+    while type(env) in _HARMLESS_WRAPPERS:
+        env = env.env
+    return all(getattr(type(env), name) is getattr(DiffusionEnv, name) for name in ("step", "reset"))
+
+
+def is_unchanged(env: Any, kind: type) -> bool:
+    """Whether the closed forms of `kind` describe `env`."""
+    return is_pure(env) and type(env.unwrapped) is kind and not env.metadata.get("irregular_steps")
+
+
+def check_exact(asked: bool | None, is_exact: bool) -> None:
+    if asked and not is_exact:
+        raise ValueError(
+            "Only an affine policy has an exact value, on one of the paper's two tasks and where no bound on actions "
+            "binds. Leave out exact=True."
+        )
+
+
+def log_variances(covariance: np.ndarray) -> Any:
+    """As the Gaussian families hold them: each entry's variance given the earlier entries."""
+    return 2 * np.log(np.diag(np.linalg.cholesky(covariance))) if covariance.any() else []
+
+
+def power_of_two(ratio: float) -> float:
+    """The nearest one, so that a small change of a parameter leaves a preset as it is."""
+    return 2.0 ** round(math.log2(ratio)) if 0 < ratio < math.inf else 1.0

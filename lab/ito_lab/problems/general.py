@@ -1,0 +1,224 @@
+"""The problem that serves any environment."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from gymnasium.spaces import Box
+
+from ito_lab.problems.episodes import Episodes, play
+from ito_lab.problems.measures import EVALUATION_SEED, Evaluation, Figures, standard_error, yardsticks
+from ito_lab.problems.policies import Policy, RangeWatch, batch_policy
+from ito_lab.problems.presets import read_presets
+from ito_lab.rendering import terminal_table, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_EPISODES = 1_000_000
+MOST_STEPS_OF_A_PATH = 2_000_000
+FEW_EPISODES = 128
+
+_EPISODES = 100  # of an environment that can only be stepped copy by copy
+_UNDISCOUNTED_EPISODES = 20
+_SIGNIFICANT = 2.0  # standard errors
+_OBJECTIVES = {"episodic": "total reward", "discounted": "discounted reward", "ergodic": "average reward"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to evaluate, and how. With `brief`, figures that take a simulation of their own are left out."""
+
+    agent: Any
+    policy: Policy
+    reference: Policy | None
+    exact: bool | None
+    episodes: int | None
+    seed: int
+    brief: bool
+
+
+class Problem:
+    """An environment, with how to score it, how to show the result, and the settings that suit it.
+
+    Args:
+        env: A single environment.
+        new_env: Makes another copy of it.
+    """
+
+    takes_prices: ClassVar[bool] = False
+    has_paper_families: ClassVar[bool] = False  # whether our agents know the form of its solution
+
+    def __init__(self, env: Any, new_env: Callable[[], Any]) -> None:
+        self.env, self.new_env, self.metadata = env, new_env, env.metadata
+
+    @property
+    def has_continuous_actions(self) -> bool:
+        return isinstance(self.env.action_space, Box)
+
+    @property
+    def score(self) -> str:
+        """The figure by which `compare` ranks agents."""
+        return "objective" if self.metadata.get("dt") else "mean_return"
+
+    @property
+    def objective_name(self) -> str:
+        kind = "discounted" if self.metadata.get("discount_rate") else self.metadata.get("objective")
+        return _OBJECTIVES[kind or "episodic"]
+
+    @property
+    def default_time(self) -> float | None:
+        """The simulated time that `compare` gives a run, where the problem has a budget of its own."""
+        return None
+
+    @property
+    def action_scale(self) -> float:
+        """How many times larger useful actions are than those for which the presets were chosen."""
+        return 1.0
+
+    @functools.cached_property
+    def presets(self) -> dict[str, Any]:
+        return read_presets(self.metadata.get("task"))
+
+    def defaults(self, agent: str, action_scale: float | None = None) -> dict[str, Any]:
+        """The settings that an agent has here, unless it is given others."""
+        return self.scaled(self.presets.get("defaults", {}).get(agent, {}), action_scale)
+
+    def scaled(self, settings: dict[str, Any], action_scale: float | None = None) -> dict[str, Any]:
+        """Preset `settings` with an action range that follows this problem's parameters."""
+        if "action_range" not in settings:
+            return dict(settings)
+        return {**settings, "action_range": settings["action_range"] * (action_scale or self.action_scale)}
+
+    def check_size(self) -> None:
+        """Refuse, before any learning, a problem that could not be evaluated afterwards."""
+        if (steps := self._path_time() / (self.metadata.get("dt") or math.inf)) > MOST_STEPS_OF_A_PATH:
+            raise ValueError(
+                f"Evaluating this problem takes paths of {steps:.3g} steps, and the limit is "
+                f"{MOST_STEPS_OF_A_PATH:,}. Use a larger dt."
+            )
+
+    def _path_time(self) -> float:
+        return self.metadata.get("horizon") or 5 / (self.metadata.get("discount_rate") or math.inf)
+
+    def evaluate(
+        self,
+        agent: Any,
+        *,
+        untrained: Any = None,
+        reference: Any = None,
+        exact: bool | None = None,
+        episodes: int | None = None,
+        seed: int = EVALUATION_SEED,
+        brief: bool = False,
+    ) -> Evaluation:
+        """Score the mean action of `agent`. `ito_lab.evaluation.evaluate` describes the arguments."""
+        if episodes is not None and not (episodes == int(episodes) and 1 <= episodes <= MOST_EPISODES):
+            raise ValueError(f"episodes must be a whole number from 1 to {MOST_EPISODES:,}, not {episodes!r}.")
+        policy = batch_policy(agent, self.env)
+        if (bounds := getattr(agent, "action_bounds", None)) is not None:
+            policy = RangeWatch(policy, bounds, self.env.action_space)
+        request = Request(
+            agent=agent,
+            policy=policy,
+            reference=None if reference is None else batch_policy(reference, self.env),
+            exact=exact,
+            episodes=episodes,
+            seed=seed,
+            brief=brief,
+        )
+        result = self._measure(request)
+        if isinstance(policy, RangeWatch):
+            result.warnings += policy.warnings()
+        if untrained is not None:
+            result.warnings += self._setback_warnings(result, untrained, request)
+        share, error = result.figures["share_missed"], result.figures["share_missed_error"]
+        if share is not None and share - _SIGNIFICANT * (error or 0.0) > 1 + 1e-9:
+            result.warnings.append(f"The learnt policy is worse than the plain one: its share missed is {share:.3g}.")
+        return result
+
+    def _measure(self, request: Request) -> Evaluation:
+        return self._by_returns(request)
+
+    def _by_returns(self, request: Request) -> Evaluation:
+        """An environment that declares no time step has no objective but the sum of its rewards."""
+        episodes = request.episodes or _EPISODES
+        played = play(self.new_env, request.policy, episodes, request.seed)
+        returns = played.returns
+        figures = self._return_figures(played) | yardsticks(returns.mean(), standard_error(returns))
+        if request.reference is not None:
+            others = play(self.new_env, request.reference, episodes, request.seed).returns
+            regrets = others - returns
+            figures |= {"regret": float(regrets.mean()), "regret_error": standard_error(regrets)}
+            figures["reference_objective"] = float(others.mean())
+        return Evaluation(figures, f"{episodes} episodes, undiscounted")
+
+    def _return_figures(self, played: Episodes) -> Figures:
+        return {
+            "mean_return": float(played.returns.mean()),
+            "mean_return_error": standard_error(played.returns),
+            "average_reward": float(played.returns.sum() / played.time) if self.metadata.get("dt") else None,
+            "optimal_average_reward": None,
+        }
+
+    def _merit(self, figures: Figures) -> tuple[str, float, float]:
+        """The name, value and standard error of the figure that tells which of two policies is better."""
+        objective = figures["objective"]
+        return self.objective_name, -math.inf if objective is None else objective, figures["objective_error"] or 0.0
+
+    def _setback_warnings(self, result: Evaluation, untrained: Any, request: Request) -> list[str]:
+        name, after, after_error = self._merit(result.figures)
+        start = replace(request, agent=untrained, policy=batch_policy(untrained, self.env), exact=None, brief=True)
+        # A few episodes settle the usual case, in which learning has clearly helped.
+        for episodes in dict.fromkeys((min(FEW_EPISODES, request.episodes or FEW_EPISODES), request.episodes)):
+            _, before, before_error = self._merit(self._measure(replace(start, episodes=episodes)).figures)
+            margin = _SIGNIFICANT * math.hypot(before_error, after_error) + 1e-9 * abs(before)
+            if before == -math.inf or after > before + margin:
+                return []
+        if after >= before - margin:
+            return []
+        now = "has no finite value" if after == -math.inf else f"is {after:.4g}"
+        return [
+            f"The agent is worse than it began: its {name} {now}, and was {before:.4g} before it learnt. "
+            "Try more steps, another seed or another agent."
+        ]
+
+    def stand_in_figures(self, discount_rate: float) -> Figures:
+        """What it costs an agent to learn with this discount in place of the problem's own objective."""
+        return {}
+
+    def _rows(self, figures: Figures) -> list[list[Any]]:
+        """A label, the learnt figure and the best one."""
+        best = figures.get("reference_objective", figures["optimal_objective"])
+        labels = {"objective": f"objective ({self.objective_name})", "regret": "regret", "share_missed": "share missed"}
+        rows = [
+            [label, with_error(figures[name], figures[f"{name}_error"]), best if name == "objective" else 0.0]
+            for name, label in labels.items()
+        ]
+        return rows[:1] if best is None else rows
+
+    def summary(self, evaluation: Evaluation) -> str:
+        """The evaluation as text for a terminal."""
+        figures = evaluation.figures
+        header = ["", "learnt", "reference" if "reference_objective" in figures else "optimum"]
+        rows = self._rows(figures)
+        if all(row[2] is None for row in rows):
+            header, rows = header[:2], [row[:2] for row in rows]
+        lines = [terminal_table(header, rows), ""]
+        if figures["share_missed"] is not None:
+            lines.append(
+                f"A share missed of 1 is no better than the plain policy, whose objective is "
+                f"{figures['plain_objective']:.4g}."
+            )
+        return "\n".join([*lines, f"Evaluation of the mean action: {evaluation.method}"])
+
+    def optimal_parameters(self) -> dict[str, Any]:
+        """The optimum under the names of the columns of an agent's history, where it has such a form."""
+        target = (self.metadata.get("constraint") or {}).get("target")
+        return {} if target is None else {"terminal_mean": target}
+
+    def plots(self, agent: Any, evaluation: Evaluation, reference: Any = None) -> dict[str, "Figure"]:
+        """Figures of the result, by file name."""
+        return {}
