@@ -2,7 +2,7 @@
 
 from gymnasium.envs.registration import register
 
-from ito_envs import solutions
+from ito_envs import problems, solutions
 from ito_envs.arrays import array_namespace, stack, uniform
 from ito_envs.diffusion import Diffusion, Jump
 from ito_envs.env import DiffusionEnv
@@ -18,18 +18,27 @@ __all__ = [
     "Jump",
     "MeanVarianceEnv",
     "array_namespace",
+    "problems",
     "solutions",
     "stack",
     "uniform",
 ]
 
-register(
-    "MeanVariance-v0",
-    entry_point="ito_envs.mean_variance:MeanVarianceEnv",
-    vector_entry_point="ito_envs.mean_variance:make_vector",
-)
-register(
-    "ErgodicLQ-v0",
-    entry_point="ito_envs.linear_quadratic:ErgodicLQEnv",
-    vector_entry_point="ito_envs.linear_quadratic:make_vector",
-)
+for _problem in (
+    MeanVarianceEnv,
+    ErgodicLQEnv,
+    problems.MertonEnv,
+    problems.KimOmbergEnv,
+    problems.ExecutionEnv,
+    problems.MarketMakingEnv,
+    problems.HarvestEnv,
+    problems.DoubleWellEnv,
+    problems.SwingUpEnv,
+    problems.BalanceEnv,
+    problems.EscapeEnv,
+):
+    register(
+        f"{_problem.__name__.removesuffix('Env')}-v0",
+        entry_point=f"{_problem.__module__}:{_problem.__name__}",
+        vector_entry_point=f"{_problem.__module__}:make_vector",
+    )

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,10 @@ def count(name: str, value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number from 1, not {value!r}.")
     return int(value)
+
+
+def each(check: Callable[[str, Any], float], **values: Any) -> dict[str, float]:
+    return {name: check(name, value) for name, value in values.items()}
 
 
 def array(name: str, value: Any, max_axes: int) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from ito_envs import checks
 from ito_envs.diffusion import Diffusion
 from ito_envs.probing import check_one_copy
-from ito_envs.rendering import TRAIL_STEPS, draw_path
+from ito_envs.rendering import TRAIL_STEPS, draw_panels, draw_path
 from ito_envs.simulator import build_simulator, overflow_error, step_length_error
 
 _LARGEST = float(np.finfo(np.float64).max)
@@ -53,10 +53,14 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         plain_policy: the yardstick that needs no learning, as a function from observations to actions. None stands
             for the best constant action.
         plain_description: that policy in words.
+        levels: where frames show dashed lines.
+        separate_axes: whether frames give each state variable an axis of its own, without those lines.
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 30}  # noqa: RUF012
     plain_description = "the best constant action"
+    levels: tuple[float, ...] = (0.0,)
+    separate_axes = False
 
     def __init__(
         self,
@@ -221,7 +225,7 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         return None if self.render_mode is None else self.draw(self._path)
 
     def draw(self, path: Any) -> np.ndarray:
-        """Draw the states against the target, or else against zero. Override it to draw your own frames.
+        """Draw the states over time. Override it to draw your own frames.
 
         Args:
             path: the episode's latest states, in order.
@@ -229,6 +233,6 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         Returns:
             An RGB image, `(240, 400, 3)`.
         """
-        constraint = self.metadata["constraint"]
-        steps = self.simulator.horizon_steps or TRAIL_STEPS
-        return draw_path(path, steps, constraint["target"] if constraint else 0.0)
+        states = np.array(path)
+        steps = self.simulator.horizon_steps or min(self.simulator.truncation_steps or TRAIL_STEPS, TRAIL_STEPS)
+        return draw_panels(states, steps) if self.separate_axes else draw_path(states, steps, self.levels)

@@ -206,6 +206,7 @@ class MeanVarianceEnv(DiffusionEnv):
             render_mode=render_mode,
             step_lengths=step_lengths,
         )
+        self.levels = (target,)
         self.plain_policy = ConstantPolicy(np.zeros(assets))
         self.metadata.update(task="mean-variance", constraint={"target": target, "state_index": 1})
         if self.returns is not None:
