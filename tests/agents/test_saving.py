@@ -115,7 +115,7 @@ def rewritten(source, target, header=(), **arrays):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"format_version": 2}}, "newer than this itogym reads.*Upgrade"),
+        ({"header": {"format_version": 99}}, "newer than this itogym reads.*Upgrade"),
         ({"header": {"format": "other"}}, "not an itogym agent file"),
         ({"header": {"task": None}}, "damaged"),
         ({"learner.parameters.multiplier": np.nan}, "multiplier holds NaN"),

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ito_agents.algorithms.gradient_settings import build_multiplier_rule, build_schedule
+from ito_agents.algorithms.gradient_settings import SMALLER_STEPS, StepSettings, build_multiplier_rule, build_schedule
 from ito_agents.algorithms.offline import episode_steps
 from ito_agents.base.agent import Agent
-from ito_agents.core.checks import check_count, check_number
+from ito_agents.base.settings import Count, NonNegative
 from ito_agents.core.distributions import Gaussian
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
@@ -97,6 +97,13 @@ class EMVRule:
         return self.multiplier.finish_batch(self.task, state)
 
 
+@dataclass(frozen=True, kw_only=True)
+class EMVSettings(StepSettings):
+    sign: int | None = None
+    learning_rate: NonNegative = 0.0005
+    batch_size: Count = 128
+
+
 class EMV(Agent):
     """Wang and Zhou's algorithm for one risky asset, with the settings of the paper's Table 1.
 
@@ -105,22 +112,15 @@ class EMV(Agent):
     """
 
     _objectives = ("episodic",)
+    _divergence_remedy = SMALLER_STEPS
+    _settings_type = EMVSettings
+    _options: EMVSettings
 
     def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            "sign": None,
-            "learning_rate": 0.0005,
-            "schedule": "power",
-            "decay_exponent": 0.51,
-            "decay_after": 1.0,
-            "initial_multiplier": self.task.target,
-            "multiplier_learning_rate": 0.05,
-            "multiplier_every": 10,
-            "batch_size": 128,
-        }
+        return {"initial_multiplier": self.task.target}
 
     def _build(self) -> None:
-        task, sign = self.task, self.settings["sign"]
+        task, sign = self.task, self._options.sign
         if task.target is None or task.action_size != 1 or task.is_discrete or task.temperature == 0:
             raise ValueError(
                 "EMV needs a mean-variance task with one asset and a positive temperature. "
@@ -132,12 +132,12 @@ class EMV(Agent):
         self._policy, self._critic = EMVPolicy(float(sign or 1)), MeanVarianceCritic()
         self._rule = EMVRule(
             equations.Method(task, self._policy, self._critic, entropy),
-            check_number("learning_rate", self.settings["learning_rate"], at_least=0),
-            build_schedule(self.settings),
-            build_multiplier_rule(self.settings),
+            self._options.learning_rate,
+            build_schedule(self._options),
+            build_multiplier_rule(self._options),
             sign_from_data=sign is None,
         )
-        self._batch_size = check_count("batch_size", self.settings["batch_size"])
+        self._batch_size = self._options.batch_size
         check_batch(self._batch_size, task.horizon_steps or 1)
 
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:

@@ -1,6 +1,5 @@
 """The settings of the paper's three agents: their defaults, and the rule that they describe."""
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from ito_agents.base.settings import build_family, default_families, family_name, own_part
-from ito_agents.core.checks import check_choice, check_count, check_number, check_output
+from ito_agents.algorithms.optimizers import build_optimizer
+from ito_agents.base.settings import (
+    Count,
+    NonNegative,
+    Positive,
+    Settings,
+    build_family,
+    default_families,
+    family_name,
+    own_part,
+)
+from ito_agents.core.checks import check_choice, check_output
 from ito_agents.core.task import Array, Point, Task
 from ito_agents.equations import path_functions as paths
 from ito_agents.equations.directions import CRITIC_METHODS, Method
@@ -17,7 +26,39 @@ from ito_agents.equations.regularizers import REGULARIZERS, Regularizer
 from ito_agents.equations.rules import GradientRule, MultiplierRule, PowerDecay, logarithmic_decay, no_decay
 from ito_agents.families import Family
 
-_RATES = ("critic_learning_rate", "policy_learning_rate", "average_reward_learning_rate")
+RATES = ("critic_learning_rate", "policy_learning_rate", "average_reward_learning_rate")
+SMALLER_STEPS = "Try a smaller learning_rate or dt, and check that the system is stable at the start."
+
+
+@dataclass(frozen=True, kw_only=True)
+class StepSettings(Settings):
+    """How long the steps of the parameters and of the multiplier are. docs/agents.md explains each setting."""
+
+    learning_rate: NonNegative
+    schedule: str | Callable[[Array], Array] = "power"
+    decay_exponent: NonNegative = 0.51
+    decay_after: Positive = 1.0
+    multiplier_learning_rate: NonNegative = 0.05
+    multiplier_every: Count = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientSettings(StepSettings):
+    """The parts of the paper's method. Each is a built-in name or the user's own."""
+
+    policy: Any
+    critic: Any
+    regularizer: Any
+    critic_method: str = "orthogonality"
+    critic_test: Any = "gradient"
+    policy_outer_test: Any
+    policy_inner_test: Any = "zero"
+    trace_decay: NonNegative = 0.5
+    baseline: Any = None
+    optimizer: Any = "adam"
+    critic_learning_rate: NonNegative | None = None
+    policy_learning_rate: NonNegative | None = None
+    average_reward_learning_rate: NonNegative | None = None
 
 
 def _step_defaults(task: Task, online: bool, copies: int, families: set[str | None]) -> dict[str, Any]:
@@ -55,70 +96,28 @@ def default_settings(task: Task, online: bool, copies: int, given: Mapping[str, 
     defaults = {
         **families,
         "regularizer": task.regularizer,
-        "critic_method": "orthogonality",
-        "critic_test": "gradient",
         "policy_outer_test": "one" if task.objective != "episodic" and (online or "network" in names) else "discount",
-        "policy_inner_test": "zero",
-        "trace_decay": 0.5,
-        "baseline": None,
-        "optimizer": "adam",
-        "learning_rate": None,
-        **dict.fromkeys(_RATES),
-        "schedule": "power",
-        "decay_exponent": 0.51,
-        "decay_after": 1.0,
         "initial_multiplier": task.target,
-        "multiplier_learning_rate": 0.05,
         "multiplier_every": 1 if online else 10,
-        "batch_size": 128,
-        "episode_steps": None,
         **_step_defaults(task, online, copies, names),
     }
-    if online:
-        del defaults["batch_size"], defaults["episode_steps"]
     if "learning_rate" in given:
-        defaults.update(dict.fromkeys(_RATES))
+        defaults.update(dict.fromkeys(RATES))
     if not isinstance(given.get("optimizer", ""), str):  # an optax optimiser brings its own step size and schedule
-        defaults.update(dict.fromkeys(_RATES), learning_rate=1.0, schedule="constant")
+        defaults.update(dict.fromkeys(RATES), learning_rate=1.0, schedule="constant")
     return defaults
 
 
-@functools.cache
-def _named_optimizer(name: str) -> Any:
-    """Cached, because optax objects compare by identity, and a new one would mean a new compilation."""
-    if name == "sgd":
-        return None
-    import optax  # slow to import, and the paper's plain steps do without it
-
-    return {"adam": optax.adam, "rmsprop": optax.rmsprop}[name](1.0)
-
-
-def _optimizer(value: Any) -> Any:
-    if isinstance(value, str):
-        return _named_optimizer(check_choice("optimizer", value, ("sgd", "adam", "rmsprop")))
-    if not (hasattr(value, "init") and hasattr(value, "update")):
-        raise ValueError(
-            f"optimizer must be a name or an optax optimiser, such as optax.adam(1e-3), not {value!r:.80}."
-        )
-    return value
-
-
-def build_schedule(settings: Mapping[str, Any]) -> Callable[[Array], Array]:
-    if callable(settings["schedule"]):
-        return settings["schedule"]
-    power = PowerDecay(
-        check_number("decay_exponent", settings["decay_exponent"], at_least=0),
-        check_number("decay_after", settings["decay_after"], above=0),
-    )
+def build_schedule(settings: StepSettings) -> Callable[[Array], Array]:
+    if callable(settings.schedule):
+        return settings.schedule
+    power = PowerDecay(settings.decay_exponent, settings.decay_after)
     schedules: dict[str, Any] = {"power": power, "log": logarithmic_decay, "constant": no_decay}
-    return schedules[check_choice("schedule", settings["schedule"], schedules)]
+    return schedules[check_choice("schedule", settings.schedule, schedules)]
 
 
-def build_multiplier_rule(settings: Mapping[str, Any]) -> MultiplierRule:
-    return MultiplierRule(
-        check_number("multiplier_learning_rate", settings["multiplier_learning_rate"], at_least=0),
-        check_count("multiplier_every", settings["multiplier_every"]),
-    )
+def build_multiplier_rule(settings: StepSettings) -> MultiplierRule:
+    return MultiplierRule(settings.multiplier_learning_rate, settings.multiplier_every)
 
 
 def _path_function(name: str, value: Any, built_in: Mapping[str, Any]) -> paths.PathFunction | None:
@@ -168,57 +167,53 @@ def _regularizer(value: Any, task: Task, policy: Family) -> Regularizer:
     return REGULARIZERS[name]
 
 
-def _method(task: Task, online: bool, settings: Mapping[str, Any]) -> Method:
-    critic_method = check_choice("critic_method", settings["critic_method"], CRITIC_METHODS)
-    if critic_method == "martingale-loss" and (online or settings["critic_test"] != "gradient"):
+def _method(task: Task, online: bool, settings: GradientSettings) -> Method:
+    critic_method = check_choice("critic_method", settings.critic_method, CRITIC_METHODS)
+    if critic_method == "martingale-loss" and (online or settings.critic_test != "gradient"):
         raise ValueError(
             "The martingale loss needs whole episodes and has no test function. Use it with OfflineActorCritic and "
             "critic_test='gradient', or choose critic_method='orthogonality'."
         )
-    decay = check_number("trace_decay", settings["trace_decay"], at_least=0)
+    decay = settings.trace_decay
     if decay > 1:
         raise ValueError(f"trace_decay is the share of a trace left after one unit of time: at most 1, not {decay:g}.")
     discount = paths.Memoryless(paths.discount, with_gradient=False) if task.discount_rate else None
     xi, eta, zeta = (
-        _path_function(name, settings[name], built_in)
+        _path_function(name, getattr(settings, name), built_in)
         for name, built_in in (
             ("critic_test", {"gradient": None, "trace": paths.GradientTrace(decay)}),
             ("policy_outer_test", {"one": None, "discount": discount}),
             ("policy_inner_test", {"zero": None, "trace": paths.ScoreTrace(decay)}),
         )
     )
-    policy = build_family("policy", settings["policy"])
+    policy = build_family("policy", settings.policy)
     return Method(
         task=task,
         policy=policy,
-        critic=build_family("critic", settings["critic"]),
-        regularizer=_regularizer(settings["regularizer"], task, policy),
+        critic=build_family("critic", settings.critic),
+        regularizer=_regularizer(settings.regularizer, task, policy),
         critic_method=critic_method,
         critic_test=xi,
         policy_outer_test=eta,
         policy_inner_test=None if zeta is None else paths.Lagged(zeta),
-        baseline=_baseline(settings["baseline"]),
+        baseline=_baseline(settings.baseline),
     )
 
 
-def build_rule(task: Task, online: bool, settings: Mapping[str, Any]) -> GradientRule:
-    def rate(name: str, fallback: float | None) -> float:
-        return (
-            fallback
-            if settings[name] is None and fallback is not None
-            else check_number(name, settings[name], at_least=0)
-        )
+def build_rule(task: Task, online: bool, settings: GradientSettings) -> GradientRule:
+    def rate(own: float | None, fallback: float) -> float:
+        return fallback if own is None else own
 
-    common = rate("learning_rate", None)
-    critic_rate = rate("critic_learning_rate", common)
+    critic_rate = rate(settings.critic_learning_rate, settings.learning_rate)
+    average_rate = rate(settings.average_reward_learning_rate, critic_rate)
     clock = "time" if online and task.objective != "episodic" else "batches"
     return GradientRule(
         method=_method(task, online, settings),
-        optimizer=_optimizer(settings["optimizer"]),
+        optimizer=build_optimizer(settings.optimizer),
         critic_learning_rate=critic_rate,
-        policy_learning_rate=rate("policy_learning_rate", common),
-        average_reward_learning_rate=rate("average_reward_learning_rate", critic_rate) * (task.objective == "ergodic"),
+        policy_learning_rate=rate(settings.policy_learning_rate, settings.learning_rate),
+        average_reward_learning_rate=average_rate * (task.objective == "ergodic"),
         schedule=build_schedule(settings),
-        clock="updates" if callable(settings["schedule"]) else clock,
+        clock="updates" if callable(settings.schedule) else clock,
         multiplier=build_multiplier_rule(settings),
     )

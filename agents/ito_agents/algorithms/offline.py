@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from ito_agents.algorithms.gradient_settings import build_rule, default_settings
-from ito_agents.base.agent import Agent
-from ito_agents.core.checks import check_count
+from ito_agents.algorithms.gradient_agent import GradientAgent
+from ito_agents.algorithms.gradient_settings import GradientSettings, default_settings
+from ito_agents.base.settings import Count
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters
 from ito_agents.equations.rules import LearnerState
@@ -27,7 +28,13 @@ def episode_steps(task: Task, connection: Connection, chosen: int | None) -> int
     raise ValueError("This task has no horizon or time limit. Put a horizon in its metadata, or pass episode_steps.")
 
 
-class OfflineActorCritic(Agent):
+@dataclass(frozen=True, kw_only=True)
+class OfflineSettings(GradientSettings):
+    batch_size: Count = 128
+    episode_steps: Count | None = None
+
+
+class OfflineActorCritic(GradientAgent):
     """The paper's Algorithm 1; with the mean-variance families and a constraint, Algorithm 4.
 
     It plays `batch_size` episodes under fixed parameters, then takes one step along the mean of their updates.
@@ -35,22 +42,22 @@ class OfflineActorCritic(Agent):
     """
 
     _objectives = ("episodic", "discounted")
+    _is_online = False
+    _settings_type = OfflineSettings
+    _options: OfflineSettings
 
     def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         return default_settings(self.task, False, 1, given)
 
     def _build(self) -> None:
-        self._rule = build_rule(self.task, False, self.settings)
-        self._policy, self._critic = self._rule.method.policy, self._rule.method.critic
-        self._batch_size = check_count("batch_size", self.settings["batch_size"])
-        if self.settings["episode_steps"] is not None:
-            check_count("episode_steps", self.settings["episode_steps"])
+        super()._build()
+        self._batch_size = self._options.batch_size
         if self._connection is not None:
-            check_batch(self._batch_size, episode_steps(self.task, self._connection, self.settings["episode_steps"]))
+            check_batch(self._batch_size, episode_steps(self.task, self._connection, self._options.episode_steps))
 
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
         return self._rule.init(parameters)
 
     def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
-        steps = episode_steps(self.task, connection, self.settings["episode_steps"])
+        steps = episode_steps(self.task, connection, self._options.episode_steps)
         return run_batches(self._rule, connection, self._seeds, self._progress, self._batch_size, steps, until)

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ito_agents.algorithms.gradient_settings import build_rule, default_settings
-from ito_agents.base.agent import Agent, in_float64
+from ito_agents.algorithms.gradient_agent import GradientAgent
+from ito_agents.algorithms.gradient_settings import GradientSettings, default_settings
+from ito_agents.base.agent import in_float64
 from ito_agents.core.checks import check_count, check_number, check_rows
+from ito_agents.core.task import ergodic_termination
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations.rules import LearnerState
 from ito_agents.experience import stepwise
@@ -17,16 +19,14 @@ from ito_agents.experience.progress import Progress
 from ito_agents.families import Family
 
 
-class _StepwiseAgent(Agent):
+class _StepwiseAgent(GradientAgent):
+    _is_online = True
+    _settings_type = GradientSettings
     _driven_steps = 0  # steps that `update` has seen of the current episode
     _drawn: np.ndarray | None = None  # what `predict` last drew, before clipping
 
     def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         return default_settings(self.task, True, self._copies, given)
-
-    def _build(self) -> None:
-        self._rule = build_rule(self.task, True, self.settings)
-        self._policy, self._critic = self._rule.method.policy, self._rule.method.critic
 
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
         state = self._rule.init(parameters)
@@ -98,6 +98,8 @@ class _StepwiseAgent(Agent):
         in the step: the rate times dt. Under a constraint, the terminal reward must use `agent.multiplier`.
         """
         task, ended = self.task, bool(terminated or truncated)
+        if terminated and task.objective == "ergodic":
+            raise ergodic_termination()
         before, after = (
             task.split(self._one(name, value, task.observation_shape), np.array([count * task.dt]))
             for name, value, count in (

@@ -1,94 +1,86 @@
 """What all agents share: the learning loop, predictions, and saving."""
 
-import dataclasses
-import functools
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeVar, cast
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
 
-from ito_agents.base import storage
+from ito_agents.base import agent_file, storage
+from ito_agents.base.callbacks import Callback, Watchers, record_history
+from ito_agents.base.environments import FromVecEnv, as_gymnasium
 from ito_agents.base.history import History
-from ito_agents.base.settings import as_data, merged
-from ito_agents.core.checks import DivergenceError, check_count, check_number, check_rows
-from ito_agents.core.task import Array, Task, Tree, read_task
-from ito_agents.core.transitions import Parameters, over_points
-from ito_agents.core.trees import named_leaves
-from ito_agents.equations.rules import LearnerState, optimizer_is_swamped, sample_actions
+from ito_agents.base.logger import Logger
+from ito_agents.base.outputs import evaluate, in_float64
+from ito_agents.base.settings import Settings, merged
+from ito_agents.core.checks import DivergenceError, check_count, check_rows
+from ito_agents.core.task import Task, Tree, at_temperature, check_objective, on_data_of, read_task
+from ito_agents.core.transitions import Parameters
+from ito_agents.core.trees import named_leaves, on_host, shaped_like
+from ito_agents.equations.rules import LearnerState
 from ito_agents.experience.connection import Connection, connect
-from ito_agents.experience.progress import Progress, StreamPosition
+from ito_agents.experience.progress import Progress
 from ito_agents.experience.seeds import Seeds, generator_at
 from ito_agents.experience.stepwise import can_resume
 from ito_agents.families import Family
 
-Callback = Callable[[Any], bool | None]
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-_AGENT_FOR = {
-    "episodic": "OfflineActorCritic or OnlineActorCritic (--agent offline or online)",
-    "discounted": "OnlineActorCritic or OfflineActorCritic (--agent online or offline)",
-    "ergodic": "ErgodicActorCritic (--agent ergodic)",
-}
-
-
-def in_float64(function: Function) -> Function:
-    """Compute in float64 without touching JAX's global setting."""
-
-    @functools.wraps(function)
-    def wrapped(*arguments: Any, **keywords: Any) -> Any:
-        with jax.enable_x64(True):
-            return function(*arguments, **keywords)
-
-    return cast(Function, wrapped)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _evaluate(task: Task, family: Family, what: str, parameters: Parameters, rows: Array, noise: Array) -> Array:
-    time, states = task.split(rows, jnp.zeros(1))
-    if what == "sample":
-        return sample_actions(task, family, parameters, time, states, noise)
-
-    def at(point: Any) -> Array:
-        if what == "value":
-            return family.apply(parameters.critic, point)
-        return getattr(family.apply(parameters.policy, point), what)()
-
-    return over_points(at, task, time, states, parameters.multiplier)
+__all__ = ["Agent", "in_float64"]
 
 
 class Agent(ABC):
-    """The face of every agent. `env` is an `Env`, a `VectorEnv`, or a `Task` for an agent without an environment."""
+    """The face of every agent.
+
+    Args:
+        env: A Gymnasium `Env` or `VectorEnv`, an id, or a `VecEnv` of Stable-Baselines3. A `Task` gives an agent
+            without an environment.
+        seed: A whole number. None draws one, which `agent.seed` shows.
+        engine: "compiled", "gym", or "auto" for the compiled one wherever the environment allows it.
+        verbose: 1 prints reports while learning, and 0 does not.
+        tensorboard_log: A folder in which to write the reports for TensorBoard.
+        **settings: The agent's own, which `agent.settings` lists. All take `temperature`, the weight of the entropy
+            bonus, which is otherwise the environment's.
+    """
 
     _objectives: ClassVar[tuple[str, ...]]
+    _settings_type: ClassVar[type[Settings]] = Settings
+    _divergence_remedy: ClassVar[str] = "Try a smaller dt, and check that the system is stable at the start."
     _policy: Family
     _critic: Family
 
     @in_float64
-    def __init__(self, /, env: Any, *, seed: int | None = None, engine: str = "auto", **settings: Any) -> None:
-        self.task = env if isinstance(env, Task) else read_task(env)
-        name, objective = type(self).__name__, self.task.objective
-        if objective not in self._objectives:
-            raise ValueError(f"{name} cannot learn a task whose objective is {objective}. Use {_AGENT_FOR[objective]}.")
+    def __init__(
+        self,
+        /,
+        env: Any,
+        *,
+        seed: int | None = None,
+        engine: str = "auto",
+        verbose: int = 0,
+        tensorboard_log: str | os.PathLike[str] | None = None,
+        **settings: Any,
+    ) -> None:
+        env, name = as_gymnasium(env), type(self).__name__
+        self.task = at_temperature(env if isinstance(env, Task) else read_task(env), settings.get("temperature"))
+        check_objective(name, self.task, self._objectives)
         self.seed = int(np.random.default_rng().integers(2**32)) if seed is None else check_count("seed", seed, 0)
-        self._seeds = Seeds(self.seed)
+        self.verbose = int(verbose) if isinstance(verbose, bool) else check_count("verbose", verbose, 0)
+        self.tensorboard_log = tensorboard_log
+        self.logger: Any = Logger()
+        self._seeds, self._engine_choice = Seeds(self.seed), engine
         self._connection = None if isinstance(env, Task) else connect(env, self.task, engine)
-        self.settings: Mapping[str, Any] = merged(name, self._default_settings(settings), settings)
+        defaults = {**self._settings_type.defaults(), **self._default_settings(settings)}
+        self.settings: Mapping[str, Any] = merged(name, defaults, settings)
+        self._options = self._settings_type.of(self.settings)
         self._build()
-        rng = self._seeds.initialisation()
-        multiplier = self.settings["initial_multiplier"]
+        rng, multiplier = self._seeds.initialisation(), self._options.initial_multiplier
         parameters = Parameters(
             policy=self._policy.init(self.task, rng),
             critic=self._critic.init(self.task, rng),
             average_reward=0.0,
-            multiplier=(self.task.target or 0.0)
-            if multiplier is None
-            else check_number("initial_multiplier", multiplier),
+            multiplier=(self.task.target or 0.0) if multiplier is None else multiplier,
         )
         parameters = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), parameters)
         learner = jax.device_put(self._initial_state(parameters, self._copies))
@@ -96,13 +88,13 @@ class Agent(ABC):
         self._prediction_rng = self._seeds.predictions()
         self._history = History(self.task)
 
-    @abstractmethod
     def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Every setting that the agent takes, with its default on this task."""
+        """The defaults that depend on the task. `_settings_type` has the others."""
+        return {}
 
     @abstractmethod
     def _build(self) -> None:
-        """Check the settings, and set `_policy`, `_critic` and whatever `_run` needs."""
+        """Set `_policy`, `_critic` and whatever `_run` needs. It runs again when the task or environment changes."""
 
     @abstractmethod
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState: ...
@@ -111,12 +103,25 @@ class Agent(ABC):
     def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
         """Learn until `until` steps are done in all, yielding wherever it is safe to stop."""
 
+    def _learn_from(self, log: Mapping[str, Any]) -> Iterator[Progress]:
+        """As `_run`, for an agent that takes a log."""
+        raise ValueError(
+            f"{type(self).__name__} learns only from actions that its current policy drew, so it cannot learn from a "
+            "log. Use NewtonActorCritic or FittedActorCritic (--agent newton or fitted)."
+        )
+
+    @classmethod
+    def takes_logs(cls) -> bool:
+        """Whether `learn_from` works for this kind of agent."""
+        return cls._learn_from is not Agent._learn_from or cls.learn_from is not Agent.learn_from
+
     @property
     def _copies(self) -> int:
         return 1 if self._connection is None else self._connection.copies
 
     @property
     def env(self) -> Any:
+        """The Gymnasium environment that the agent learns from, or None."""
         return None if self._connection is None else self._connection.env
 
     @property
@@ -126,10 +131,12 @@ class Agent(ABC):
 
     @property
     def engine_reason(self) -> str | None:
+        """Why `engine` was chosen."""
         return None if self._connection is None else self._connection.reason
 
     @property
     def num_timesteps(self) -> int:
+        """The transitions learnt from so far, over all copies of the environment."""
         return self._progress.steps
 
     @property
@@ -139,6 +146,7 @@ class Agent(ABC):
 
     @property
     def multiplier(self) -> float | None:
+        """The constraint's Lagrange multiplier, or None if the task has no constraint."""
         return None if self.task.target is None else float(self._progress.learner.parameters.multiplier)
 
     @property
@@ -151,77 +159,167 @@ class Agent(ABC):
         """What a user must know about the result. `learn` also gives each as a warning."""
         return []
 
+    @property
+    def temperature(self) -> float:
+        """The weight of the entropy bonus. A new value holds from the next call of `learn`."""
+        return self.task.temperature
+
+    @temperature.setter
+    def temperature(self, value: float) -> None:
+        task = at_temperature(self.task, value)
+        settings = {**self.settings, "temperature": task.temperature}
+        if self.settings.get("regularizer") == self.task.regularizer:
+            settings["regularizer"] = task.regularizer
+        self._rebuild(task=task, settings=settings, _options=self._settings_type.of(settings))
+
+    @in_float64
+    def _rebuild(self, **attributes: Any) -> None:
+        before = dict(vars(self))
+        try:
+            vars(self).update(attributes)
+            self._build()
+        except BaseException:
+            vars(self).update(before)
+            raise
+
+    def get_env(self) -> Any:
+        """The environment, as a `VecEnv` if it was given as one, or None."""
+        return self.env.vec_env if isinstance(self.env, FromVecEnv) else self.env
+
+    @in_float64
+    def set_env(self, env: Any, *, engine: str | None = None) -> None:
+        """Learn from another environment from now on.
+
+        Args:
+            env: Any that the constructor takes, with the same spaces and metadata. Its coefficients and its number
+                of copies may differ. If its action bounds are wider, the agent keeps its own.
+            engine: As in the constructor. None keeps the choice made there.
+        """
+        env, engine = as_gymnasium(env), engine or self._engine_choice
+        task = on_data_of(self.task, at_temperature(read_task(env), self._options.temperature))
+        self._rebuild(task=task, _connection=connect(env, task, engine), _engine_choice=engine)
+
+    def set_logger(self, logger: Any) -> None:
+        """Send reports to `logger`, such as one from `stable_baselines3.common.logger.configure`."""
+        self.logger = logger
+
+    def dump_logs(self) -> None:
+        """Report the last row of `history` to `logger` now."""
+        record_history(self)
+        self.logger.dump(self.num_timesteps)
+
     @in_float64
     def set_parameters(self, **parts: Tree) -> None:
-        """Replace any of `critic`, `policy`, `average_reward` and `multiplier` by values of the same shapes."""
+        """Replace some of what the agent has learnt.
+
+        Args:
+            **parts: Any of `critic`, `policy`, `average_reward` and `multiplier`, shaped as in `parameters`.
+        """
         old = self._progress.learner.parameters
         given = merged("set_parameters", old._asdict(), parts)
-        for name, part in given.items():  # so that a list may stand for an array
-            structure: Any = jax.tree.structure(getattr(old, name))
-            try:
-                given[name] = structure.unflatten([np.array(leaf, float) for leaf in structure.flatten_up_to(part)])
-            except (TypeError, ValueError):
-                raise ValueError(f"{name} must have the form of agent.parameters.{name}: {structure}.") from None
-        parameters = storage.filled_like(old, named_leaves(Parameters(**given)))
-        self._progress = self._progress._replace(learner=self._progress.learner._replace(parameters=parameters))
+        new = Parameters(**{name: shaped_like(name, getattr(old, name), part) for name, part in given.items()})
+        learner = self._progress.learner._replace(parameters=storage.filled_like(old, named_leaves(new)))
+        self._progress = self._progress._replace(learner=learner)
 
     @in_float64
     def learn(
-        self, total_timesteps: int, callback: Callback | Sequence[Callback] | None = None, progress_bar: bool = False
+        self,
+        total_timesteps: int,
+        callback: Callback | Sequence[Callback] | None = None,
+        progress_bar: bool = False,
+        *,
+        log_interval: int | None = None,
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = False,
     ) -> Self:
-        """Learn from `total_timesteps` more steps, rounded up to whole batches. A second call continues.
+        """Learn from the environment. After Ctrl-C or a `DivergenceError` the agent stands at its last good update.
 
-        `callback(agent)` runs after every stretch of batches or steps, and stops learning by returning False.
-        After Ctrl-C or a `DivergenceError` the agent stands at its last good update.
+        Args:
+            total_timesteps: How many more steps to take, rounded up to whole batches. A second call continues.
+            callback: A function of the agent, which runs after every stretch of updates and stops learning by
+                returning False. Or a callback of Stable-Baselines3, or a list of either kind.
+            progress_bar: Whether to show one.
+            log_interval: The stretches between two reports. By default there are up to 50 reports.
+            tb_log_name: The name of the run's folder in `tensorboard_log`. By default it is the class's.
+            reset_num_timesteps: Whether TensorBoard gets a new run. `num_timesteps` counts on in either case.
+
+        Returns:
+            The agent itself.
         """
         total = check_count("total_timesteps", total_timesteps, 0)
         if self._connection is None:
-            raise ValueError("This agent has no environment to learn from. Pass one: load(path, env=env).")
-        callbacks = [callback] if callable(callback) else list(callback or [])
-        start = self.num_timesteps
-        stretches = self._run(self._connection, start + total)
-        if self.engine == "compiled" and not callbacks:
+            raise ValueError("This agent has no environment to learn from. Call set_env(env) or load(path, env=env).")
+        watchers = Watchers(self, callback, progress_bar, total, log_interval, tb_log_name, reset_num_timesteps)
+        connection = watchers.adapted(self._connection, may_change_engine=self._engine_choice == "auto")
+        stretches = self._run(connection, self.num_timesteps + total)
+        if connection.engine == "compiled" and watchers.only_read:
             stretches = _one_ahead(stretches)
-        with tqdm(total=total, unit="step", unit_scale=True, disable=not progress_bar) as bar:
+        self._follow(stretches, watchers)
+        return self
+
+    @in_float64
+    def learn_from(
+        self, log: Mapping[str, Any], callback: Callback | Sequence[Callback] | None = None, progress_bar: bool = False
+    ) -> Self:
+        """Learn from transitions that any policy made. It may be called again with more rows, and mixed with `learn`.
+
+        Args:
+            log: Arrays with a row per transition: `observation`, `action`, `reward` and `next_observation`, and
+                optionally `dt`, `time`, `terminated`, `truncated` and, under a constraint, `multiplier`.
+            callback: As in `learn`.
+            progress_bar: Whether to show one.
+
+        Returns:
+            The agent itself.
+
+        Raises:
+            ValueError: If the log is unfit, or this kind of agent learns only from its own actions.
+        """
+        self._follow(self._learn_from(log), Watchers(self, callback, progress_bar))
+        return self
+
+    def _follow(self, stretches: Iterator[Progress], watchers: Watchers) -> None:
+        with watchers.watching():
             try:
                 for progress in stretches:
-                    self._accept(progress)
-                    bar.update(min(progress.steps - start, total) - bar.n)
-                    if False in [each(self) for each in callbacks]:
+                    self._accept(progress, watchers)
+                    if not watchers.after_update():
                         break
             except FloatingPointError as error:
                 raise error if isinstance(error, DivergenceError) else self._divergence(str(error)) from None
-        if self.task.target is not None:
+        if self.task.target is not None and self.env is not None:
             self.env.reset(options={"multiplier": self.multiplier})
         for note in self.notes:
-            warnings.warn(note, stacklevel=3)
-        return self
+            warnings.warn(note, stacklevel=4)
 
-    def _accept(self, progress: Progress) -> None:
+    def _check(self, progress: Progress) -> None:
         leaves = jax.tree.leaves((progress.learner.parameters, progress.learner.tally.reward))
         if not np.isfinite(np.concatenate([np.asarray(leaf).ravel() for leaf in leaves])).all():
             raise self._divergence("the parameters or the rewards are no longer finite")
-        if optimizer_is_swamped(progress.learner):
-            raise self._divergence("the gradients have exploded")
+
+    def _accept(self, progress: Progress, watchers: Watchers | None = None) -> None:
+        self._check(progress)
+        if watchers is not None:
+            watchers.before_update(progress.steps)
         self._progress = progress
         self._history.record(progress)
 
     def _divergence(self, cause: str) -> DivergenceError:
         return DivergenceError(
             f"Learning diverged after step {self.num_timesteps:,}: {cause.rstrip('.')}. The agent keeps its parameters "
-            "from that step. Try a smaller learning_rate or dt, and check that the system is stable at the start."
+            f"from that step. {self._divergence_remedy}"
         )
 
     def _warn_of_restart(self, connection: Connection) -> None:
         if self._progress.batches and not can_resume(connection, self._progress):
             warnings.warn(
-                "This environment cannot be put back where it was, so it restarts from a reset.", stacklevel=4
+                "This environment cannot be put back where it was, so it restarts from a reset.", stacklevel=5
             )
 
     def _at(self, family: Family, what: str, observation: Any) -> tuple[np.ndarray, bool]:
         rows, is_single = check_rows("observation", observation, self.task.observation_shape or ())
         noise = self._prediction_rng.standard_normal((len(rows), self.task.action_size)) if what == "sample" else None
-        result = np.array(_evaluate(self.task, family, what, self._progress.learner.parameters, rows, noise))
+        result = np.array(evaluate(self.task, family, what, self._progress.learner.parameters, rows, noise))
         if not np.isfinite(result).all():
             raise FloatingPointError("The agent's output overflows at this observation. Is it in the training's units?")
         return result, is_single
@@ -230,20 +328,30 @@ class Agent(ABC):
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
     ) -> tuple[np.ndarray, None]:
-        """The action for one observation or a batch, as in Stable-Baselines3. `deterministic` gives the mean action."""
+        """Choose an action, as an agent of Stable-Baselines3 does.
+
+        Args:
+            observation: One observation, or a batch of them.
+            state: Ignored: no policy here has a memory.
+            episode_start: Ignored too.
+            deterministic: Whether to take the policy's mean action instead of drawing one.
+
+        Returns:
+            A member of the action space, or one for each observation; and None.
+        """
         actions, is_single = self._at(self._policy, "mode" if deterministic else "sample", observation)
         actions = self.task.for_env(actions)
         return actions[0] if is_single else actions, None
 
     @in_float64
     def mean_action(self, observation: Any) -> np.ndarray:
-        """The policy's mean before any clipping, flat, for one observation or a batch."""
+        """Returns the policy's mean before any clipping, flat, at `observation`: one, or a batch."""
         actions, is_single = self._at(self._policy, "mode", observation)
         return actions[0] if is_single else actions
 
     @in_float64
     def value(self, observation: Any) -> np.ndarray:
-        """The critic at one observation or a batch."""
+        """Returns the critic's estimate of the value at `observation`: one, or a batch."""
         values, is_single = self._at(self._critic, "value", observation)
         return values[0] if is_single else values
 
@@ -253,49 +361,69 @@ class Agent(ABC):
     def _restore_extra(self, arrays: dict[str, np.ndarray]) -> None:  # noqa: B027
         """Take back what `_extra_arrays` gave."""
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all that is needed to predict and to learn further, atomically. Your own parts are not stored."""
-        progress, settings, own = self._progress, {}, []
-        for name, value in self.settings.items():
-            try:
-                settings[name] = as_data(value)
-            except TypeError:
-                own.append(name)
-        arrays = {f"learner.{name}": leaf for name, leaf in named_leaves(progress.learner).items()}
-        arrays.update({f"extra.{name}": array for name, array in self._extra_arrays().items()})
-        arrays["history"] = np.array([list(row.values()) for row in self._history.rows])
-        position = progress.position
-        header = {
-            "agent": next(kind.__name__ for kind in type(self).__mro__ if kind.__module__.startswith("ito_agents")),
-            "task": as_data(dataclasses.asdict(self.task)),
-            "seed": self.seed,
-            "settings": settings,
-            "own_parts": own,
-            "steps": progress.steps,
-            "batches": progress.batches,
-            "copies": self._saved_copies(),
-            "action_rng": progress.action_rng,
-            "prediction_rng": self._prediction_rng.bit_generator.state,
-            "position": position and [np.asarray(position.states).tolist(), position.steps, position.env_rng],
-            "history_columns": list(self._history.rows[0]) if self._history.rows else [],
-        }
-        storage.write_archive(path, header, arrays)
-
     def _saved_copies(self) -> int:
         """How many copies the learner's state has room for."""
         return 1
 
-    def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        learner = storage.filled_like(
-            self._initial_state(self.parameters, header["copies"]), storage.group(arrays, "learner.")
-        )
-        position = header["position"] and StreamPosition(np.array(header["position"][0]), *header["position"][1:])
-        self._progress = Progress(learner, header["steps"], header["batches"], header["action_rng"], position)
-        self._prediction_rng = generator_at(header["prediction_rng"])
-        self._history.rows = [
-            dict(zip(header["history_columns"], row, strict=True)) for row in arrays["history"].tolist()
-        ]
-        self._restore_extra(storage.group(arrays, "extra."))
+    @classmethod  # noqa: B027
+    def _upgrade(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        """Turn the contents of a file of version 1 into those of version 2, in place."""
+
+    @classmethod
+    def _replace_settings(cls, stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        return {**stored, **given}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all that is needed to predict and to learn further, atomically. Your own parts are not stored.
+
+        Args:
+            path: The file to write. Missing folders are made.
+        """
+        header, arrays = agent_file.contents(type(self), self.task, self.settings, self._progress, self._history)
+        header.update(seed=self.seed, copies=self._saved_copies())
+        header["prediction_rng"] = self._prediction_rng.bit_generator.state
+        arrays.update({f"extra.{name}": array for name, array in self._extra_arrays().items()})
+        storage.write_archive(path, header, arrays)
+
+    @classmethod
+    @in_float64
+    def load(cls, path: str | os.PathLike[str], env: Any = None, *, engine: str = "auto", **settings: Any) -> Self:
+        """Open an agent that `save` wrote. Loading runs no code from the file.
+
+        Args:
+            path: The file, with or without the ".zip" that Stable-Baselines3 adds to its names.
+            env: Needed only to learn further. See `set_env`.
+            engine: As in the constructor.
+            **settings: These replace the stored ones. Parts of your own are code and are not stored, so pass them
+                again, as in `load(path, policy=MyPolicy())`. `verbose` and `tensorboard_log` go here too.
+
+        Returns:
+            The agent, which continues exactly where it was saved.
+        """
+        if "seed" in settings:
+            raise ValueError("A saved agent keeps its seed, so that it continues exactly. Leave out seed=.")
+        path = agent_file.found(path)
+        header, arrays = storage.read_archive(path)
+        with agent_file.reading(path):
+            kind = agent_file.class_to_build(header, cls, Agent)
+            if header["format_version"] == 1:
+                kind._upgrade(header, arrays)
+            task, seed, stored = agent_file.description(header, settings)
+        agent = kind(task, seed=seed, **kind._replace_settings(stored, settings))
+        agent._engine_choice = engine
+        if env is not None:
+            agent.set_env(env)
+        with agent_file.reading(path):
+            blank = agent._initial_state(agent.parameters, agent_file.copies(header, arrays))
+            agent._progress = agent_file.progress(header, arrays, blank)
+            agent._prediction_rng = generator_at(header["prediction_rng"])
+            agent._history.rows = agent_file.history_rows(header, arrays)
+            agent._restore_extra(storage.group(arrays, "extra."))
+        return agent
+
+    def __getstate__(self) -> dict[str, Any]:
+        """JAX would unpickle its own arrays in single precision."""
+        return {name: on_host(value) for name, value in vars(self).items()}
 
 
 def _one_ahead(stretches: Iterator[Progress]) -> Iterator[Progress]:

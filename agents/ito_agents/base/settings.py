@@ -1,13 +1,15 @@
 """Agents' keyword settings: checking their names, and turning names into parts and back."""
 
 import dataclasses
+import functools
+import typing
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 
-from ito_agents.core.checks import check_choice
+from ito_agents.core.checks import check_choice, check_count, check_flag, check_number
 from ito_agents.core.task import Task
 from ito_agents.families import Family
 from ito_agents.families.classical import AffinePolicy, MeanVarianceCritic, MeanVariancePolicy, QuadraticCritic
@@ -18,6 +20,53 @@ FAMILIES: dict[str, dict[str, type]] = {
     "critic": {"mean-variance": MeanVarianceCritic, "quadratic": QuadraticCritic, "network": NetworkCritic},
 }
 _FAMILIES_OF_TASK = {"mean-variance": ("mean-variance", "mean-variance"), "linear-quadratic": ("affine", "quadratic")}
+
+
+# What a user of Stable-Baselines3 may type, and what to write instead.
+_SB3_SETTINGS = {
+    "gamma": "The discount belongs to the task: give the environment a discount_rate of -log(gamma) / dt.",
+    "ent_coef": "Pass temperature, which is SAC's ent_coef divided by dt.",
+    "policy_kwargs": 'Pass policy={"name": "network", "hidden": [64, 64]}, and the same as critic.',
+    "device": "JAX chooses the device: see its variable JAX_PLATFORMS.",
+}
+
+Number = Annotated[float, check_number]
+Positive = Annotated[float, functools.partial(check_number, above=0)]
+NonNegative = Annotated[float, functools.partial(check_number, at_least=0)]
+Count = Annotated[int, check_count]
+Flag = Annotated[bool, check_flag]
+
+
+@functools.cache
+def _checks(kind: type) -> list[tuple[str, Callable[[str, Any], Any], bool]]:
+    """The name, the check and whether None is allowed, for each field that is annotated with a check."""
+    found = []
+    for name, hint in typing.get_type_hints(kind, include_extras=True).items():
+        is_optional = type(None) in typing.get_args(hint)
+        checks = getattr(typing.get_args(hint)[0] if is_optional else hint, "__metadata__", ())
+        found += [(name, check, is_optional) for check in checks]
+    return found
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Those of every agent, which each extends. A field annotated `Count`, `Positive | None` and so on is checked."""
+
+    temperature: NonNegative | None = None  # None is the environment's
+    initial_multiplier: Number | None = None
+
+    def __post_init__(self) -> None:
+        for name, check, is_optional in _checks(type(self)):  # type: ignore[arg-type]
+            if not (is_optional and getattr(self, name) is None):
+                object.__setattr__(self, name, check(name, getattr(self, name)))
+
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        return {each.name: each.default for each in dataclasses.fields(cls) if each.default is not dataclasses.MISSING}
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> Self:
+        return cls(**{each.name: settings[each.name] for each in dataclasses.fields(cls)})
 
 
 @dataclass(frozen=True)
@@ -58,6 +107,8 @@ def build_family(role: str, value: Any) -> Family:
 
 def merged(agent: str, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     for name in given:
+        if name in _SB3_SETTINGS and name not in defaults:
+            raise ValueError(f"{agent} has no setting {name!r}. {_SB3_SETTINGS[name]}")
         check_choice(f"setting of {agent}", name, defaults)
     settings = {**defaults, **given}
     for role in FAMILIES:  # spelt out, so that a saved agent does not depend on a later release's defaults

@@ -1,7 +1,9 @@
 """Agent files: a NumPy archive of plain arrays, one of which is a JSON header. Loading one runs no code."""
 
 import json
+import math
 import os
+import tokenize
 import uuid
 import zipfile
 import zlib
@@ -12,10 +14,12 @@ import jax
 import numpy as np
 
 from ito_agents.core.task import Tree
-from ito_agents.core.trees import named_leaves
+from ito_agents.core.trees import is_key, named_leaves
 
 FORMAT = "itogym-agent"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Agents write their arrays uncompressed, so these leave room for a file that someone has compressed since.
+_UNPACKED_ALLOWANCE, _MOST_COMPRESSION = 2**27, 10
 
 
 def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -38,6 +42,23 @@ def damaged(path: Any, detail: Any) -> ValueError:
     return ValueError(f"{path} is cut off, damaged or not an itogym agent file ({detail}). Restore it from a copy.")
 
 
+def _check_sizes(archive: zipfile.ZipFile, file_size: int) -> None:
+    """NumPy makes room for whatever shape an array claims, so compare the claims with the file first."""
+    unpacked, limit = sum(member.file_size for member in archive.infolist()), _MOST_COMPRESSION * file_size
+    if unpacked > _UNPACKED_ALLOWANCE + limit:
+        raise ValueError(
+            f"it unpacks to {unpacked:,} bytes, and the limit is {_UNPACKED_ALLOWANCE // 2**20} MiB plus "
+            f"{_MOST_COMPRESSION} times the file's size"
+        )
+    for member in archive.infolist():
+        with archive.open(member) as stream:
+            is_first_version = np.lib.format.read_magic(stream) == (1, 0)
+            read = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+            shape, _, dtype = read(stream)
+        if math.prod(shape) * max(1, dtype.itemsize) > member.file_size:
+            raise ValueError(f"{member.filename} is too short for its shape, {shape}")
+
+
 def read_archive(
     path: str | os.PathLike[str], expected: str = FORMAT, newest: int = FORMAT_VERSION
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -47,6 +68,7 @@ def read_archive(
         try:
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
+                _check_sizes(archive.zip, os.fstat(file.fileno()).st_size)
                 arrays = {name: archive[name] for name in archive.files}
             header = json.loads(arrays.pop("header").tobytes())
             kind, is_newer = header["format"], header["format_version"] > newest
@@ -59,6 +81,7 @@ def read_archive(
             RuntimeError,
             zipfile.BadZipFile,
             zlib.error,
+            tokenize.TokenError,
         ) as error:
             raise damaged(path, f"{type(error).__name__}: {error}") from None
     if kind != expected:
@@ -82,7 +105,16 @@ def filled_like(template: Tree, arrays: dict[str, np.ndarray]) -> Tree:
         wanted, found = (f"shape {side[name].shape}" if name in side else "nothing" for side in (leaves, arrays))
         if wanted != found:
             raise ValueError(f"For {name}, the agent's parts need {wanted} but got {found}. Do they match?")
-        if not np.isfinite(arrays[name]).all():
-            raise ValueError(f"{name} holds NaN or infinity. Only finite parameters can be used.")
-    values = [jax.device_put(arrays[name].astype(leaf.dtype)) for name, leaf in leaves.items()]
+    values = [_like(name, leaf, arrays[name]) for name, leaf in zip(leaves, jax.tree.leaves(template), strict=True)]
     return jax.tree.unflatten(jax.tree.structure(template), values)
+
+
+def _like(name: str, leaf: Any, array: np.ndarray) -> jax.Array:
+    if is_key(leaf):
+        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
+    dtype = np.asarray(leaf).dtype
+    # Version 1 stored a bfloat16 as its two bytes.
+    array = array.view(dtype) if array.dtype.kind == "V" else array.astype(dtype)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity. Only finite parameters can be used.")
+    return jax.device_put(array)

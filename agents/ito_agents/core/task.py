@@ -1,7 +1,7 @@
 """All that an agent may know about an environment: its spaces and its metadata."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import gymnasium as gym
@@ -14,6 +14,13 @@ Array = Any  # a NumPy or a JAX array
 Tree = Any  # arrays in nested dicts, tuples and lists
 
 _WRAP = "Wrap it: ito_wrappers.ContinuousTime(env, dt=..., discount_rate=...)."
+_IF_IT_ENDS = 'If its episodes terminate, put "objective": "episodic" in its metadata, or give it a discount_rate.'
+_AGENT_FOR = {
+    "episodic": "OfflineActorCritic or OnlineActorCritic (--agent offline or online).",
+    "discounted": "OnlineActorCritic or OfflineActorCritic (--agent online or offline).",
+    "ergodic": f"ErgodicActorCritic (--agent ergodic). {_IF_IT_ENDS}",
+}
+_MOST_ENTRIES = 1_000_000  # of an observation or an action
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,8 @@ class Task:
                 raise ValueError(f"A task with a horizon needs objective='episodic', not {self.objective!r}.")
         for name in ("observation_size", "action_size"):
             object.__setattr__(self, name, check_count(name, getattr(self, name)))
+            if getattr(self, name) > _MOST_ENTRIES:
+                raise ValueError(f"{name} is {getattr(self, name):,}, and the limit is {_MOST_ENTRIES:,}.")
         if (self.objective == "discounted") != (self.discount_rate > 0) and self.objective != "episodic":
             raise ValueError("A discounted objective needs a positive discount_rate, and an ergodic one needs zero.")
         if self.target is not None and (self.objective != "episodic" or self.target_index is None):
@@ -114,6 +123,50 @@ class Task:
         names = [entry.name for entry in fields(self) if entry.compare]
         pairs = ((name, getattr(self, name), getattr(other, name)) for name in names)
         return [f"{name} is {theirs!r}, not {ours!r}" for name, ours, theirs in pairs if ours != theirs]
+
+
+def check_objective(agent: str, task: Task, objectives: tuple[str, ...]) -> None:
+    if task.objective not in objectives:
+        raise ValueError(
+            f"{agent} cannot learn a task whose objective is {task.objective}. Use {_AGENT_FOR[task.objective]}"
+        )
+
+
+def ergodic_termination() -> ValueError:
+    """The error for a step that terminates an episode of an ergodic task."""
+    return ValueError(
+        "An episode terminated, but the task has no horizon or discount, so it was taken as ergodic: one that never "
+        f"ends, and is judged by its long-run average reward. {_IF_IT_ENDS}"
+    )
+
+
+def at_temperature(task: Task, temperature: float | None) -> Task:
+    """`task` with an entropy bonus of this weight. None leaves it as it is."""
+    if temperature is None:
+        return task
+    temperature = check_number("temperature", temperature, at_least=0)
+    regularizer = "entropy" if task.regularizer == "none" and temperature else task.regularizer
+    return replace(task, temperature=temperature, regularizer=regularizer)
+
+
+def on_data_of(learnt: Task, offered: Task) -> Task:
+    """The task of an agent that has learnt `learnt`, and now gets an environment whose task is `offered`.
+
+    The agent keeps its action bounds where the environment's are wider: a network's actions depend on them.
+    """
+    bounds: dict[str, Any] = {"action_low": learnt.action_low, "action_high": learnt.action_high}
+    if offered.action_size == learnt.action_size:
+        corners = np.array(list(bounds.values()))
+        if (offered.clip(corners) == corners).all():
+            offered = replace(offered, **bounds)
+    if offered.temperature == 0 and offered.regularizer == "none":
+        offered = replace(offered, regularizer=learnt.regularizer)
+    if differences := learnt.differences(offered):
+        raise ValueError(
+            f"This environment is not the task that the agent learnt: {'; '.join(differences)}. "
+            "Pass a matching one, or none if you only want to predict."
+        )
+    return offered
 
 
 def read_task(env: Any) -> Task:

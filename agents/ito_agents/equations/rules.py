@@ -15,8 +15,6 @@ from ito_agents.equations import directions as equations
 from ito_agents.equations.directions import Method
 from ito_agents.families import Family
 
-_SWAMPED = 1e100  # a squared gradient that no scale of rewards explains
-
 
 class Tally(NamedTuple):
     """Running totals. `terminal` sums the constrained entry over the last observations of the `episodes`."""
@@ -154,12 +152,6 @@ class GradientExtra(NamedTuple):
     critic_optimizer: Tree
     policy_optimizer: Tree
     auxiliary: Tree
-
-
-def optimizer_is_swamped(state: LearnerState) -> bool:
-    """Adam's steps stay finite on exploding gradients: it just stops moving. Only its own state shows the trouble."""
-    leaves = jax.tree.leaves(state.extra) if isinstance(state.extra, GradientExtra) else []
-    return not all((np.abs(np.asarray(leaf, dtype=float)) < _SWAMPED).all() for leaf in leaves)
 
 
 @dataclass(frozen=True)

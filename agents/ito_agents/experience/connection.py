@@ -46,6 +46,7 @@ class Connection:
     has_protocol: bool
     engine: str
     reason: str
+    longest_stretch: int | None = None  # transitions between two yields of a run, where a callback asks for that
 
     @property
     def simulator(self) -> Simulator:
