@@ -55,4 +55,6 @@ def single_env(env: Any, kind: type[Env]) -> Env:
     inner = getattr(env.unwrapped, "single_env", env.unwrapped)
     if not isinstance(inner, kind):
         raise ValueError(f"This closed form is for {kind.__name__}, not {type(inner).__name__}.")
+    if inner.simulator.dynamics.irregular:
+        raise ValueError("This closed form is for steps of one length. Drop step_lengths.")
     return inner

@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ito_envs.diffusion import Params
 from ito_envs.mean_variance import MeanVarianceEnv, discounted_returns
 from ito_envs.solutions.affine import AffinePolicy, entropy, single_env
+from ito_envs.solutions.model import Model, Unsolvable
+from ito_envs.solutions.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -45,13 +48,23 @@ class MeanVarianceOptimum:
     continuous_sharpe: float
 
 
+def _jump_moments(params: Params) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the second moment of the assets' returns in a jump."""
+    mean = np.expm1(params["jump_mean"] + params["jump_std"] ** 2 / 2)
+    return mean, np.outer(mean, mean) + np.diag((1 + mean) ** 2 * np.expm1(params["jump_std"] ** 2))
+
+
 def return_moments(env: MeanVarianceEnv) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean, covariance and second moment of one step's discounted returns, which are log-normal."""
+    """The mean, covariance and second moment of one step's discounted returns, log-normal but for the jumps."""
     if env.returns is not None:
         raise ValueError("A price history has no closed form. Evaluate on its windows, or on a simulated market.")
     params = env.simulator.params
     mean = np.expm1(params["excess_return"] * params["dt"])
     covariance = np.outer(1 + mean, 1 + mean) * np.expm1(params["loadings"].T @ params["loadings"] * params["dt"])
+    if "jump_intensity" in params:  # the jumps are compensated, so they leave the mean alone
+        chance = min(params["jump_intensity"] * params["dt"], 1.0)
+        size, square = _jump_moments(params)
+        covariance += chance * square - chance**2 * np.outer(size, size)
     return mean, covariance, covariance + np.outer(mean, mean)
 
 
@@ -104,7 +117,10 @@ def mean_variance_optimum(env: Any) -> MeanVarianceOptimum:
     quadratic = -temperature * assets * decay / 4
     bonus = temperature * (float(entropy(covariance)) - assets / 2) if temperature else 0.0
     params = env.simulator.params
-    price_of_risk = np.linalg.solve(params["loadings"].T, params["excess_return"])
+    rate = params["loadings"].T @ params["loadings"]
+    if "jump_intensity" in params:
+        rate = rate + params["jump_intensity"] * _jump_moments(params)[1]
+    squared_price_of_risk = params["excess_return"] @ np.linalg.solve(rate, params["excess_return"])
     direction = float(np.sign(env.metadata["constraint"]["target"] - start))
     return MeanVarianceOptimum(
         policy=AffinePolicy(-slope[:, None], slope * multiplier, growth[:, None, None] * covariance),
@@ -114,8 +130,36 @@ def mean_variance_optimum(env: Any) -> MeanVarianceOptimum:
         multiplier=multiplier,
         critic=np.array([bonus - quadratic * (2 * horizon + dt), quadratic, decay]),
         sharpe=direction * math.sqrt(np.expm1(decay * horizon)),
-        continuous_sharpe=direction * math.sqrt(np.expm1(price_of_risk @ price_of_risk * horizon)),
+        continuous_sharpe=direction * math.sqrt(np.expm1(squared_price_of_risk * horizon)),
     )
+
+
+class MeanVarianceSolution(Solution):
+    """V = (w - z)^2 - exp(-decay (T - t)) (x - w)^2, for the optimal multiplier w and the target z."""
+
+    method = "the mean-variance closed form"
+
+    def __init__(self, model: Model, env: MeanVarianceEnv) -> None:
+        self._mean, _, self._second_moment = return_moments(env)
+        self._slope, self._decay, self._aim = _best_rule(env, self._mean, self._second_moment)
+        if not self._decay > 0 and model.params["target"] != model.start[0]:
+            raise Unsolvable("No asset's return differs from cash's, so no policy reaches the target.")
+        super().__init__(model.with_multiplier(self._aim))
+
+    def _worth(self, count: int, squared_distance: np.ndarray) -> np.ndarray:
+        left = self._model.metadata["horizon"] - count * self._model.dt
+        return (self._aim - self._model.params["target"]) ** 2 - math.exp(-self._decay * left) * squared_distance
+
+    def _values(self, count: int, states: np.ndarray) -> np.ndarray:
+        return self._worth(count, (states[:, 0] - self._aim) ** 2)
+
+    def _actions(self, count: int, states: np.ndarray) -> np.ndarray:
+        return (self._aim - states) * self._slope
+
+    def _action_values(self, count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        distance = states[:, 0] - self._aim
+        moved = 2 * distance * (actions @ self._mean) + np.vecdot(actions @ self._second_moment, actions)
+        return self._worth(count + 1, distance**2 + moved)
 
 
 def plug_in_policy(env: Any, prices: Any = None) -> AffinePolicy:

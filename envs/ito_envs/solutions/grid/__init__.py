@@ -1,0 +1,1 @@
+"""Dynamic programming on a grid of one or two states."""

@@ -1,0 +1,131 @@
+"""Bellman's equation on one grid: backwards from a horizon, or by policy iteration without one."""
+
+import warnings
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ito_envs.solutions.grid.domain import Domain
+from ito_envs.solutions.grid.lattice import Lattice, Surface
+from ito_envs.solutions.model import Unsolvable
+from ito_envs.solutions.quadrature import Quadrature
+from ito_envs.solutions.search import Gains, Search
+from ito_envs.solutions.solution import Solution
+
+_RUNGS = 10
+_MOST_ITERATIONS = 40
+
+
+class GridSolution(Solution):
+    """Values and actions at the nodes, with a row for each step to the horizon, or a single row."""
+
+    def __init__(self, rule: Quadrature, domain: Domain, lattice: Lattice, guess: "GridSolution | None" = None) -> None:
+        super().__init__(rule.model)
+        self._rule, self._domain, self._lattice = rule, domain, lattice
+        self._surfaces: dict[int, Surface] = {}
+        model, nodes = rule.model, len(lattice.points)
+        self._value_table = np.zeros((model.steps or 1, nodes))
+        self._action_table = np.zeros((model.steps or 1, nodes, len(model.low))) + model.rest
+        if model.steps:
+            self._step_backwards(model.steps)
+        else:
+            self._iterate_policies(guess)
+        # An independent rule for the expectations along paths, so that they show the first one's error.
+        self._rule = Quadrature(model, rule.axes, rule.points + 1)
+
+    def _values(self, count: int, states: np.ndarray) -> np.ndarray:
+        return self._surface(count)(states)
+
+    def _actions(self, count: int, states: np.ndarray) -> np.ndarray:
+        nodes, weights = self._lattice.linear.weights(states)
+        return np.einsum("pn,pnm->pm", weights, self._action_table[count][nodes])
+
+    def _action_values(self, count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return self._rule.action_values(count, states, actions, self._surface(count + 1))
+
+    def _warn_outside(self, states: np.ndarray) -> None:
+        low, high = self._lattice.bounds
+        slack = (high - low) / 50
+        if ((states < low - slack) | (states > high + slack)).any():
+            warnings.warn(
+                f"The optimum was computed for states from {low.tolist()} to {high.tolist()}, around those that it "
+                "visits. Outside them its answers are guesses: start the environment there, and solve that.",
+                stacklevel=4,
+            )
+
+    def _surface(self, count: int) -> Surface:
+        row = min(count, len(self._value_table) - 1)
+        if row not in self._surfaces:  # a path asks for each twice in a row
+            self._surfaces = {
+                **dict(list(self._surfaces.items())[-1:]),
+                row: Surface(self._lattice, self._value_table[row]),
+            }
+        return self._surfaces[row]
+
+    def _gains(self, count: int, surface: Surface) -> Gains:
+        points = self._lattice.points
+        return lambda rows, actions: self._rule.action_values(count, points.take(rows, 0), actions, surface)
+
+    def _step_backwards(self, steps: int) -> None:
+        search = Search(self._action_table[0].copy(), self._model.low, self._model.high)
+        values = self._value_table[-1]  # unused, since the last step ends the episode
+        for done, count in enumerate(reversed(range(steps))):
+            rungs = _RUNGS if done < 2 else 0 if done % 8 == 0 else None
+            values = search.improve(
+                self._gains(count, Surface(self._lattice, values)), rungs=rungs, rounds=8 if rungs else 3
+            )
+            self._value_table[count], self._action_table[count] = _finite(values), search.actions
+
+    def _iterate_policies(self, guess: "GridSolution | None") -> None:
+        """Each iteration looks `patience` steps ahead under the current policy, and that number grows.
+
+        So an early policy that never exits, or is unstable, does no harm, and the last ones are policy iteration.
+        """
+        model, points = self._model, self._lattice.points
+        values, actions, patience = self._value_table[0], self._action_table[0], 8.0
+        if guess is not None:
+            values, actions, patience = guess._values(0, points), guess._actions(0, points), 512.0
+        search = Search(np.clip(actions, model.low, model.high), model.low, model.high)
+        visited = self._domain.visited_nodes(points)
+        centre = self._domain.central_node(points)
+        for iteration in range(_MOST_ITERATIONS):
+            surface = Surface(self._lattice, values)
+            rungs = _RUNGS if guess is None and iteration < 2 else 0
+            residual = _finite(search.improve(self._gains(0, surface), rungs=rungs, rounds=6)) - values
+            gain = residual[centre] if model.ergodic else 0.0
+            operator = sparse.eye_array(len(points)) * (1 + 1 / patience) - self._transitions(surface, search.actions)
+            try:
+                change = splu(operator.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1).solve(
+                    residual - gain
+                )
+            except RuntimeError:
+                break
+            if model.ergodic:
+                gain, change = gain + change[centre] / patience, change - change[centre]
+            values = values + change
+            size = np.ptp(values[visited]) + 1e-4 * abs(values[visited]).max()
+            if patience > 1e4 and abs(change[visited]).max() <= (1e-5 if iteration < 20 else 1e-3) * size:
+                self._value_table[0], self._action_table[0] = _finite(values), search.actions
+                self._average_reward = float(gain) / model.dt
+                return
+            patience = min(patience * 4, 1e8)
+        raise Unsolvable("Policy iteration does not converge. The problem may have no finite optimum.")
+
+    def _transitions(self, surface: Surface, actions: np.ndarray) -> sparse.csr_array:
+        """The derivative of Q at the nodes in V at the nodes."""
+        points = self._lattice.points
+        total = sparse.csr_array((len(points), len(points)))
+        for part in self._rule.outcomes(0, points, actions):
+            live = ~part.ended & (part.weights > 0)
+            if live.any():
+                shape = (len(points), live.sum())
+                chances = sparse.csr_array((part.weights[live], (part.rows[live], np.arange(shape[1]))), shape)
+                total = total + chances @ surface.matrix(part.states[live])
+        return self._model.discount * total
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    if not np.isfinite(values).all():
+        raise Unsolvable("Some states near the optimal paths have no action with a finite value.")
+    return values

@@ -1,0 +1,153 @@
+"""Where the grid lies: around the states that a policy visits, and no further than the dynamics can reach."""
+
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from ito_envs.solutions.grid.lattice import Axis, Lattice
+from ito_envs.solutions.model import Model, Unsolvable
+from ito_envs.solutions.paths import Policy, Tick, walk
+from ito_envs.solutions.returns import Returns, returns_of
+from ito_envs.solutions.search import ladder
+
+MOST_WHOLE_NUMBERS = 2_000
+
+
+def _trial_actions(model: Model, rng: np.random.Generator, size: int) -> np.ndarray:
+    return np.column_stack([rng.choice(ladder(*bounds, 8), size) for bounds in zip(model.low, model.high, strict=True)])
+
+
+def explore(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """States reached under constant actions of every size: by the better half of them, and by nearly all."""
+    actions = _trial_actions(model, np.random.default_rng(0), 512)
+    ticks = list(islice(walk(model, lambda _: actions, len(actions), 0), 256))
+    states, live = np.array([tick.states for tick in ticks]), np.array([tick.live for tick in ticks])
+    totals = np.where(live, [tick.rewards for tick in ticks], 0.0).sum(axis=0)
+    finite = np.isfinite(totals)
+    if not finite.any():
+        raise Unsolvable("Every constant action leads to states or rewards that are not finite. Try a smaller dt.")
+    better = finite & (totals >= np.median(totals[finite]))
+    return states[live & better], states[live & finite]
+
+
+def visit(model: Model, policy: Policy) -> tuple[np.ndarray, Returns]:
+    """A sample of the states that a policy visits, and its returns."""
+    seen = []
+
+    def record(tick: Tick) -> np.ndarray:
+        if tick.count < 256 or tick.count % 8 == 0:
+            seen.append(tick.states[tick.live])
+        return tick.rewards[tick.live]
+
+    returns = returns_of(walk(model, policy, 256, 1), model.metadata, record)
+    return np.concatenate(seen or [model.start[None]]), returns
+
+
+def _reachable(model: Model, box: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Grow `box` towards `limits`, step by step. It stops at exits, at walls, and where the rewards are undefined."""
+    rng, size = np.random.default_rng(0), 256
+
+    def step(states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        noise = rng.uniform(-4, 4, (len(states), model.dynamics.noise_size))
+        time = model.dt * rng.integers(max((model.steps or 0) - 1, 1))
+        moved = model.step(time, states, _trial_actions(model, rng, len(states)), noise)
+        finite = np.isfinite(moved.state.sum(axis=1) + moved.reward)
+        return moved.state, finite, finite & np.logical_not(moved.terminated)
+
+    idle = 0
+    for _ in range(150):
+        shares = np.clip(rng.uniform(-1, 2, (size, box.shape[1])), 0, 1)  # two thirds lie on an edge
+        shares = np.where(box[0] % 1 + box[1] % 1 == 0, shares.round(), shares)
+        states, _, live = step(box[0] + shares * (box[1] - box[0]))
+        states = np.clip(states[live], *limits)
+        states = np.vstack([box, states[step(states)[1]] if len(states) else states])
+        before, box = box, np.array([states.min(axis=0), states.max(axis=0)])
+        idle = idle + 1 if np.array_equal(box, before) else 0
+        if idle == 3:
+            break
+    return box
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """`box` and `visited` hold the lower ends, and then the upper ones. Nodes gather within `scale` of `centre`."""
+
+    model: Model
+    whole: np.ndarray
+    visited: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+    box: np.ndarray
+
+    @classmethod
+    def around(cls, model: Model, states: np.ndarray, whole: np.ndarray, previous: "Domain | None" = None) -> "Domain":
+        """A domain for these states. It differs from the `previous` one by a bounded factor, as they may explode."""
+        if previous is None:
+            visited = np.quantile(states, [0.005, 0.995], axis=0, method="nearest")
+            states, least = (
+                np.clip(states, *visited),
+                np.where(np.ptp(visited, axis=0) > 0, 0, 0.1 * abs(visited[0]) + 1e-3),
+            )
+        else:
+            width = np.ptp(previous.box, axis=0)
+            states, least = np.clip(states, previous.box[0] - 2 * width, previous.box[1] + 2 * width), width / 100
+        visited = np.array([np.minimum(states.min(axis=0), model.start), np.maximum(states.max(axis=0), model.start)])
+        lower, centre, upper = np.quantile(states, [0.16, 0.5, 0.84], axis=0)
+        scale = np.maximum(upper - lower, np.maximum(np.ptp(visited, axis=0) / 30, least))
+        return cls(model, whole, visited, centre, scale, visited).with_margin(0.4)
+
+    def with_margin(self, share: float) -> "Domain":
+        """Add `share` of the visited range on each side."""
+        margin = share * np.maximum(np.ptp(self.visited, axis=0), self.scale)
+        margin = np.where(self.whole, np.ceil(margin + 4 * share), margin)
+        limits = self.visited + np.array([-margin, margin])
+        box = _reachable(self.model, self.visited, limits)
+        # Values often have a pole at zero, so a state that stays positive gets its margin as a factor.
+        positive = (self.visited[0] > 0) & (box[0] >= 0) & (limits[0] < box[0]) & ~self.whole
+        box[0] = np.where(positive, np.maximum(box[0], self.visited[0] / 20**share), box[0])
+        return replace(self, box=np.where(box[0] < box[1], box, limits))
+
+    def suits(self, other: "Domain") -> bool:
+        """Whether this box holds the states that `other` was made for, with room to spare and not too much."""
+        needed, width = other.with_margin(0.15).box, np.ptp(self.box, axis=0)
+        slack = np.minimum(width / 200, np.where(self.box[0] > 0, self.box[0] / 2, np.inf))
+        holds = (self.box[0] - slack <= needed[0]) & (needed[1] <= self.box[1] + width / 200)
+        fits = self.whole | ((width < 2 * np.ptp(other.box, axis=0)) & (self.scale < 4 * other.scale))
+        return bool(((holds & fits) | (self.periods > 0)).all())
+
+    @property
+    def periods(self) -> np.ndarray:
+        return np.array(self.model.dynamics.periods or np.zeros(len(self.centre)))
+
+    def visited_nodes(self, points: np.ndarray) -> np.ndarray:
+        inside = ((points >= self.visited[0] - self.scale / 2) & (points <= self.visited[1] + self.scale / 2)).all(
+            axis=1
+        )
+        inside[self.central_node(points)] = True
+        return inside
+
+    def central_node(self, points: np.ndarray) -> int:
+        return int((((points - self.centre) / self.scale) ** 2).sum(axis=1).argmin())
+
+    def lattice(self, nodes: int, order: int, extrapolates: bool) -> Lattice:
+        """About `nodes` along each state that is not a whole number. A wider box gets more, at the same spacing."""
+        return Lattice(tuple(self._axis(index, nodes, order) for index in range(len(self.centre))), extrapolates)
+
+    def _axis(self, index: int, nodes: int, order: int) -> Axis:
+        (low, high), period = self.box[:, index], self.periods[index]
+        if self.whole[index] and not period and high - low < MOST_WHOLE_NUMBERS:
+            return Axis(np.arange(low, high + 1), 1)
+        if period:
+            return Axis(period * (np.arange(nodes + nodes % 2) / (nodes + nodes % 2) - 0.5), order, period)
+        (first, last), centre, scale = self.visited[:, index], self.centre[index], self.scale[index]
+        width = max(last - first, scale)
+        ends = np.array([max(low, first - 0.4 * width), min(high, last + 0.4 * width)])
+        # Nodes are evenly spaced in the mean of these: dense at the centre, even over the visits, and geometric.
+        maps = [lambda x: np.arcsinh((x - centre) / scale), lambda x: np.arcsinh((2 * x - first - last) / width)]
+        if low > 0 and high > 20 * low:
+            maps.append(lambda x: np.log(x + centre / 1000))
+        fine = np.geomspace(low, high, 4000) if len(maps) == 3 else np.linspace(low, high, 4000)
+        places = np.mean([each(fine) / np.ptp(each(ends)) for each in maps], axis=0)
+        size = max(round(nodes * np.ptp(places)), order)
+        return Axis(np.interp(np.linspace(places[0], places[-1], size), places, fine), order)

@@ -1,0 +1,181 @@
+"""What the solvers know of an environment: its pure start and step, its bounds and its objective."""
+
+import math
+import pickle
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ito_envs.diffusion import Params
+from ito_envs.dynamics import START, Dynamics, Step
+from ito_envs.env import DiffusionEnv
+from ito_envs.problems import DoubleWellEnv
+from ito_envs.simulator import NormalNoise
+from ito_envs.vector import DiffusionVectorEnv
+
+# Wrappers that watch, restart or bound an environment and leave its problem alone. Most cannot be imported here.
+_LIBRARIES = ("gymnasium", "ito_wrappers", "stable_baselines3")
+_HARMLESS = {
+    "Autoreset", "BoundedAction", "DictInfoToList", "HumanRendering", "Monitor", "OrderEnforcing",
+    "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordTimeAverage", "RecordVideo", "RenderCollection", "TimeLimit",
+}  # fmt: skip
+_REMEMBERED = 8
+_models: dict[Any, "Model"] = {}
+
+
+class Unsolvable(ValueError):
+    """The environment's optimum cannot be computed. The message gives the reason."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A control problem on its own time grid. Every method takes a batch, with one row per state.
+
+    `steps` is the number of steps to the horizon, or None. `start` is a typical first state.
+    A sum of independent copies has the model of one in `coordinate`. `memory` keeps what was costly to find.
+    """
+
+    dynamics: Dynamics
+    params: Params
+    start: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    steps: int | None
+    metadata: dict[str, Any]
+    stated_plain: Callable[[np.ndarray], np.ndarray] | None
+    coordinate: "Model | None" = None
+    memory: dict[Any, Any] = field(default_factory=dict)
+
+    @property
+    def dt(self) -> float:
+        return self.metadata["dt"]
+
+    @property
+    def discount(self) -> float:
+        """The factor per step."""
+        return math.exp(-self.metadata["discount_rate"] * self.dt)
+
+    @property
+    def ergodic(self) -> bool:
+        return self.metadata["objective"] == "ergodic"
+
+    @property
+    def rest(self) -> np.ndarray:
+        """The allowed action that is nearest to zero."""
+        return np.clip(0.0, self.low, self.high)
+
+    def with_multiplier(self, multiplier: float) -> "Model":
+        return replace(self, params={**self.params, "multiplier": multiplier})
+
+    def starts(self, noise: np.ndarray) -> np.ndarray:
+        return np.array(np.broadcast_to(self.dynamics.start(self.params, noise), (len(noise), len(self.start))))
+
+    def step(self, time: Any, states: np.ndarray, actions: np.ndarray, noise: np.ndarray) -> Step:
+        return self.dynamics.step(self.params, time, states, actions, noise)
+
+    def branches(
+        self, count: int, states: np.ndarray, actions: np.ndarray, noise: np.ndarray
+    ) -> list[tuple[Any, Step]]:
+        """Step number `count` with each combination of the jumps, and the probability of each."""
+        return self.dynamics.branches(self.params, count * self.dt, states, actions, noise)
+
+    def observe(self, time: Any, states: np.ndarray) -> np.ndarray:
+        return np.array(self.dynamics.observe(self.params, np.broadcast_to(time, len(states)), states))
+
+    def locate(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The number of steps taken, which is 0 where there is no horizon, and the states."""
+        time, states = self.dynamics.locate(self.params, observations)
+        counts = np.broadcast_to(np.rint(np.asarray(time) / self.dt), len(observations))
+        return counts.astype(int), np.asarray(states)
+
+
+def _layers(env: Any) -> Iterator[Any]:
+    """The environment and everything inside it, from the outside in."""
+    while env is not None:
+        yield env
+        if isinstance(env, DiffusionEnv):
+            return
+        copies = getattr(env, "envs", None) if env is getattr(env, "unwrapped", None) else None
+        env = copies[0] if copies else vars(env).get("env", vars(env).get("single_env"))
+
+
+def _overrides(layer: Any, base: type) -> bool:
+    return any(
+        name in vars(layer) or getattr(type(layer), name) is not getattr(base, name) for name in ("step", "reset")
+    )
+
+
+def _check_layer(layer: Any, steps: int | None) -> None:
+    kind = type(layer)
+    for base in (DiffusionEnv, DiffusionVectorEnv):
+        if isinstance(layer, base):
+            if _overrides(layer, base):
+                raise Unsolvable(
+                    f"{kind.__name__} overrides step or reset, so its Diffusion may not describe it. "
+                    "Put the change into the Diffusion."
+                )
+            return
+    if kind.__module__.split(".")[0] not in _LIBRARIES or kind.__name__ not in {*_HARMLESS, "SyncVectorEnv"}:
+        raise Unsolvable(
+            f"{kind.__name__} may change the problem. Solve the environment inside it, or put the change into "
+            "the Diffusion."
+        )
+    if steps and vars(layer).get("_max_episode_steps", steps) < steps:
+        raise Unsolvable("A TimeLimit cuts the episodes short of their horizon. Remove it, or shorten the horizon.")
+
+
+def innermost(env: Any) -> Any:
+    """The single environment inside all wrappers and vectors."""
+    if not hasattr(env, "unwrapped"):
+        raise TypeError(f"env must be a Gymnasium environment, not {env!r:.80}. Make one with gymnasium.make.")
+    return list(_layers(env))[-1]
+
+
+def _with_coordinate(model: Model) -> Model:
+    one = replace(
+        model,
+        dynamics=replace(model.dynamics, state_size=1, brownian_size=1),
+        params={**model.params, START: model.start[:1]},
+        start=model.start[:1],
+        low=model.low[:1],
+        high=model.high[:1],
+        memory={},
+    )
+    return replace(model, coordinate=one)
+
+
+def model_of(env: Any) -> Model:
+    """Raises `Unsolvable` unless the pure step is all that `env` does. An unchanged `env` gets the same model."""
+    inner = innermost(env)
+    if not isinstance(inner, DiffusionEnv):
+        raise Unsolvable(f"{type(inner).__name__} is not built on an ito_envs.Diffusion, so its dynamics are unknown.")
+    simulator = inner.simulator
+    if not isinstance(simulator.draw_noise, NormalNoise):
+        raise Unsolvable("The noise, such as a price history, has no known law, and so there is no optimum.")
+    low, high = -np.inf, np.inf
+    for layer in _layers(env):
+        _check_layer(layer, simulator.horizon_steps)
+        space = getattr(layer, "single_action_space", layer.action_space)
+        low, high = np.maximum(low, space.low), np.minimum(high, space.high)
+    model = Model(
+        dynamics=simulator.dynamics,
+        params=dict(simulator.params),
+        start=np.asarray(simulator.dynamics.start(simulator.params, np.zeros(simulator.dynamics.noise_size))),
+        low=np.asarray(low, dtype=float),
+        high=np.asarray(high, dtype=float),
+        steps=simulator.horizon_steps,
+        metadata={name: inner.metadata[name] for name in ("dt", "horizon", "discount_rate", "objective", "constraint")},
+        stated_plain=inner.plain_policy,
+    )
+    if type(inner) is DoubleWellEnv and len(model.low) > 1 and len(set(model.low)) == len(set(model.high)) == 1:
+        model = _with_coordinate(model)
+    if model.metadata["constraint"]:  # training moves the multiplier, which is no part of the problem
+        model = model.with_multiplier(model.metadata["constraint"]["target"])
+    numbers = pickle.dumps((model.params, model.low, model.high, model.metadata))
+    key = (inner, model.dynamics, id(model.stated_plain), numbers)
+    _models[key] = _models.pop(key, model)
+    if len(_models) > _REMEMBERED:
+        del _models[next(iter(_models))]
+    return _models[key]

@@ -1,0 +1,101 @@
+"""`solve`: choose between the closed forms and the grid."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ito_envs.linear_quadratic import ErgodicLQEnv
+from ito_envs.mean_variance import MeanVarianceEnv
+from ito_envs.problems import KimOmbergEnv, MarketMakingEnv, MertonEnv
+from ito_envs.solutions.bounds import within_bounds
+from ito_envs.solutions.coordinates import CoordinateSolution
+from ito_envs.solutions.grid.solver import solve_on_grid
+from ito_envs.solutions.investment import KimOmbergSolution, MertonSolution
+from ito_envs.solutions.linear_quadratic import quadratic_problem
+from ito_envs.solutions.market_making import MarketMakingSolution
+from ito_envs.solutions.mean_variance import MeanVarianceSolution
+from ito_envs.solutions.model import Model, Unsolvable, innermost, model_of
+from ito_envs.solutions.quadratic import QuadraticSolution, recognise
+from ito_envs.solutions.solution import Solution
+
+_FORMULAS: dict[type, Callable[[Model], Solution]] = {
+    MertonEnv: MertonSolution,
+    KimOmbergEnv: KimOmbergSolution,
+    MarketMakingEnv: MarketMakingSolution,
+}
+
+
+def _check_kind(model: Model) -> None:
+    dynamics = model.dynamics
+    if dynamics.irregular:
+        raise Unsolvable("The steps vary in length, so there is no time grid to solve. Solve it with regular steps.")
+    if dynamics.observation is not None and dynamics.state_of is None:
+        raise Unsolvable("The observation may hide part of the state. If it does not, give the Diffusion a state_of.")
+    if model.steps is None:
+        rng = np.random.default_rng(0)
+        noise = rng.standard_normal((64, dynamics.noise_size))
+        states = model.starts(noise) + rng.standard_normal((64, len(model.start))) * 10 ** rng.uniform(-4, 1, (64, 1))
+        actions = np.clip(rng.standard_normal((64, len(model.low))), model.low, model.high)
+        first, *later = (model.step(count * model.dt, states, actions, noise) for count in (0, 1, 137, 10_007, 10**7))
+        for name in ("state", "reward", "terminated"):
+            if not all(np.array_equal(getattr(step, name), getattr(first, name), equal_nan=True) for step in later):
+                raise Unsolvable(
+                    "The problem changes with time, but has no horizon. Give it one, or make time a state."
+                )
+
+
+def _closed_form(model: Model, env: Any) -> Solution | None:
+    """Only the class itself gets its formula, since a subclass may have changed anything."""
+    if type(env) in _FORMULAS:
+        return _FORMULAS[type(env)](model)
+    if type(env) is MeanVarianceEnv:
+        return MeanVarianceSolution(model, env)
+    if type(env) is ErgodicLQEnv:
+        return QuadraticSolution(model, lambda _: quadratic_problem(env), np.zeros_like(model.start))
+    return None if model.metadata["constraint"] else recognise(model)
+
+
+def _solve(model: Model, env: Any) -> Solution:
+    _check_kind(model)
+    if model.coordinate is not None:
+        return CoordinateSolution(model, _solve(model.coordinate, env))
+    preface = ""
+    try:
+        solution = _closed_form(model, env)
+        if solution is not None:
+            return within_bounds(solution)
+    except Unsolvable as reason:
+        preface = f"{reason} "
+    try:
+        return solve_on_grid(model)
+    except Unsolvable as reason:
+        raise Unsolvable(f"{preface}{reason}") from None
+
+
+def solve(env: Any) -> Solution:
+    """Find the optimum of an environment on its own time grid: by a closed form if one holds, and else on a grid.
+
+    A grid takes up to two state variables besides time, and two actions. The result is remembered for the
+    last few environments, so asking again is free.
+
+    Args:
+        env: an environment built on a `Diffusion`. It may be a vector environment, or have wrappers that leave the
+            problem alone. It is neither reset nor stepped.
+
+    Returns:
+        A `Solution`, with `predict`, `value`, `advantage`, `objective` and `error`.
+
+    Raises:
+        Unsolvable: a `ValueError` that says why there is no optimum, or why it cannot be computed.
+    """
+    model = model_of(env)
+    if "solution" not in model.memory:
+        try:
+            with np.errstate(all="ignore"):
+                model.memory["solution"] = _solve(model, innermost(env))
+        except Unsolvable as reason:
+            model.memory["solution"] = str(reason)
+    if isinstance(model.memory["solution"], str):
+        raise Unsolvable(model.memory["solution"])
+    return model.memory["solution"]
