@@ -8,7 +8,7 @@ import os
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ import numpy as np
 
 from ito_lab.interruption import uninterrupted
 
-_LOCK = ".lock"
+_LOCK, _DRAFTS = ".lock", ".*.partial*"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -31,28 +31,34 @@ def writing(path: Path) -> Iterator[None]:
         raise type(error)(f"Cannot write {path}: {cause}. What was stored before is unchanged.") from error
 
 
+@contextmanager
+def draft_of(path: Path) -> Iterator[Path]:
+    """A hidden name beside `path`, with its suffix. What is left under that name is deleted."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+    try:
+        yield draft
+    finally:
+        with suppress(OSError):
+            draft.unlink()
+
+
 def write_together(folder: Path, contents: Mapping[str, str | bytes | Path]) -> None:
     """Write files by name. None replaces an old one until all are whole, and then they do so in order.
 
     A `Path` stands for a finished file in the same folder, which is moved.
     """
-    token = uuid.uuid4().hex
-    drafts = {name: folder / f".{name}.{token}.partial" for name in contents}
-    with uninterrupted():
-        try:
-            for name, content in contents.items():
+    with uninterrupted(), ExitStack() as drafts:
+        finished = {}
+        for name, content in contents.items():
+            finished[name] = content if isinstance(content, Path) else drafts.enter_context(draft_of(folder / name))
+            with writing(folder / name), finished[name].open("r+b" if isinstance(content, Path) else "wb") as file:
                 if not isinstance(content, Path):
-                    with writing(folder / name), drafts[name].open("wb") as file:
-                        file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
-                        file.flush()
-                        os.fsync(file.fileno())
-            for name, content in contents.items():
-                with writing(folder / name):
-                    (content if isinstance(content, Path) else drafts[name]).replace(folder / name)
-        finally:
-            for draft in drafts.values():
-                with suppress(OSError):
-                    draft.unlink()
+                    file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+        for name, path in finished.items():
+            with writing(folder / name):
+                path.replace(folder / name)
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -119,7 +125,7 @@ def check_writable(folder: Path) -> None:
 
 def _is_leftover(path: Path) -> bool:
     """What a killed process leaves behind."""
-    return path.name == _LOCK or path.match(".*.partial")
+    return path.name == _LOCK or path.match(_DRAFTS)
 
 
 def new_folder(chosen: Path | None, name: str) -> Path:
@@ -149,7 +155,7 @@ def locked(folder: Path) -> Iterator[None]:
     except filelock.Timeout:
         raise ValueError(f"Another itogym command is writing in {folder}. Wait for it to end, or stop it.") from None
     try:
-        for draft in folder.glob(".*.partial"):
+        for draft in folder.glob(_DRAFTS):
             draft.unlink(missing_ok=True)
         yield
     finally:

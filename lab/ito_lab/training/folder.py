@@ -1,4 +1,4 @@
-"""A run folder: what was asked for, the agent as far as it has come, and its history."""
+"""A training run: what was asked for, and the files in which its folder keeps that."""
 
 import io
 from dataclasses import asdict, dataclass, field
@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+import ito_agents
 from ito_lab import agents
-from ito_lab.files import csv_text, json_text, read_versioned_json, write_atomically
+from ito_lab.files import json_text, write_together
 from ito_lab.versions import library_versions
 
-FORMAT_VERSION = 1
-SETTINGS, AGENT, PRICES, RESULT = "settings.json", "agent.npz", "prices.npy", "result.json"
+FORMAT_VERSION = 2  # of the settings
+SETTINGS, AGENT, HISTORY, RESULT = "settings.json", "agent.npz", "history.csv", "result.json"
+PRICES, LOG = "prices.npy", "log.npz"  # copies, so that the run still opens when the user's file has changed or gone
+CHECKPOINT = "checkpoint.npz"  # the agent of an extension, until its result replaces the earlier one
 
 
 @dataclass(frozen=True)
@@ -25,16 +28,36 @@ class PriceSplit:
     dates: list[str]  # the first, the split and the last
 
 
+@dataclass(frozen=True)
+class LogRecord:
+    """Where a log came from, and the headers of its states and actions."""
+
+    sources: list[str]
+    states: list[str]
+    actions: list[str]
+    warnings: list[str]
+    task: dict[str, Any] | None  # the fields of a `Task`, if the run has no environment
+
+
 @dataclass
 class TrainingRun:
-    env: str
+    env: str | None  # None where a log is all there is
     env_arguments: dict[str, Any]
     agent: str
     settings: dict[str, Any]
     seed: int
     steps: int
     split: PriceSplit | None = None
+    log: LogRecord | None = None
+    fingerprints: dict[str, str] = field(default_factory=dict)  # of the user's files, under "env" and "agent"
+    # These are not in the settings file.
+    env_id: str = field(default="", compare=False)  # `env` in the form that is safe to make
     prices: np.ndarray | None = field(default=None, compare=False)
+    transitions: dict[str, np.ndarray] = field(default_factory=dict, compare=False)
+
+    @property
+    def logged_steps(self) -> int:
+        return len(self.transitions.get("reward", ()))
 
     def _with_prices(self, rows: slice) -> dict[str, Any]:
         return self.env_arguments if self.prices is None else {**self.env_arguments, "prices": self.prices[rows]}
@@ -48,42 +71,32 @@ class TrainingRun:
         return self._with_prices(slice(self.split and self.split.training_rows - 1, None))
 
     def new_agent(self) -> Any:
-        return agents.make_agent(self.agent, self.env, self.training_arguments, seed=self.seed, settings=self.settings)
-
-    def saved_agent(self, folder: Path) -> Any:
-        if not (folder / AGENT).exists():
-            raise ValueError(f"{folder} holds no {AGENT} yet. Train it with: itogym train --resume {folder}")
-        return agents.load_agent(folder / AGENT, self.agent, self.env, self.training_arguments, self.settings)
-
-    def write(self, folder: Path) -> None:
-        if self.prices is not None:  # a copy, so that the run still opens when the user's file has changed or gone
-            content = io.BytesIO()
-            np.save(content, self.prices)
-            write_atomically(folder / PRICES, content.getvalue())
-        fields = {name: value for name, value in asdict(self).items() if name != "prices"}
-        write_atomically(
-            folder / SETTINGS, json_text({"format_version": FORMAT_VERSION, **fields, "versions": library_versions()})
+        if self.log is not None and self.log.task is not None:
+            task = ito_agents.Task(**self.log.task)
+            return agents.make_log_agent(self.agent, task, seed=self.seed, settings=self.settings)
+        return agents.make_agent(
+            self.agent, self.env_id, self.training_arguments, seed=self.seed, settings=self.settings
         )
 
-    @classmethod
-    def read(cls, folder: Path) -> "TrainingRun":
-        if not (folder / SETTINGS).is_file():
-            raise ValueError(f"{folder} is not a run folder: it has no {SETTINGS}. Name one that `itogym train` wrote.")
-        stored = read_versioned_json(folder / SETTINGS, FORMAT_VERSION)
-        if "env" not in stored:
-            raise ValueError(
-                f"{folder} is not a run folder: it names no environment. Name one that `itogym train` wrote."
-            )
-        try:
-            run = cls(*(stored[name] for name in ("env", "env_arguments", "agent", "settings", "seed", "steps")))
-            if stored["split"] is not None:
-                run.split, run.prices = PriceSplit(**stored["split"]), np.load(folder / PRICES, allow_pickle=False)
-        except (KeyError, TypeError, ValueError, EOFError) as error:
-            raise ValueError(f"{folder} is damaged, or is not a run of `itogym train` ({error!r}).") from None
-        return run
+    def saved_agent(self, path: Path) -> Any:
+        if self.env is None:
+            return ito_agents.load(path)
+        return agents.load_agent(path, self.agent, self.env_id, self.training_arguments, self.settings)
 
+    def latest_agent(self, folder: Path) -> Any:
+        """The agent from which learning goes on."""
+        saved = [folder / name for name in (CHECKPOINT, AGENT) if (folder / name).exists()]
+        return self.saved_agent(saved[0]) if saved else self.new_agent()
 
-def write_agent(folder: Path, agent: Any) -> None:
-    agent.save(folder / AGENT)
-    history = agent.history
-    write_atomically(folder / "history.csv", csv_text(list(history), zip(*history.values(), strict=True)))
+    def write(self, folder: Path) -> None:
+        files: dict[str, str | bytes] = {}
+        if self.prices is not None:
+            np.save(content := io.BytesIO(), self.prices)
+            files[PRICES] = content.getvalue()
+        if self.transitions:
+            np.savez(content := io.BytesIO(), **self.transitions)  # type: ignore[arg-type]
+            files[LOG] = content.getvalue()
+        stored = {name: value for name, value in vars(self).items() if name not in ("env_id", "prices", "transitions")}
+        stored |= {name: asdict(stored[name]) for name in ("split", "log") if stored[name] is not None}
+        files[SETTINGS] = json_text({"format_version": FORMAT_VERSION, **stored, "versions": library_versions()})
+        write_together(folder, files)

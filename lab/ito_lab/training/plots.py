@@ -1,4 +1,4 @@
-"""A run's plots: parameters against their optima, and terminal wealth against the target."""
+"""The plot of a run's history: its parameters against their optima."""
 
 import math
 from typing import TYPE_CHECKING, Any

@@ -1,0 +1,102 @@
+"""The options of `itogym train --log`. Importing this does not import pandas."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ito_lab.commands.options import number
+from ito_lab.commands.price_options import price_keywords
+
+if TYPE_CHECKING:
+    from ito_lab.logs.loading import LogOptions
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _bounds(text: str) -> list[float]:
+    try:
+        parts = text.strip("[]").split(",")
+        if any(part.startswith("0") and part[1:2].isdecimal() for part in parts[1:]):  # 5,000 is one number
+            parts = [text]
+        return [number(part) for part in parts]
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, or one for each action as in 0,-1") from None
+
+
+# Each key is a field of `Task`.
+_TASK: dict[str, dict[str, Any]] = {
+    "objective": {"choices": ["ergodic", "discounted", "episodic"], "help": "default: from the next two options"},
+    "discount_rate": {"metavar": "RATE", "type": number, "help": "per unit of time (default: 0)"},
+    "horizon": {"metavar": "TIME", "type": number, "help": "the time at which every episode ends"},
+    "temperature": {"metavar": "X", "type": number, "help": "the weight of the entropy bonus (default: 0.1)"},
+    "action_low": {"metavar": "X,...", "type": _bounds, "help": "the least action, or one for each (default: none)"},
+    "action_high": {"metavar": "X,...", "type": _bounds, "help": "the greatest action, or one for each"},
+}
+_COLUMNS = {
+    "time": "time_column",
+    "state": "state_columns",
+    "action": "action_columns",
+    "reward": "reward_column",
+    "episode": "episode_column",
+}
+_LAYOUT: dict[str, dict[str, Any]] = {
+    "time_unit": {"choices": ["seconds", "minutes", "hours", "days", "years"], "help": "for dates (default: seconds)"},
+    "reward_is_rate": {"action": "store_const", "const": True, "help": "rewards are per unit of time, not per step"},
+    "reward_row": {"choices": ["start", "end"], "help": "a step's reward stands in the row of its start, or its end"},
+}
+_READING = ("date_order", "date_format", "decimal", "missing", "delimiter", "encoding", "sheet")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def add_log_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "learning from a log", f"These options for prices apply too: {', '.join(map(_flag, _READING))}."
+    )
+    group.add_argument(
+        "--log", type=Path, metavar="FILE", help="a CSV or xlsx table of times, states, actions, rewards"
+    )
+    for name, details in _TASK.items():
+        group.add_argument(_flag(name), **details)
+    group.add_argument("--max-action", metavar="X,...", type=_bounds, help="both bounds at once: from -X to X")
+    for role, name in _COLUMNS.items():
+        kind = {"metavar": "A,B", "type": _names} if name.endswith("s") else {"metavar": "NAME", "nargs": 1}
+        group.add_argument(_flag(name), help=f"the header of the {role} (default: by its name)", **kind)  # type: ignore[arg-type]
+    for name, details in _LAYOUT.items():
+        group.add_argument(_flag(name), **details)
+
+
+def _given(arguments: argparse.Namespace, names: Any) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def refuse_without_log(arguments: argparse.Namespace) -> None:
+    if arguments.log is None and (given := _given(arguments, [*_TASK, "max_action", *_COLUMNS.values(), *_LAYOUT])):
+        raise ValueError(
+            f"{_flag(next(iter(given)))} needs --log FILE. An environment's arguments are given with --env KEY=VALUE."
+        )
+
+
+def posed_task(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The fields of a `Task` that were given as options."""
+    posed = _given(arguments, _TASK)
+    if (bounds := arguments.max_action) is None:
+        return posed
+    if "action_low" in posed or "action_high" in posed:
+        raise ValueError("Give --max-action, or --action-low and --action-high, not both.")
+    return {**posed, "action_low": [-bound for bound in bounds], "action_high": bounds}
+
+
+def log_options(arguments: argparse.Namespace) -> "LogOptions":
+    from ito_lab.logs.loading import LogOptions
+    from ito_lab.prices.request import ReadOptions
+
+    reading = price_keywords(arguments) | _given(arguments, ("prices", "train_fraction"))
+    if foreign := [name for name in reading if name not in _READING]:
+        raise ValueError(f"{_flag(foreign[0])} is for prices, not for a log. Leave it out.")
+    columns = {role: getattr(arguments, name) for role, name in _COLUMNS.items() if getattr(arguments, name)}
+    return LogOptions(columns=columns, reading=ReadOptions(**reading), **_given(arguments, _LAYOUT))

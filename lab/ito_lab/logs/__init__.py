@@ -1,0 +1,1 @@
+"""Logs: tables of times, states, actions and rewards, read as people save them and turned into transitions."""

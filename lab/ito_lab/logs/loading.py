@@ -1,0 +1,100 @@
+"""A log's file and the user's options, as transitions and the task that they pose."""
+
+import sys
+import warnings
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ito_agents import Task
+from ito_lab.logs.columns import bare
+from ito_lab.logs.table import read_rows
+from ito_lab.logs.transitions import Log, Meaning, transitions_of
+from ito_lab.prices.request import Findings, ReadOptions, counted, listed
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """How a log is written. None means: find out."""
+
+    columns: dict[str, list[str]] = field(default_factory=dict)  # headers by role
+    time_unit: str | None = None
+    reward_is_rate: bool = False
+    reward_row: str | None = None
+    reading: ReadOptions = field(default_factory=ReadOptions)
+
+
+@dataclass(frozen=True)
+class LoadedLog:
+    transitions: Log
+    task: Task
+    states: list[str]  # the headers
+    actions: list[str]
+    warnings: list[str]
+
+
+def _objective(posed: dict[str, Any], has_terminal_rows: bool) -> str:
+    objective, horizon, rate = posed.get("objective"), posed.get("horizon"), posed.get("discount_rate")
+    if horizon is not None and objective not in (None, "episodic"):
+        raise ValueError(f"A task with a --horizon is episodic, not {objective}. Leave out one of the two options.")
+    if objective == "discounted" and not rate:
+        raise ValueError("--objective discounted needs a positive --discount-rate, per unit of the log's time.")
+    if objective == "ergodic" and rate:
+        raise ValueError("--objective ergodic is the long-run average, which has no --discount-rate. Leave out one.")
+    if horizon is not None:
+        return "episodic"
+    return objective or ("discounted" if rate else "episodic" if has_terminal_rows else "ergodic")
+
+
+def _new_task(posed: dict[str, Any], log: Log) -> Task:
+    actions = log["action"].shape[1]
+    low, high = (np.ravel(posed.get(name, end)) for name, end in (("action_low", -np.inf), ("action_high", np.inf)))
+    if not {low.size, high.size} <= {1, actions} or not (low < high).all():
+        raise ValueError(
+            f"The log has {counted(actions, 'action')}. Give --action-low and --action-high one number, or one for "
+            "each, with the lower bound below the upper."
+        )
+    return Task(dt=float(log["dt"].mean()), observation_size=log["observation"].shape[1], action_size=actions, **posed)
+
+
+def _check_sizes(task: Task, states: list[str], actions: list[str]) -> None:
+    sizes = (("state", states, task.state_size), ("action", actions, 1 if task.is_discrete else task.action_size))
+    for role, names, size in sizes:
+        if len(names) != size:
+            raise ValueError(
+                f"The task's {role} has {counted(size, 'number')}, and the log's has {len(names)} ({listed(names)}). "
+                f"Choose the columns with --{role}-columns."
+            )
+
+
+def load_log(path: Path, options: LogOptions, task: Task | dict[str, Any]) -> LoadedLog:
+    """Read a log for a known `task`, or for a new one with these fields. Says on standard error what was read."""
+    findings = Findings()
+    rows, columns = read_rows(path, options.columns, options.time_unit, options.reading, findings)
+    states, actions, (reward,) = (columns.names(role) for role in ("state", "action", "reward"))
+    if isinstance(task, Task):
+        _check_sizes(task, states, actions)
+        shape = {"objective": task.objective, "horizon": task.horizon, "time_index": task.time_index}
+    else:
+        horizon = task.get("horizon")
+        objective = _objective(task, bool(rows.terminated.any()))
+        shape = {"objective": objective, "horizon": horizon, "time_index": None if horizon is None else 0}
+    meaning = Meaning(**shape, reward_is_rate=options.reward_is_rate, reward_row=options.reward_row)  # type: ignore[arg-type]
+    if bare(reward).endswith("rate"):
+        meaning = replace(meaning, reward_is_rate=True)
+    log = transitions_of(rows, meaning, columns.unit, findings)
+    task = task if isinstance(task, Task) else _new_task({**task, **shape}, log)
+    print(
+        f"{path}: {counted(len(log['dt']), 'step')} in {counted(int(rows.episode[-1]) + 1, 'episode')}, "
+        f"each lasting {log['dt'].min():.3g} to {log['dt'].max():.3g}. The objective is {task.objective}.",
+        f"State: {listed(states)}. Action: {listed(actions)}. "
+        f"Reward: {reward}, {'per unit of time' if meaning.reward_is_rate else 'as an amount per step'}.",
+        *findings.notes,
+        sep="\n",
+        file=sys.stderr,
+    )
+    for warning in findings.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return LoadedLog(log, task, states, actions, findings.warnings)

@@ -1,0 +1,53 @@
+"""Saving an agent while it learns, without ever putting what is stored at risk."""
+
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ito_lab.files import csv_text, draft_of, write_together, writing
+from ito_lab.interruption import uninterrupted
+from ito_lab.training.folder import AGENT, CHECKPOINT, HISTORY, RESULT
+
+SECONDS_BETWEEN_CHECKPOINTS = 20.0
+
+
+def _history(agent: Any) -> str:
+    history = agent.history
+    return csv_text(list(history), zip(*history.values(), strict=True))
+
+
+class Saver:
+    """A callback that saves checkpoints in a locked run folder.
+
+    If the folder holds a finished result, that stands, with its agent, until `finish` replaces both.
+    """
+
+    only_reads = True  # lets the compiled engine work ahead
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._name = CHECKPOINT if (folder / RESULT).exists() or (folder / CHECKPOINT).exists() else AGENT
+        self._last_attempt = time.monotonic()
+
+    def __call__(self, agent: Any) -> None:
+        if time.monotonic() - self._last_attempt >= SECONDS_BETWEEN_CHECKPOINTS:
+            try:
+                self.save(agent)
+            except OSError as error:  # the disk may have room again by the end
+                warnings.warn(f"{error} Learning goes on without this checkpoint.", stacklevel=1)
+            self._last_attempt = time.monotonic()
+
+    def save(self, agent: Any) -> None:
+        path = self._folder / self._name
+        with uninterrupted(), draft_of(path) as draft:  # a user's own agent may not write atomically
+            with writing(path):
+                agent.save(draft)
+            write_together(
+                self._folder, {self._name: draft, **({HISTORY: _history(agent)} if self._name == AGENT else {})}
+            )
+
+    def finish(self, agent: Any, result: str, pictures: dict[str, bytes]) -> None:
+        """Store the result of the agent that was last saved."""
+        saved = {AGENT: self._folder / CHECKPOINT, HISTORY: _history(agent)} if self._name == CHECKPOINT else {}
+        write_together(self._folder, {**pictures, **saved, RESULT: result})  # type: ignore[dict-item]
