@@ -7,7 +7,7 @@ import math
 import os
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
+def _writing(path: Path) -> Iterator[None]:
     """Name `path` in the error of a write that fails, as on a full disk."""
     try:
         yield
@@ -32,10 +32,17 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def draft_of(path: Path) -> Iterator[Path]:
-    """A hidden name beside `path`, with its suffix. What is left under that name is deleted."""
+def draft_of(path: Path, content: str | bytes | Callable[[Path], object]) -> Iterator[Path]:
+    """A whole, hidden file beside `path`, deleted unless it is moved. `content` may be a function that writes it."""
     draft = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
     try:
+        with _writing(path):
+            if callable(content):
+                content(draft)
+            else:
+                draft.write_bytes(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
+            with draft.open("r+b") as file:
+                os.fsync(file.fileno())
         yield draft
     finally:
         with suppress(OSError):
@@ -50,14 +57,12 @@ def write_together(folder: Path, contents: Mapping[str, str | bytes | Path]) -> 
     with uninterrupted(), ExitStack() as drafts:
         finished = {}
         for name, content in contents.items():
-            finished[name] = content if isinstance(content, Path) else drafts.enter_context(draft_of(folder / name))
-            with writing(folder / name), finished[name].open("r+b" if isinstance(content, Path) else "wb") as file:
-                if not isinstance(content, Path):
-                    file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
+            if isinstance(content, Path):
+                finished[name] = content
+            else:
+                finished[name] = drafts.enter_context(draft_of(folder / name, content))
         for name, path in finished.items():
-            with writing(folder / name):
+            with _writing(folder / name):
                 path.replace(folder / name)
 
 

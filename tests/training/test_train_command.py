@@ -2,10 +2,6 @@
 
 import json
 import shutil
-import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -16,18 +12,7 @@ from matplotlib.image import imread
 from agent_problems import flat, market, new_agent
 from ito_agents import Agent, load
 from ito_envs import solutions
-
-SAMPLE = Path(__file__).parents[1] / "samples" / "run-v1"
-SMALL = "--agent offline --set batch_size=6 --set multiplier_every=2"
-TRAIN = f"train MeanVariance-v0 --env dt=1/10 {SMALL}"
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
-
-
-def parameters(folder):
-    return flat(load(Path(folder) / "agent.npz").parameters)
+from run_folders import SAMPLE, SMALL, TRAIN, contents, parameters
 
 
 def test_a_clean_run_warns_of_nothing_and_fills_its_folder(itogym):
@@ -124,57 +109,6 @@ def test_the_sp500_runs_to_a_report(itogym):
     assert "Sharpe ratio" in run.out
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-def test_ctrl_c_leaves_a_run_that_continues_exactly(itogym):
-    # A shell starts background jobs with SIGINT ignored, and their children inherit that.
-    script = "import signal, sys; from ito_lab.cli import main; signal.signal(2, signal.default_int_handler); "
-    command = [sys.executable, "-c", script + "sys.exit(main())", *f"{TRAIN} --steps 1e12 --out run".split()]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        try:
-            assert process.stderr.readline().startswith("Training")
-            process.send_signal(signal.SIGINT)
-            assert process.wait(timeout=120) == 130
-            assert "Continue with: itogym train --resume run" in process.stderr.read()
-        finally:
-            process.kill()
-    steps = load("run/agent.npz").num_timesteps + 600
-    assert itogym(f"train --resume run --steps {steps} --json").json["steps"] == steps
-    np.testing.assert_array_equal(parameters("run"), flat(new_agent("offline").learn(steps).parameters))
-
-
-def test_the_same_command_continues_after_a_termination_but_never_overwrites(itogym, monkeypatch):
-    def learn_and_be_terminated(self, steps, **keywords):
-        return learn(self, steps, callback=lambda agent: signal.raise_signal(signal.SIGTERM))
-
-    command, learn = f"{TRAIN} --steps 600 --out run", Agent.learn
-    with monkeypatch.context() as patch:
-        patch.setattr(Agent, "learn", learn_and_be_terminated)
-        assert itogym(command).code == 130
-    assert 0 < load("run/agent.npz").num_timesteps < 600
-    assert itogym(f"{command} --seed 1").code == 2
-    assert itogym(command).code == 0
-    np.testing.assert_array_equal(parameters("run"), flat(new_agent("offline").learn(600).parameters))
-
-    finished = contents("run")
-    for again in (command, "train --resume run --steps 60", "train --resume run --set learning_rate=1"):
-        assert itogym(again).code == 2
-    assert contents("run") == finished
-
-
-def test_an_interruption_during_garbage_collection_is_not_lost(itogym, monkeypatch):
-    class Litter:
-        def __del__(self):
-            signal.raise_signal(signal.SIGTERM)
-
-    def learn(self, steps, **keywords):
-        Litter()
-        for _ in range(3000):
-            time.sleep(0.01)
-
-    monkeypatch.setattr(Agent, "learn", learn)
-    assert itogym(f"{TRAIN} --steps 600").code == 130
-
-
 def test_divergence_exits_with_1_and_keeps_finite_parameters(itogym):
     run = itogym(f"{TRAIN} --set learning_rate=10.0 --steps 20000 --out run")
     assert (run.code, run.out) == (1, "")
@@ -234,7 +168,7 @@ def test_the_stored_sample_evaluates_as_it_did_and_continues(itogym):
     ("name", "damage", "message"),
     [
         ("settings.json", lambda old: old[:50], "settings.json is damaged"),
-        ("settings.json", lambda old: old.replace(b'"format_version": 1', b'"format_version": 2'), "Upgrade itogym"),
+        ("settings.json", lambda old: old.replace(b'"format_version": 1', b'"format_version": 99'), "Upgrade itogym"),
         ("settings.json", lambda old: old.replace(b'"seed"', b'"other"'), "is damaged"),
         ("agent.npz", lambda old: old[:500], "agent.npz is cut off"),
         ("prices.npy", lambda old: old[:200], "is damaged"),

@@ -21,7 +21,7 @@ from ito_lab.files import claimed_folder, locked, plain
 from ito_lab.problems import open_problem
 from ito_lab.rendering import preload_plotting
 from ito_lab.training.folder import AGENT, HISTORY, RESULT, SETTINGS, TrainingRun
-from ito_lab.training.opening import fingerprints, is_same_request, naming_options, open_run, read_run
+from ito_lab.training.opening import fingerprints, is_same_request, naming_options, open_run, read_run, settings_path
 from ito_lab.training.report import Report, load_reference
 from ito_lab.training.saving import Saver
 
@@ -126,8 +126,7 @@ def _resumed(arguments: argparse.Namespace) -> Iterator[Started]:
     changes = arguments.env or arguments.set or posed_task(arguments) or any(value is not None for value in given)
     if changes or (price_keywords(arguments) and arguments.log is None):
         raise ValueError("--resume continues with the run's own settings. Give only --steps, --reference or --json.")
-    read_run(folder)  # before the lock, which would create a folder that is missing
-    with locked(folder):
+    with locked(settings_path(folder).parent):
         run = open_run(folder, ["itogym", "train", "--resume"], arguments.env_id, arguments.agent)
         if run.env is None and (arguments.steps is not None or arguments.env_id is not None):
             raise ValueError(f"{folder} learnt from a log, with no environment. To go on, give it another: --log FILE.")

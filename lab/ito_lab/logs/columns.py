@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ito_lab.prices.grid import Grid
+from ito_lab.prices.numerals import looks_like_number
 from ito_lab.prices.request import Findings, listed
 from ito_lab.prices.vocabulary import key
 
@@ -101,6 +102,8 @@ def find_columns(grid: Grid, chosen: Chosen, findings: Findings) -> Columns:
         if position not in taken:
             role = _role(text)
             (unknown if role is None or role in chosen else positions[role]).append(position)
+    below = grid.head()[row + 1 :]
+    unknown = [position for position in unknown if any(looks_like_number(cells[position]) for cells in below)]
     if not positions["state"]:
         positions["state"] = unknown
     elif unknown and "state" not in chosen:

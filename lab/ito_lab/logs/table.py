@@ -145,6 +145,8 @@ def read_rows(
                 return f"in {grid.place(rows[row])}, column {name!r},"
 
             table[:, index] = parse_prices(grid.column(position)[rows], decimal, missing, place)
+            if role != "dt" and np.isnan(table[:, index]).all():
+                raise ValueError(f"The log's column {name!r} is empty. Fill it in, or choose another.")
         return table
 
     if has_stamps:

@@ -4,14 +4,13 @@ import hashlib
 import json
 import os
 import re
-import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ito_lab.files import json_text, read_versioned_json, write_atomically
+from ito_lab.files import draft_of, json_text, read_versioned_json
 from ito_lab.versions import library_versions
 
 FORMAT_VERSION = 1
@@ -135,9 +134,7 @@ def _read(path: Path, *keys: str) -> Data:
 
 def _create(path: Path, content: Data) -> bool:
     """Write a whole file unless it exists, and say whether it was written."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        write_atomically(draft, json_text({"format_version": FORMAT_VERSION, **content}))
+    with draft_of(path, json_text({"format_version": FORMAT_VERSION, **content})) as draft:
         try:
             os.link(draft, path)  # unlike a rename, this fails if the name is taken
         except OSError:  # it is taken, or the file system has no hard links
@@ -145,5 +142,3 @@ def _create(path: Path, content: Data) -> bool:
                 return False
             draft.replace(path)
         return True
-    finally:
-        draft.unlink(missing_ok=True)

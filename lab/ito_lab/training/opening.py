@@ -19,6 +19,8 @@ from ito_lab.training.folder import FORMAT_VERSION, LOG, PRICES, SETTINGS, LogRe
 
 Rule = tuple[str, Callable[[Any], bool]]  # what a value must be, and the test for it
 
+_ADVICE = "Name one that `itogym train` wrote."
+
 
 def _count(least: int) -> Rule:
     return f"a whole number of at least {least}", lambda value: type(value) is int and least <= value < 2**63
@@ -81,14 +83,18 @@ def _with_bounds_of_version_1(env: str, arguments: dict[str, Any]) -> dict[str, 
     return arguments if bound is None else {"max_action": bound, **arguments}
 
 
+def settings_path(folder: Path) -> Path:
+    if not (folder / SETTINGS).is_file():
+        raise ValueError(f"{folder} is not a run folder: it has no {SETTINGS}. {_ADVICE}")
+    return folder / SETTINGS
+
+
 def read_run(folder: Path) -> TrainingRun:
     """The run as it is stored, to look at. Only `open_run` gives one whose agent and environment may be made."""
-    path, advice = folder / SETTINGS, "Name one that `itogym train` wrote."
-    if not path.is_file():
-        raise ValueError(f"{folder} is not a run folder: it has no {SETTINGS}. {advice}")
+    path = settings_path(folder)
     stored = read_versioned_json(path, FORMAT_VERSION)
     if "env" not in stored:
-        raise ValueError(f"{folder} is not a run folder: it names no environment. {advice}")
+        raise ValueError(f"{folder} is not a run folder: it names no environment. {_ADVICE}")
     is_version_1 = stored["format_version"] == 1
     fields = _checked({**stored, "log": None, "fingerprints": {}} if is_version_1 else stored, _RUN, path)
     if fields["split"] is not None:

@@ -5,7 +5,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from ito_lab.files import csv_text, draft_of, write_together, writing
+from ito_lab.files import csv_text, draft_of, write_together
 from ito_lab.interruption import uninterrupted
 from ito_lab.training.folder import AGENT, CHECKPOINT, HISTORY, RESULT
 
@@ -39,13 +39,10 @@ class Saver:
             self._last_attempt = time.monotonic()
 
     def save(self, agent: Any) -> None:
-        path = self._folder / self._name
-        with uninterrupted(), draft_of(path) as draft:  # a user's own agent may not write atomically
-            with writing(path):
-                agent.save(draft)
-            write_together(
-                self._folder, {self._name: draft, **({HISTORY: _history(agent)} if self._name == AGENT else {})}
-            )
+        # Through a draft, since a user's own agent may not write atomically.
+        with uninterrupted(), draft_of(self._folder / self._name, agent.save) as draft:
+            history = {HISTORY: _history(agent)} if self._name == AGENT else {}
+            write_together(self._folder, {self._name: draft, **history})
 
     def finish(self, agent: Any, result: str, pictures: dict[str, bytes]) -> None:
         """Store the result of the agent that was last saved."""
