@@ -4,14 +4,12 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
-import agent_problems
 from agent_problems import DT, KINDS, QUIET_EMV, PlainMarket, flat, market, new_agent, system
 from ito_agents import OnlineActorCritic
 from ito_envs import Diffusion, DiffusionEnv, MeanVarianceEnv
@@ -52,7 +50,7 @@ def test_the_batch_size_is_the_agents_whatever_the_number_of_copies():
 
 def test_another_process_gives_the_same_parameters():
     script = "from agent_problems import *; print(flat(new_agent('offline').learn(300).parameters).tolist())"
-    environment = {**os.environ, "PYTHONPATH": str(Path(agent_problems.__file__).parent), "PYTHONHASHSEED": "7"}
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "PYTHONHASHSEED": "7"}
     printed = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, check=True).stdout
     assert json.loads(printed) == learnt("offline").tolist()
 

@@ -102,8 +102,8 @@ def test_minimising_the_squared_td_error_misses_what_orthogonality_finds():
     x, task = np.array(states)[..., 0], Task(DT, 1, 1, "discounted", discount_rate=1.0)
     features, entropy = np.stack([x, x**2 / 2, x**0], axis=-1), np.log(2 * np.pi * np.e * VARIANCE) / 2
     # The increment is affine in the critic's parameters, so each criterion has a solution in closed form.
-    slopes = martingale_increment(features[:-1], features[1:], 0.0, 0.0, 0.0, task)
-    offsets = martingale_increment(0.0, 0.0, np.array(rewards), entropy, 0.0, task)
+    slopes = martingale_increment(features[:-1], features[1:], 0.0, 0.0, 0.0, task.dt, task)
+    offsets = martingale_increment(0.0, 0.0, np.array(rewards), entropy, 0.0, task.dt, task)
 
     def solutions(tests):
         groups = zip(*(np.split(array, 20, axis=1) for array in (tests, slopes, offsets)), strict=True)

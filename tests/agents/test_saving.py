@@ -154,5 +154,8 @@ def test_a_stored_sample_opens_whole_and_learns_on(kind, tmp_path):
     np.testing.assert_allclose(agent.value(expected["observations"]), expected["values"], rtol=1e-9)
     agent.save(tmp_path / "again.npz")
     before, after = contents(SAMPLES / f"{kind}.npz"), contents(tmp_path / "again.npz")
-    assert all(after[name] == content for name, content in before.items() if name != "header.npy")
+    assert all(after[name] == content for name, content in before.items() if name not in ("header.npy", "history.npy"))
+    with np.load(SAMPLES / f"{kind}.npz") as old, np.load(tmp_path / "again.npz") as new:  # version 2 adds the time
+        times = old["history"][:, 0] * agent.task.dt
+        np.testing.assert_array_equal(new["history"], np.insert(old["history"], 4, times, axis=1))
     np.testing.assert_allclose(agent.learn(120).mean_action(expected["observations"]), expected["later"], rtol=1e-5)

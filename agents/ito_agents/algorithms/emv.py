@@ -18,9 +18,10 @@ from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations import directions as equations
 from ito_agents.equations.regularizers import entropy
-from ito_agents.equations.rules import LearnerState, MultiplierRule, new_state, sample_actions
+from ito_agents.equations.rules import LearnerState, MultiplierRule, new_state
 from ito_agents.experience.connection import Connection
-from ito_agents.experience.episodes import check_batch, run_batches
+from ito_agents.experience.episodes import run_batches
+from ito_agents.experience.limits import check_batch
 from ito_agents.experience.progress import Progress
 from ito_agents.families.classical import MeanVarianceCritic, require_portfolio
 
@@ -64,14 +65,11 @@ class EMVRule:
     def task(self) -> Task:
         return self.method.task
 
-    def act(self, state: LearnerState, time: Array, states: Array, noise: Array) -> Array:
-        return sample_actions(self.task, self.method.policy, state.parameters, time, states, noise)
-
     def cost(self, critic: Tree, policy: Tree, parameters: Parameters, batch: Transitions) -> Array:
         """C = sum (delta / dt)^2 dt / 2, the squared TD error, with the critic's decay tied to the policy's."""
         tied = parameters._replace(critic={**critic, "decay": 2 * policy["entropy_decay"]}, policy=policy)
         delta = equations.increments(self.method, tied, batch)
-        return jnp.sum(delta**2) / (2 * self.task.dt * delta.shape[1])
+        return jnp.sum(delta**2 / batch.dt) / (2 * delta.shape[1])
 
     def blank_memory(self, state: LearnerState, copies: int) -> Tree:
         return ()

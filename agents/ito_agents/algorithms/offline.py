@@ -12,7 +12,8 @@ from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters
 from ito_agents.equations.rules import LearnerState
 from ito_agents.experience.connection import Connection
-from ito_agents.experience.episodes import check_batch, run_batches
+from ito_agents.experience.episodes import run_batches
+from ito_agents.experience.limits import check_batch
 from ito_agents.experience.progress import Progress
 
 _DISCOUNT_TIMES_PER_EPISODE = 5  # exp(-5) of the value lies beyond the cut, and the critic stands in for it

@@ -14,7 +14,7 @@ from ito_agents.core.task import ergodic_termination
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations.rules import LearnerState
 from ito_agents.experience import stepwise
-from ito_agents.experience.connection import Connection
+from ito_agents.experience.connection import Connection, can_resume
 from ito_agents.experience.progress import Progress
 from ito_agents.families import Family
 
@@ -46,16 +46,11 @@ class _StepwiseAgent(GradientAgent):
         return self._progress._replace(learner=learner._replace(memory=self._rule.blank_memory(learner, copies)))
 
     def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
-        resumes = stepwise.can_resume(connection, self._progress)
-        progress = self._progress if resumes else self._without_traces(connection.copies)
-        if self.task.objective == "episodic":
-            yield from stepwise.run_episodes(self._rule, connection, self._seeds, progress, until)
-            return
-        self._warn_of_restart(connection)
-        stream = stepwise.Stream(self._rule, connection, self._seeds, progress)
-        while progress.steps < until:
-            progress = stream.advance(progress, until)
-            yield progress
+        keeps_traces = can_resume(connection, self._progress) and self._saved_copies() == connection.copies
+        progress = self._progress if keeps_traces else self._without_traces(connection.copies)
+        if self.task.objective != "episodic":
+            self._warn_of_restart(connection)
+        yield from stepwise.run_steps(self._rule, connection, self._seeds, progress, until)
 
     def _at(self, family: Family, what: str, observation: Any) -> tuple[np.ndarray, bool]:
         result, is_single = super()._at(family, what, observation)
@@ -108,8 +103,18 @@ class _StepwiseAgent(GradientAgent):
             )
         )
         rewards = np.array([check_number("reward", self._one("reward", reward, ()).item())])
-        flags = (np.array([bool(flag)]) for flag in (terminated, ended, True))
-        row = Transitions(*before, self._action_row(action), rewards, *after, *flags)
+        row = Transitions(
+            time=before[0],
+            state=before[1],
+            action=self._action_row(action),
+            reward=rewards,
+            next_time=after[0],
+            next_state=after[1],
+            dt=np.array([task.dt]),
+            terminated=np.array([bool(terminated)]),
+            ended=np.array([ended]),
+            valid=np.array([True]),
+        )
         progress = self._progress if self._saved_copies() == 1 else self._without_traces(1)
         learner = stepwise.learn_from_step(self._rule, progress.learner, row)
         if ended and task.objective == "episodic":

@@ -21,10 +21,9 @@ from ito_agents.core.task import Task, Tree, at_temperature, check_objective, on
 from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import named_leaves, on_host, shaped_like
 from ito_agents.equations.rules import LearnerState
-from ito_agents.experience.connection import Connection, connect
+from ito_agents.experience.connection import Connection, can_resume, connect
 from ito_agents.experience.progress import Progress
 from ito_agents.experience.seeds import Seeds, generator_at
-from ito_agents.experience.stepwise import can_resume
 from ito_agents.families import Family
 
 __all__ = ["Agent", "in_float64"]
@@ -415,6 +414,8 @@ class Agent(ABC):
             agent.set_env(env)
         with agent_file.reading(path):
             blank = agent._initial_state(agent.parameters, agent_file.copies(header, arrays))
+            if header["format_version"] == 1:
+                agent_file.add_step_lengths(header, arrays, blank)
             agent._progress = agent_file.progress(header, arrays, blank)
             agent._prediction_rng = generator_at(header["prediction_rng"])
             agent._history.rows = agent_file.history_rows(header, arrays)

@@ -58,7 +58,7 @@ def contents(
         "steps": progress.steps,
         "batches": progress.batches,
         "action_rng": progress.action_rng,
-        "position": position and [np.asarray(position.states).tolist(), position.steps, position.env_rng],
+        "position": position and position.as_data(),
         "history_columns": list(history.rows[0]) if history.rows else [],
     }
     return header, arrays
@@ -114,6 +114,20 @@ def copies(header: Header, arrays: Arrays) -> int:
     if header["copies"] != next(iter(rows), header["copies"]):
         raise KeyError("copies")
     return check_count("copies", header["copies"]) if rows else 1
+
+
+def add_step_lengths(header: Header, arrays: Arrays, blank: LearnerState) -> None:
+    """Add, in place, what a file of version 1 does not say: its steps were all as long as the task's dt."""
+    dt, rows, columns = header["task"]["dt"], arrays["history"], header["history_columns"]
+    arrays["learner.tally.time"] = np.array(header["steps"] * dt)
+    arrays["learner.tally_at_multiplier.time"] = np.zeros(())
+    arrays["learner.clock"] = arrays["learner.updates"] * dt
+    if (last_dt := named_leaves(blank).get("memory.last_dt")) is not None:
+        arrays["learner.memory.last_dt"] = last_dt
+    if len(rows):
+        place = columns.index("total_terminal") + 1
+        arrays["history"] = np.insert(rows, place, rows[:, columns.index("steps")] * dt, axis=1)
+        columns.insert(place, "total_time")
 
 
 def progress(header: Header, arrays: Arrays, blank: LearnerState) -> Progress:

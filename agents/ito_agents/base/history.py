@@ -9,7 +9,7 @@ from ito_agents.experience.progress import Progress
 
 _GROWTH_BETWEEN_ROWS = 1.01
 _MOST_PARAMETERS_SHOWN = 64
-_TOTALS = ("total_reward", "episodes", "total_terminal")
+_TOTALS = ("total_reward", "episodes", "total_terminal", "total_time")
 
 
 class History:
@@ -40,14 +40,13 @@ class History:
         rows = [*(row for row in self.rows if row["steps"] < now.steps), self._row(now)]
         table = {name: np.array([row[name] for row in rows][: len(rows) if now.steps else 0]) for name in rows[-1]}
         steps = table.pop("steps").astype(np.int64)
-        reward, episodes, terminal = (table.pop(name) for name in _TOTALS)
+        reward, episodes, terminal, time = (table.pop(name) for name in _TOTALS)
 
         def ratio_of_changes(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
             """Where the bottom has not moved since the row before, the totals stand in."""
             rise, run = np.diff(top, prepend=0.0), np.diff(bottom, prepend=0.0)
             return np.where(run > 0, rise, top) / np.where(run > 0, run, np.maximum(bottom, 1.0))
 
-        time = steps * self._task.dt
         averages = {"reward_rate": ratio_of_changes(reward, time), "running_reward_rate": reward / time}
         if self._task.objective == "episodic":
             averages = {"episode_reward": ratio_of_changes(reward, episodes)}

@@ -221,12 +221,16 @@ def _box_fields(kind: str, box: gym.spaces.Box) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Point:
-    """Where a policy, critic or test function is evaluated: one time, one `state` `(n,)` and the multiplier."""
+    """Where a policy, critic or test function is evaluated: one time, one `state` `(n,)` and the multiplier.
+
+    A test function also gets `last_dt`, the length of the step that led here. At a start, that is the task's dt.
+    """
 
     task: Task
     time: Array
     state: Array
     multiplier: Array
+    last_dt: Array = None
 
     @property
     def time_left(self) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from ito_agents.core.task import Array, Point, Task, Tree
 
@@ -20,7 +21,8 @@ class Parameters(NamedTuple):
 class Transitions(NamedTuple):
     """Steps of several copies of a task. Leading axes are (steps, copies); where copies agree, theirs has length 1.
 
-    `action` is the one drawn, before any clipping. `reward` is an amount per step. Rows that are not `valid` only pad.
+    `action` is the one drawn, before any clipping. `reward` is an amount per step, and `dt` the step's length. `ended`
+    is set on an episode's last step, for whatever reason. Rows that are not `valid` only pad. Build one by keyword.
     """
 
     time: Array
@@ -29,9 +31,46 @@ class Transitions(NamedTuple):
     reward: Array
     next_time: Array
     next_state: Array
+    dt: Array
     terminated: Array
     ended: Array
     valid: Array
+
+    def rows(self) -> "Transitions":
+        """The valid rows as NumPy arrays, along one leading axis, step by step."""
+        shape = np.shape(self.reward)
+        valid = np.broadcast_to(self.valid, shape)
+        return Transitions(*(np.broadcast_to(part, shape + np.shape(part)[len(shape) :])[valid] for part in self))
+
+    def packed(self) -> Array:
+        """One array of floats, with the fields side by side in its last axis. This is no stored format."""
+        xp, shape = self.state.__array_namespace__(), self.reward.shape
+        parts = (part if part.ndim > len(shape) else xp.broadcast_to(part, shape)[..., None] for part in self)
+        return xp.concatenate(list(parts), axis=-1, dtype=float)
+
+    @staticmethod
+    def columns(task: Task, packed: Array) -> "Transitions":
+        """Views of a packed array's columns, in which the flags are still numbers."""
+        columns, start = {}, 0
+        for name, width in _widths(task).items():
+            columns[name] = packed[..., start] if width is None else packed[..., start : start + width]
+            start += 1 if width is None else width
+        return Transitions(**columns)
+
+    @staticmethod
+    def unpacked(task: Task, packed: Array) -> "Transitions":
+        batch = Transitions.columns(task, packed)
+        return batch._replace(terminated=batch.terminated > 0, ended=batch.ended > 0, valid=batch.valid > 0)
+
+
+def _widths(task: Task) -> dict[str, int | None]:
+    vectors = {"state": task.state_size, "next_state": task.state_size, "action": task.action_size}
+    return {name: vectors.get(name) for name in Transitions._fields}
+
+
+def row_width(task: Task) -> int:
+    """The numbers in one packed transition."""
+    return sum(1 if width is None else width for width in _widths(task).values())
 
 
 def over_points(

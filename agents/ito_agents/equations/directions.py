@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from ito_agents.core.checks import check_output
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions, over_points
-from ito_agents.equations.path_functions import PathFunction, along_paths, fresh_memory
+from ito_agents.equations.path_functions import PathFunction, along_paths, fresh_memory, lengths_before
 from ito_agents.equations.regularizers import Regularizer
 from ito_agents.families import Family
 
@@ -36,11 +36,12 @@ class Method:
 
 
 class Memory(NamedTuple):
-    """What xi, eta and zeta remember, one row per copy."""
+    """What xi, eta and zeta remember, one row per copy. `last_dt` is the latest step's length, if they need it."""
 
     critic: Tree
     outer: Tree
     inner: Tree
+    last_dt: Array
 
 
 class Directions(NamedTuple):
@@ -51,20 +52,25 @@ class Directions(NamedTuple):
 
 
 def martingale_increment(
-    value: Array, next_value: Array, reward: Array, regularizer: Array, average_reward: Array, task: Task
+    value: Array, next_value: Array, reward: Array, regularizer: Array, average_reward: Array, dt: Array, task: Task
 ) -> Array:
     """One step of the process that is a martingale under the true critic (Theorem 1 and Lemma 3):
 
         delta = J(t + dt, x') - J(t, x) + reward + (temperature p - discount_rate J(t, x) - V) dt
 
-    `reward` is an amount per step. `next_value` is zero after termination.
+    `reward` is an amount per step, and `dt` the step's length. `next_value` is zero after termination.
     """
     rate = task.temperature * regularizer
     if task.discount_rate:
         rate = rate - task.discount_rate * value
     if task.objective == "ergodic":
         rate = rate - average_reward
-    return next_value - value + reward + rate * task.dt
+    return next_value - value + reward + rate * dt
+
+
+def duration(task: Task, batch: Transitions) -> Array:
+    """The time that each step of `batch` takes, as a mean over the copies. Padding takes the task's dt."""
+    return jnp.mean(jnp.where(batch.valid, batch.dt, task.dt), axis=1)
 
 
 def multiplier_step(terminal_mean: Array, target: Array) -> Array:
@@ -73,10 +79,12 @@ def multiplier_step(terminal_mean: Array, target: Array) -> Array:
 
 
 def blank_memory(method: Method, parameters: Parameters, copies: int) -> Memory:
+    has_paths = method.critic_test or method.policy_outer_test or method.policy_inner_test
     return Memory(
-        fresh_memory(method.critic_test, parameters.critic, copies),
-        fresh_memory(method.policy_outer_test, (), copies),
-        fresh_memory(method.policy_inner_test, parameters.policy, copies),
+        critic=fresh_memory(method.critic_test, parameters.critic, copies),
+        outer=fresh_memory(method.policy_outer_test, (), copies),
+        inner=fresh_memory(method.policy_inner_test, parameters.policy, copies),
+        last_dt=jnp.full(copies, method.task.dt, float) if has_paths else (),
     )
 
 
@@ -101,7 +109,9 @@ def _policy_terms(method: Method, policy: Tree, multiplier: Array, batch: Transi
 def _increments(method: Method, parameters: Parameters, batch: Transitions, values: Array, regularizer: Array) -> Array:
     next_values = _values(method, parameters.critic, parameters.multiplier, batch.next_time, batch.next_state)
     next_values = jnp.where(batch.terminated, 0.0, next_values)
-    delta = martingale_increment(values, next_values, batch.reward, regularizer, parameters.average_reward, method.task)
+    delta = martingale_increment(
+        values, next_values, batch.reward, regularizer, parameters.average_reward, batch.dt, method.task
+    )
     return jnp.where(batch.valid, delta, 0.0)
 
 
@@ -112,17 +122,18 @@ def increments(method: Method, parameters: Parameters, batch: Transitions) -> Ar
     return _increments(method, parameters, batch, values, regularizer)
 
 
-def martingale_loss_weights(delta: Array, time: Array, task: Task) -> Array:
+def martingale_loss_weights(delta: Array, time: Array, dt: Array, task: Task) -> Array:
     """Section 3.1 (i): descending the martingale loss weighs dJ/dtheta by (reward to go - J) exp(-2 beta t) dt.
 
     The reward to go less J telescopes into the discounted sum of the later increments.
     """
 
-    def backwards(later: Array, increment: Array) -> tuple[Array, Array]:
-        error = (increment + later) / (1 + task.discount_rate * task.dt)
+    def backwards(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        increment, length = row
+        error = (increment + later) / (1 + task.discount_rate * length)
         return error, error
 
-    errors = jax.lax.scan(backwards, jnp.zeros_like(delta[0]), delta, reverse=True)[1] * task.dt
+    errors = jax.lax.scan(backwards, jnp.zeros_like(delta[0]), (delta, dt), reverse=True)[1] * dt
     # A continuing task has no preferred origin of time, so there every step counts alike.
     return errors * jnp.exp(-2 * task.discount_rate * time) if task.objective == "episodic" else errors
 
@@ -153,8 +164,8 @@ def _quadratic_form_directions(
 
     descent = jax.vjp(of_critic, parameters.critic, parameters.average_reward)[1](-projection)
     if method.critic_method == "quadratic-gram":
-        return descent, correlate(delta - projection * copies * task.dt)
-    span = len(delta) * task.dt
+        return descent, correlate(delta - projection * copies * batch.dt)
+    span = jnp.sum(duration(task, batch))
     return descent, jax.tree.map(lambda moment, old: moment - span * old, correlate(delta), auxiliary)
 
 
@@ -171,11 +182,16 @@ def directions(
     values, pull_critic = jax.vjp(lambda c: _values(method, c, multiplier, batch.time, batch.state), parameters.critic)
     (_, regularizer), pull_policy = jax.vjp(lambda p: _policy_terms(method, p, multiplier, batch), parameters.policy)
     delta = _increments(method, parameters, batch, values, regularizer)
-    critic_memory, outer_memory, inner_memory = memory
+    critic_memory, outer_memory, inner_memory, last_dt = memory
+    if jax.tree.leaves(last_dt):
+        earlier_dt, last_dt = lengths_before(last_dt, task, batch)
+
+    def along(function: PathFunction, memory: Tree, gradients: Tree) -> tuple[Tree, Tree]:
+        return along_paths(function, memory, task, batch, earlier_dt, multiplier, gradients)
 
     if method.critic_test is not None:
         gradients = over_points(lambda point: jax.grad(method.critic.apply)(parameters.critic, point), *at_rows)
-        xi, critic_memory = along_paths(method.critic_test, critic_memory, task, batch, multiplier, gradients)
+        xi, critic_memory = along(method.critic_test, critic_memory, gradients)
 
     def correlate(weights: Array) -> tuple[Tree, Array]:
         """sum xi weights, and the same for V, whose test function is 1."""
@@ -187,7 +203,7 @@ def directions(
     if method.critic_method == "orthogonality":
         critic_direction = correlate(delta)
     elif method.critic_method == "martingale-loss":
-        critic_direction = correlate(martingale_loss_weights(delta, batch.time, task))
+        critic_direction = correlate(martingale_loss_weights(delta, batch.time, batch.dt, task))
     else:
         critic_direction, auxiliary_direction = _quadratic_form_directions(
             method, parameters, auxiliary, batch, delta, correlate
@@ -195,20 +211,20 @@ def directions(
 
     eta = jnp.broadcast_to(batch.valid / copies, delta.shape)
     if method.policy_outer_test is not None:
-        outer, outer_memory = along_paths(method.policy_outer_test, outer_memory, task, batch, multiplier, ())
+        outer, outer_memory = along(method.policy_outer_test, outer_memory, ())
         eta = eta * outer
     advantage = delta
-    if method.baseline is not None:
+    if method.baseline is not None:  # by the typical dt: the step's own may depend on the action, which would bias it
         advantage = delta - over_points(method.baseline, *at_rows, values) * task.dt
-    (policy_direction,) = pull_policy((eta * advantage, eta * task.temperature * task.dt))
+    (policy_direction,) = pull_policy((eta * advantage, eta * task.temperature * batch.dt))
     if method.policy_inner_test is not None:
 
         def score(point: Point, action: Array) -> Tree:
             return jax.grad(lambda policy: method.policy.apply(policy, point).log_density(action))(parameters.policy)
 
         scores = over_points(score, *at_rows, batch.action)
-        zeta, inner_memory = along_paths(method.policy_inner_test, inner_memory, task, batch, multiplier, scores)
+        zeta, inner_memory = along(method.policy_inner_test, inner_memory, scores)
         policy_direction = jax.tree.map(jnp.add, policy_direction, _weighted_sum(eta * delta, zeta))
 
     result = Directions(*critic_direction, auxiliary_direction, policy_direction)
-    return result, Memory(critic_memory, outer_memory, inner_memory)
+    return result, Memory(critic_memory, outer_memory, inner_memory, last_dt)

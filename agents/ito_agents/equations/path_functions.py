@@ -2,10 +2,11 @@
 
 One is `init(zeros)`, which returns its memory at the start of an episode, and `apply(memory, point, gradient)`, which
 returns its value and the next memory. `gradient` is dJ/dtheta for xi, and the previous step's score for zeta.
+`point.last_dt` is the length of the step that led to the point. That of the step from it is not known yet.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import jax
@@ -54,8 +55,8 @@ class GradientTrace:
         return zeros
 
     def apply(self, memory: Tree, point: Point, gradient: Tree) -> tuple[Tree, Tree]:
-        kept = self.decay**point.task.dt
-        trace = jax.tree.map(lambda old, new: kept * old + (1 - kept * (1 - point.task.dt)) * new, memory, gradient)
+        kept = self.decay**point.last_dt
+        trace = jax.tree.map(lambda old, new: kept * old + (1 - kept * (1 - point.last_dt)) * new, memory, gradient)
         return trace, trace
 
 
@@ -69,8 +70,8 @@ class ScoreTrace:
         return zeros
 
     def apply(self, memory: Tree, point: Point, gradient: Tree) -> tuple[Tree, Tree]:
-        kept = self.decay**point.task.dt
-        trace = jax.tree.map(lambda old, new: kept * (old + new * point.task.dt), memory, gradient)
+        kept = self.decay**point.last_dt
+        trace = jax.tree.map(lambda old, new: kept * (old + new * point.last_dt), memory, gradient)
         return trace, trace
 
 
@@ -95,14 +96,27 @@ def fresh_memory(function: PathFunction | None, like: Tree, copies: int) -> Tree
     return jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.asarray(leaf, float), (copies, *jnp.shape(leaf))), memory)
 
 
+def lengths_before(last_dt: Array, task: Task, batch: Transitions) -> tuple[Array, Array]:
+    """The length of the step before each row, and before the next batch. At a start, the task's dt stands in."""
+    after = jnp.where(batch.ended | ~batch.valid, task.dt, batch.dt)
+    lengths = jnp.concatenate([last_dt[None], jnp.broadcast_to(after, batch.reward.shape)])
+    return lengths[:-1], lengths[-1]
+
+
 def along_paths(
-    function: PathFunction, memory: Tree, task: Task, batch: Transitions, multiplier: Array, gradients: Tree
+    function: PathFunction,
+    memory: Tree,
+    task: Task,
+    batch: Transitions,
+    last_dt: Array,
+    multiplier: Array,
+    gradients: Tree,
 ) -> tuple[Tree, Tree]:
     """The function's value at every row of `batch`, and its memory afterwards. An episode's end clears the memory."""
     blank = fresh_memory(function, jax.tree.map(lambda leaf: leaf[0, 0], gradients), batch.state.shape[1])
 
-    def at(point: Point, memory: Tree, gradient: Tree) -> tuple[Tree, Tree]:
-        value, memory = function.apply(memory, point, gradient)
+    def at(point: Point, last_dt: Array, memory: Tree, gradient: Tree) -> tuple[Tree, Tree]:
+        value, memory = function.apply(memory, replace(point, last_dt=last_dt), gradient)
         like = gradient if jax.tree.leaves(gradient) else 0.0  # eta is one number
         if jax.tree.structure(value) != jax.tree.structure(like):  # type: ignore[operator]
             raise ValueError(f"A test function must return the form {jax.tree.structure(like)}, like its gradient.")
@@ -110,10 +124,14 @@ def along_paths(
         return value, memory
 
     def step(memory: Tree, row: Any) -> tuple[Tree, Tree]:
-        time, state, restart, gradient = row
-        value, memory = over_points(at, task, time, state, multiplier, memory, gradient)
+        time, state, last_dt, restart, gradient = row
+        value, memory = over_points(at, task, time, state, multiplier, last_dt, memory, gradient)
         memory = jax.tree.map(lambda new, old: jnp.where(restart, new.T, old.T).T, blank, memory)
         return memory, value
 
-    memory, values = jax.lax.scan(step, memory, (batch.time, batch.state, batch.ended | ~batch.valid, gradients))
+    rows = (batch.time, batch.state, last_dt, batch.ended | ~batch.valid, gradients)
+    if len(last_dt) == 1:  # without a loop, an online update can run as plain Python
+        memory, value = step(memory, jax.tree.map(lambda leaf: leaf[0], rows))
+        return jax.tree.map(lambda leaf: leaf[None], value), memory
+    memory, values = jax.lax.scan(step, memory, rows)
     return values, memory

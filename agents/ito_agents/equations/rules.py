@@ -1,5 +1,6 @@
 """Update rules: how directions, step sizes and the multiplier change a learner's state. Engines run them."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -17,22 +18,35 @@ from ito_agents.families import Family
 
 
 class Tally(NamedTuple):
-    """Running totals. `terminal` sums the constrained entry over the last observations of the `episodes`."""
+    """Running totals over all copies. `terminal` sums the constrained entry over the ends of the `episodes`."""
 
     reward: Array
     episodes: Array
     terminal: Array
+    time: Array
 
     @staticmethod
     def of(task: Task, batch: Transitions) -> "Tally":
-        ended = jnp.broadcast_to(batch.ended & batch.valid, batch.reward.shape)
+        xp = batch.reward.__array_namespace__()
+        valid = xp.broadcast_to(batch.valid, batch.reward.shape)
+        ended = batch.ended & valid
         terminal = 0.0 if task.target is None else batch.next_state[..., task.target_state_index]
-        reward = jnp.sum(jnp.where(batch.valid, batch.reward, 0.0))
-        return Tally(reward, jnp.sum(ended, dtype=float), jnp.sum(jnp.where(ended, terminal, 0.0)))
+        return Tally(
+            reward=xp.sum(xp.where(valid, batch.reward, 0.0)),
+            episodes=xp.sum(ended, dtype=float),
+            terminal=xp.sum(xp.where(ended, terminal, 0.0)),
+            time=xp.sum(xp.where(valid, batch.dt, 0.0)),
+        )
+
+    def plus(self, other: "Tally") -> "Tally":
+        return jax.tree.map(operator.add, self, other)
 
 
 class LearnerState(NamedTuple):
-    """All that the next update needs. `memory` is that of episodes under way, and `extra` is the rule's own."""
+    """All that the next update needs. `memory` is that of episodes under way, and `extra` is the rule's own.
+
+    `clock` is the time that has passed in a copy, over the updates that followed a single step.
+    """
 
     parameters: Parameters
     updates: Array
@@ -41,11 +55,22 @@ class LearnerState(NamedTuple):
     tally_at_multiplier: Tally
     memory: Tree
     extra: Tree
+    clock: Array
 
 
 def new_state(parameters: Parameters, extra: Tree) -> LearnerState:
     zero = np.zeros(())
-    return LearnerState(parameters, zero, zero, Tally(zero, zero, zero), Tally(zero, zero, zero), (), extra)
+    tally = Tally(reward=zero, episodes=zero, terminal=zero, time=zero)
+    return LearnerState(
+        parameters,
+        updates=zero,
+        batches=zero,
+        tally=tally,
+        tally_at_multiplier=tally,
+        memory=(),
+        extra=extra,
+        clock=zero,
+    )
 
 
 class Rule(Protocol):
@@ -54,8 +79,9 @@ class Rule(Protocol):
     @property
     def task(self) -> Task: ...
 
-    def act(self, state: LearnerState, time: Array, states: Array, noise: Array) -> Array:
-        """One action per copy."""
+    @property
+    def method(self) -> Method:
+        """Its policy is the one that acts."""
 
     @property
     def needs_whole_episodes(self) -> bool:
@@ -81,17 +107,13 @@ def measure(rule: Rule, state: LearnerState, memory: Tree, batch: Transitions) -
 
 def apply(rule: Rule, state: LearnerState, measured: Tree, tally: Tally) -> LearnerState:
     state = rule.apply(state, measured)
-    return state._replace(updates=state.updates + 1, tally=jax.tree.map(jnp.add, state.tally, tally))
-
-
-def learn_from_episodes(rule: Rule, state: LearnerState, batch: Transitions) -> LearnerState:
-    sums, _ = measure(rule, state, rule.blank_memory(state, batch.state.shape[1]), batch)
-    return rule.finish_batch(apply(rule, state, *sums))
+    return state._replace(updates=state.updates + 1, tally=state.tally.plus(tally))
 
 
 def learn_from_step(rule: Rule, state: LearnerState, batch: Transitions) -> LearnerState:
     sums, memory = measure(rule, state, state.memory, batch)
-    return apply(rule, state, *sums)._replace(memory=memory)
+    clock = state.clock + equations.duration(rule.task, batch)[0]
+    return apply(rule, state, *sums)._replace(memory=memory, clock=clock)
 
 
 def sample_actions(
@@ -182,9 +204,6 @@ class GradientRule:
         critic, policy = (() if self.optimizer is None else self.optimizer.init(group) for group in groups)
         return new_state(parameters, GradientExtra(critic, policy, auxiliary))
 
-    def act(self, state: LearnerState, time: Array, states: Array, noise: Array) -> Array:
-        return sample_actions(self.task, self.method.policy, state.parameters, time, states, noise)
-
     def _steps(self, direction: Tree, optimizer_state: Tree, params: Tree) -> tuple[Tree, Tree]:
         if self.optimizer is None:
             return direction, optimizer_state
@@ -206,7 +225,7 @@ class GradientRule:
         critic_steps, critic_optimizer = self._steps(direction[:3], extra.critic_optimizer, critic_group)
         policy_steps, policy_optimizer = self._steps(direction.policy, extra.policy_optimizer, old.policy)
 
-        clocks = {"batches": state.batches + 1, "time": state.updates * self.task.dt, "updates": state.updates}
+        clocks = {"batches": state.batches + 1, "time": state.clock, "updates": state.updates}
         decay = self.schedule(clocks[self.clock])
 
         def moved(params: Tree, steps: Tree, rate: float) -> Tree:

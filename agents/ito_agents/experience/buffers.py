@@ -2,15 +2,22 @@
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import jax
 import numpy as np
 
 _ALIGNMENT = 64  # bytes; JAX copies an array that starts anywhere else
 _SETS = 2  # NumPy fills one while JAX reads the other
+_BLOCK = 2**13  # steps of all copies drawn at a time: small arrays stay in the cache, and cause no page faults
 
 Arrays = tuple[np.ndarray, ...]
+
+
+def blocks(rows: int, steps_per_row: int) -> Iterator[range]:
+    """The `rows` of a buffer, in the portions in which to draw them."""
+    length = max(1, _BLOCK // steps_per_row)
+    return (range(first, min(first + length, rows)) for first in range(0, rows, length))
 
 
 def _room_for(rows: int, like: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import gymnasium as gym
@@ -11,13 +12,16 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from ito_agents.core.checks import check_choice
 from ito_agents.core.task import Array, Task, Tree
+from ito_agents.experience.progress import Progress
 
 
 class Simulator(Protocol):
-    """What an environment offers as `env.simulator`, beside a method `move_to(state, count)`. `params` is opaque."""
+    """What an environment offers as `env.simulator`, beside `state`, `time` and `move_to(state, count, time)`.
 
-    transition: Callable[[Tree, Array, Array, Array, Array], tuple[Array, Array]]
-    terminal_reward: Callable[[Tree, Array], Array]
+    `params` is opaque. `dynamics` is hashable, and has the pure functions `start`, `step` and `observe`.
+    """
+
+    dynamics: Any
     with_multiplier: Callable[[Tree, Array], Tree]
     draw_noise: Callable[[np.random.Generator, int, int, int], np.ndarray]
     params: Tree
@@ -26,37 +30,75 @@ class Simulator(Protocol):
     truncation_steps: int | None
 
 
-class Dynamics(NamedTuple):
+class World(NamedTuple):
     """The part of a simulator that is compiled in. Equal ones share compiled code."""
 
-    transition: Callable[..., Any]
-    terminal_reward: Callable[..., Any]
+    dynamics: Any
     with_multiplier: Callable[..., Any]
     horizon_steps: int | None
-    last_step: int | None
+    step_limit: int | None
+
+    @property
+    def in_lockstep(self) -> bool:
+        """Whether copies that start together keep the same time, and end together."""
+        return not (self.dynamics.can_exit or self.dynamics.irregular)
 
 
 @dataclass(frozen=True)
 class Connection:
-    """An environment as the engines use it. `last_step` is the latest step at which its episodes are known to end."""
+    """An environment as the engines use it.
+
+    Attributes:
+        step_limit: the step at which its episodes are truncated, if that is known.
+        last_step: the earlier of that and the horizon, counted in steps of the task's dt.
+        has_protocol: whether its simulator does what its `step` and `reset` do.
+        longest_stretch: if set, learning yields at every multiple of so many steps, or at the next end of a batch.
+    """
 
     env: Any
     copies: int
+    step_limit: int | None
     last_step: int | None
     has_protocol: bool
     engine: str
     reason: str
-    longest_stretch: int | None = None  # transitions between two yields of a run, where a callback asks for that
+    longest_stretch: int | None = None
 
     @property
     def simulator(self) -> Simulator:
         return self.env.unwrapped.simulator
 
     @property
-    def dynamics(self) -> Dynamics:
+    def world(self) -> World:
         simulator = self.simulator
-        functions = (simulator.transition, simulator.terminal_reward, simulator.with_multiplier)
-        return Dynamics(*functions, simulator.horizon_steps, self.last_step)
+        return World(simulator.dynamics, simulator.with_multiplier, simulator.horizon_steps, self.step_limit)
+
+    @cached_property
+    def seeds_each_wave(self) -> bool:
+        """Whether each round of episodes needs a seed of its own, so that its noise can be drawn ahead of time.
+
+        It does where the noise that one round uses up depends on when its episodes end.
+        """
+        if not self.has_protocol:
+            return False
+        world = self.world
+        if world.horizon_steps is None:
+            return not world.in_lockstep or world.dynamics.random_start is not None
+        return not world.in_lockstep and self.copies > 1
+
+    def next_stop(self, done: int, until: int) -> int:
+        """The number of steps at which learning must yield next, at the latest."""
+        longest = self.longest_stretch
+        return min(until, done - done % longest + longest) if longest else until
+
+
+def can_resume(connection: Connection, progress: Progress) -> bool:
+    """Whether the environment can be put back where a continuing task stood."""
+    position = progress.position
+    if position is None or not connection.has_protocol:
+        return False
+    fits = np.shape(position.states) == (connection.copies, len(connection.simulator.initial_state))
+    return fits and bool(np.max(position.steps) < (connection.last_step or np.inf))
 
 
 def _layers(env: Any) -> list[Any]:
@@ -66,7 +108,7 @@ def _layers(env: Any) -> list[Any]:
 def _obstacle(env: Any) -> str | None:
     """Why the simulator would not do what `step` and `reset` do."""
     *wrappers, core = layers = _layers(env)
-    if not (hasattr(core, "simulator") and hasattr(core, "move_to")):
+    if not (hasattr(getattr(core, "simulator", None), "dynamics") and hasattr(core, "move_to")):
         return f"{type(core).__name__} offers no pure transition"
     for wrapper in wrappers:
         if type(wrapper) not in (OrderEnforcing, PassiveEnvChecker, TimeLimit):
@@ -79,12 +121,13 @@ def _obstacle(env: Any) -> str | None:
 
 
 def _tracing_obstacle(simulator: Simulator, task: Task) -> str | None:
-    def step(params: Tree, time: Array, state: Array, action: Array, noise: Array) -> Any:
-        return simulator.transition(params, time, state, action, noise), simulator.terminal_reward(params, state)
+    def step(params: Tree, time: Array, action: Array, noise: Array) -> Any:
+        moved = dynamics.step(params, time, dynamics.start(params, noise), action, noise)
+        return moved, dynamics.observe(params, moved.time, moved.state)
 
-    noise = simulator.draw_noise(np.random.default_rng(0), 0, 1, 1)[0, 0]
+    dynamics = simulator.dynamics
     try:
-        jax.eval_shape(step, simulator.params, 0.0, simulator.initial_state, np.zeros(task.action_size), noise)
+        jax.eval_shape(step, simulator.params, 0.0, np.zeros(task.action_size), np.zeros(dynamics.noise_size))
     except (TypeError, IndexError, AttributeError) as error:
         return f"JAX cannot trace the transition ({type(error).__name__}); write it with ito_envs.array_namespace"
     return None
@@ -93,7 +136,7 @@ def _tracing_obstacle(simulator: Simulator, task: Task) -> str | None:
 def connect(env: Any, task: Task, engine: str) -> Connection:
     check_choice("engine", engine, ("auto", "gym", "compiled"))
     layers = _layers(env)
-    limits = [task.horizon_steps, *(layer._max_episode_steps for layer in layers if isinstance(layer, TimeLimit))]
+    limits: list[Any] = [layer._max_episode_steps for layer in layers if isinstance(layer, TimeLimit)]
     for core in (layers[-1], *getattr(layers[-1], "envs", [])[:1]):
         limits.append(getattr(core.spec, "max_episode_steps", None) if core is not env.unwrapped else None)
         limits.append(getattr(getattr(core.unwrapped, "simulator", None), "truncation_steps", None))
@@ -114,7 +157,8 @@ def connect(env: Any, task: Task, engine: str) -> Connection:
     return Connection(
         env=env,
         copies=env.num_envs if isinstance(env, gym.vector.VectorEnv) else 1,
-        last_step=min((limit for limit in limits if limit), default=None),
+        step_limit=min(filter(None, limits), default=None),
+        last_step=min(filter(None, (task.horizon_steps, *limits)), default=None),
         has_protocol=has_protocol,
         engine="gym" if obstacle else "compiled",
         reason=obstacle or "the environment offers its pure transition",

@@ -1,13 +1,17 @@
 """Any `Env` or `VectorEnv`, in any autoreset mode, as copies that step side by side."""
 
+import math
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from ito_agents.core.task import Task
+from ito_agents.core.task import Task, ergodic_termination
 from ito_agents.core.transitions import Transitions
+from ito_agents.experience.autoreset import autoreset_mode, cancel_autoresets, keeps_autoresets
+
+_ROUNDING = 1e-9  # by which the lengths of an episode's steps may add up to less than the horizon
 
 
 class Position(NamedTuple):
@@ -16,76 +20,245 @@ class Position(NamedTuple):
 
 
 class Lanes:
-    """`position` is where each copy acts next. A copy whose episode ends starts another by itself."""
+    """The copies of `env`: `reset` them, then `step` from each `position`. One whose episode ends starts another.
+
+    `point` and `advance` are `position` and `step` in a packed form, which for a single environment is a list of
+    floats: on so few numbers, NumPy would cost more than the environment.
+    """
+
+    copies: int
+    is_single = False
+    point: Any  # each copy's time and state
+    playing = True  # whether any copy is still in the episode that `play_one_episode` began
+    counts: Any  # each copy's steps in its episode
+    _overtime: Any  # by how much they were longer than the task's dt
+    transitions = 0  # how many valid ones have been handed out
+
+    def __new__(cls, env: Any = None, task: Task | None = None) -> "Lanes":
+        kind = _ManyCopies if isinstance(env, gym.vector.VectorEnv) else _OneCopy
+        return super().__new__(kind if cls is Lanes else cls)
 
     def __init__(self, env: Any, task: Task) -> None:
         self._env, self._task = env, task
-        self._is_vector = isinstance(env, gym.vector.VectorEnv)
-        self.copies = env.num_envs if self._is_vector else 1
-        self._mode = AutoresetMode(env.metadata.get("autoreset_mode", "NextStep")) if self._is_vector else None
-        self.counts = np.zeros(self.copies, dtype=np.int64)
-        self._filler = np.zeros(self.copies, dtype=bool)
         self._all_fresh = False
+        self._once, self._most_steps, self._latest = False, -1, math.inf
 
-    def _locate(self, observations: Any) -> Position:
-        rows = np.array(observations, dtype=np.float64).reshape(self.copies, -1)
-        return Position(*self._task.split(rows, self.counts * self._task.dt))
-
-    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
-        observations, _ = self._env.reset(seed=seed, options=options or None)
-        self.counts[:], self._filler[:], self._all_fresh = 0, False, True
-        self.position = self._locate(observations)
-
-    def start_episodes(self) -> None:
-        """Put every copy at a start. If all have just restarted, a second reset would skip episodes."""
-        if not self._all_fresh:
-            self.reset()
-
-    def move_to(self, states: np.ndarray, count: int, rng: np.random.Generator) -> None:
-        """Resume through the protocol."""
-        self.reset(seed=0)
-        self._env.unwrapped.np_random = rng
-        self._env.unwrapped.move_to(states, count)
-        layer = self._env
-        while isinstance(layer, gym.Wrapper):
-            if isinstance(layer, gym.wrappers.TimeLimit):
-                layer._elapsed_steps = count  # type: ignore[assignment]
-            layer = layer.env
-        self.counts[:] = count
-        self.position = self._locate(states)
+    @property
+    def position(self) -> Position:
+        """Where each copy acts next."""
+        points = np.array(self.point).reshape(self.copies, -1)
+        return Position(time=points[:, 0], state=points[:, 1:])
 
     def step(self, actions: np.ndarray) -> Transitions:
-        """One step of every copy, without the leading axis of steps."""
-        if not np.isfinite(actions).all():
-            raise FloatingPointError("the policy's actions are no longer finite")
-        before, valid, carried_out = self.position, ~self._filler, self._task.for_env(actions)
-        observations, reward, terminated, truncated, info = self._env.step(
-            carried_out if self._is_vector else carried_out[0]
-        )
-        terminated = np.array(terminated, dtype=bool).reshape(self.copies)
-        ended = terminated | truncated
-        self.counts += valid
-        self._all_fresh = False
-        self.position = after = self._locate(observations)
+        """One step of every copy, under `actions` (copies, action_size). The leading axis is that of the copies."""
+        actions = np.asarray(actions, dtype=float).reshape(self.copies, -1)
+        rows = self.advance(actions.ravel().tolist() if self.is_single else actions)
+        return Transitions.unpacked(self._task, np.array(rows).reshape(self.copies, -1))
+
+    def play_one_episode(self, most_steps: int | None = None, copies: int | None = None) -> None:
+        """Put every copy at a start, and cut its episode after `most_steps` or at the horizon.
+
+        What a copy does after that episode is not `valid`, nor is anything beyond the first `copies`.
+        """
+        if not self._all_fresh:  # if all have just restarted, a second reset would skip episodes
+            self.reset()
+        self._once, self._most_steps, self.playing = True, most_steps or -1, True
+        if self._task.horizon is not None:
+            self._latest = self._task.horizon * (1 - _ROUNDING)
+
+    def move_to(self, states: np.ndarray, counts: Any, times: Any, rng: np.random.Generator) -> None:
+        """Resume an environment that offers its simulator."""
+        self.reset(seed=0)
+        core, layer = self._env.unwrapped, self._env
+        if self.is_single:
+            states, counts, times = states[0], int(counts[0]), float(times[0])
+        core.np_random = rng
+        core.move_to(states, counts, times)
+        while isinstance(layer, gym.Wrapper):
+            if isinstance(layer, gym.wrappers.TimeLimit):
+                layer._elapsed_steps = counts
+            layer = layer.env
+        self.counts, self._overtime = counts, times - counts * self._task.dt
+        self.point = self._locate(core.simulator.dynamics.observe(core.simulator.params, times, states))
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
+        """Start an episode in every copy."""
+        raise NotImplementedError
+
+    def restart(self, mask: np.ndarray) -> None:
+        """Abandon the episodes of the copies in `mask`, which has one flag for each, and start others."""
+        if np.all(mask):
+            self.reset()
+
+    def advance(self, actions: Any) -> Any:
+        """`step`, with each copy's transition packed into a row."""
+        raise NotImplementedError
+
+    def _locate(self, observations: Any) -> Any:
+        raise NotImplementedError
+
+
+def _bad_length(dt: Any) -> ValueError:
+    return ValueError(f"info['dt'] is the length of the step, so it must be a finite number above zero, not {dt!r}.")
+
+
+def _wild_actions() -> FloatingPointError:
+    return FloatingPointError("the policy's actions are no longer finite")
+
+
+class _OneCopy(Lanes):
+    copies, is_single = 1, True
+
+    def __init__(self, env: Any, task: Task) -> None:
+        super().__init__(env, task)
+        self._last_step = task.horizon_steps
+        self._is_plain = not task.is_discrete and task.action_shape == (task.action_size,)
+        self._bounds = list(zip(task.action_low or (), task.action_high or (), strict=True))
+        self._dtype = np.dtype(task.action_dtype)
+
+    def _locate(self, observations: Any) -> list[float]:
+        values, index = np.asarray(observations).ravel().tolist(), self._task.time_index
+        values.insert(0, self.counts * self._task.dt + self._overtime if index is None else values.pop(index))
+        return values
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
+        observation, _ = self._env.reset(seed=seed, options=options or None)
+        self.counts, self._overtime, self._all_fresh = 0, 0.0, True
+        self.point = self._locate(observation)
+
+    def _for_env(self, action: list[float]) -> Any:
+        for entry, (low, high) in zip(action, self._bounds):  # noqa: B905 (a keyword would double this loop's cost)
+            if not low < entry < high:
+                break
+        else:
+            if self._is_plain:
+                return np.array(action, self._dtype)
+        if not all(map(math.isfinite, action)):
+            raise _wild_actions()
+        return self._task.for_env(np.array([action]))[0]
+
+    def advance(self, actions: list[float]) -> list[float]:
+        observation, reward, terminated, truncated, info = self._env.step(self._for_env(actions))
+        self.counts += 1
+        self.transitions += 1
+        dt = self._task.dt
+        if "dt" in info:
+            dt = self._length(info["dt"])
+            self._overtime += dt - self._task.dt
+        if self._overtime:
+            is_last = self.counts * self._task.dt + self._overtime >= self._latest
+        else:
+            is_last = self._once and self.counts == self._last_step
+        before, self.point, self._all_fresh = self.point, self._locate(observation), False
+        if type(reward) is not float:
+            reward = np.asarray(reward, dtype=float).item()
+        ended = terminated or truncated or is_last or self.counts == self._most_steps
+        row = [*before, *actions, reward, *self.point, dt, 1.0 if terminated else 0.0, 1.0 if ended else 0.0, 1.0]
+        if ended:
+            if terminated and self._task.objective == "ergodic":
+                raise ergodic_termination()
+            if terminated or truncated:
+                self.reset()
+            self.playing = not self._once
+        return row
+
+    @staticmethod
+    def _length(given: Any) -> float:
+        try:
+            dt = given if type(given) is float else np.asarray(given, dtype=float).item()
+        except (TypeError, ValueError):
+            raise _bad_length(given) from None
+        if not 0 < dt < math.inf:
+            raise _bad_length(given)
+        return dt
+
+
+class _ManyCopies(Lanes):
+    def __init__(self, env: Any, task: Task) -> None:
+        super().__init__(env, task)
+        self.copies = env.num_envs
+        self._mode = autoreset_mode(env)
+        # An environment with a simulator can always restart chosen copies, which spares it the filler step.
+        self._takes_fillers = self._mode is AutoresetMode.NEXT_STEP and not hasattr(env, "simulator")
         self._filler = np.zeros(self.copies, dtype=bool)
+        self._in_play = np.ones(self.copies, dtype=bool)
+        self._is_new = True
+
+    def _locate(self, observations: Any) -> np.ndarray:
+        rows = np.asarray(observations, dtype=np.float64).reshape(self.copies, -1)
+        return np.column_stack(self._task.split(rows, self.counts * self._task.dt + self._overtime))
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
+        if self._is_new and keeps_autoresets(self._env):  # whoever used it last may have left any copy at an end
+            self._env.reset(seed=seed, options=options or None)
+            self._filler[:] = True
+        cancel_autoresets(self._env, self._filler)
+        observations, _ = self._env.reset(seed=seed, options=options or None)
+        self.counts, self._overtime = np.zeros(self.copies, dtype=np.int64), np.zeros(self.copies)
+        self._filler[:], self._all_fresh, self._is_new = False, True, False
+        self.point = self._locate(observations)
+
+    def restart(self, mask: np.ndarray) -> None:
+        mask = np.array(mask, dtype=bool)
+        if mask.all():
+            self.reset()
+        elif mask.any():
+            cancel_autoresets(self._env, mask & self._filler)
+            self.counts[mask], self._overtime[mask], self._filler[mask] = 0, 0.0, False
+            self.point = self._locate(self._env.reset(options={"reset_mask": mask})[0])
+
+    def play_one_episode(self, most_steps: int | None = None, copies: int | None = None) -> None:
+        super().play_one_episode(most_steps)
+        self._in_play = np.arange(self.copies) < (copies or self.copies)
+
+    def _lengths(self, info: dict[str, Any], ended: np.ndarray) -> np.ndarray:
+        dt = np.full(self.copies, self._task.dt)
+        restarted = ended & (self._mode is AutoresetMode.SAME_STEP)
+        for source, stepped in ((info, ~(restarted | self._filler)), (info.get("final_info", {}), restarted)):
+            if "dt" in source:
+                mask = stepped & source.get("_dt", True)
+                try:
+                    dt[mask] = np.broadcast_to(np.ravel(source["dt"]), self.copies)[mask]
+                except (TypeError, ValueError):
+                    raise _bad_length(source["dt"]) from None
+                if not (is_fine := (dt > 0) & (dt < math.inf)).all():
+                    raise _bad_length(dt[~is_fine][0].item())
+        return dt
+
+    def advance(self, actions: np.ndarray) -> np.ndarray:
+        task, actions = self._task, actions.reshape(self.copies, -1)
+        if not np.isfinite(actions).all():
+            raise _wild_actions()
+        observations, reward, terminated, truncated, info = self._env.step(task.for_env(actions))
+        terminated = np.array(terminated, dtype=bool).reshape(self.copies)
+        if task.objective == "ergodic" and terminated.any():
+            raise ergodic_termination()
+        ended, valid = terminated | truncated, ~self._filler
+        dt = self._lengths(info, ended)
+        self.counts += valid
+        self._overtime += dt - task.dt
+        before, self.point, self._all_fresh = self.point, self._locate(observations), False
+        after, closed = self.point, ended
+        if self._once:
+            is_late = self.counts * task.dt + self._overtime >= self._latest
+            is_last = np.where(self._overtime != 0, is_late, self.counts == (task.horizon_steps or -1))
+            closed, valid = ended | is_last | (self.counts == self._most_steps), self._in_play
+            self._in_play = valid & ~closed
+            self.playing = bool(self._in_play.any())
+        self._filler = ended & self._takes_fillers
         if ended.any():
             if self._mode is AutoresetMode.SAME_STEP:
-                rows = [info["final_obs"][i] if ended[i] else observations[i] for i in range(self.copies)]
-                after = self._locate(rows)
-            self._restart(ended, observations)
-        reward = np.array(reward, dtype=np.float64).reshape(self.copies)
-        return Transitions(*before, actions, reward, *after, terminated, ended, valid)
+                after = self._locate([info["final_obs"][i] if end else observations[i] for i, end in enumerate(ended)])
+            self._follow_ends(ended, observations)
+        self.transitions += int(np.count_nonzero(valid))
+        return np.column_stack((before, actions, reward, after, dt, terminated, closed, valid))
 
-    def _restart(self, ended: np.ndarray, observations: Any) -> None:
-        self.counts[ended] = 0
+    def _follow_ends(self, ended: np.ndarray, observations: Any) -> None:
+        self.counts[ended], self._overtime[ended] = 0, 0.0
         if self._mode is AutoresetMode.SAME_STEP:
-            self.position, self._all_fresh = self._locate(observations), bool(ended.all())
-        elif ended.all():
-            self.reset()
-        elif self._mode is AutoresetMode.DISABLED:
-            self.position = self._locate(self._env.reset(options={"reset_mask": ended.copy()})[0])
-        else:
-            self._filler = ended
+            self.point, self._all_fresh = self._locate(observations), bool(ended.all())
+        elif ended.all() or not self._takes_fillers:
+            self.restart(ended)
 
 
 def reset_options(task: Task, multiplier: Any, first_episode: int) -> dict[str, Any]:

@@ -2,16 +2,32 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ito_agents.core.task import Array
 from ito_agents.equations.rules import LearnerState
 
 
 class StreamPosition(NamedTuple):
-    """Where a continuing task stands: each copy's state, the steps since its reset, and its generator's state."""
+    """Where a continuing task stands: each copy's state, its steps and time since its reset, and the generator's state.
+
+    `steps` and `times` may each be one number for all copies. Without `times`, the steps were regular.
+    """
 
     states: Array
-    steps: int
+    steps: Array
     env_rng: dict[str, Any]
+    times: Array = None
+
+    def by_copy(self, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The states, steps and times, with a row for each copy."""
+        states = np.array(self.states, dtype=float)
+        steps = np.full(len(states), np.asarray(self.steps), dtype=np.int64)
+        return states, steps, steps * dt if self.times is None else np.full(len(states), np.asarray(self.times, float))
+
+    def as_data(self) -> list[Any]:
+        """The fields as JSON data, from which `StreamPosition(*data)` comes back."""
+        return [part if isinstance(part, dict) else np.asarray(part).tolist() for part in self]
 
 
 class Progress(NamedTuple):

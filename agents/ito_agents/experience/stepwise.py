@@ -1,33 +1,31 @@
 """Updates after every step, on either engine. The copies of a vector environment share each update."""
 
+import itertools
 from collections.abc import Iterator
-from functools import cache, partial
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
 
-from ito_agents.core.task import Array
+from ito_agents.core.task import Task
 from ito_agents.core.transitions import Transitions
 from ito_agents.equations import rules
 from ito_agents.equations.rules import LearnerState, Rule
-from ito_agents.experience import compiled
-from ito_agents.experience.buffers import Arrays, Buffers
-from ito_agents.experience.connection import Connection, Dynamics
-from ito_agents.experience.fusion import COMPILER_OPTIONS, as_one_kernel
+from ito_agents.experience import compiled, fused
+from ito_agents.experience.buffers import Arrays, blocks
+from ito_agents.experience.connection import Connection
 from ito_agents.experience.generators import generators
+from ito_agents.experience.gym_loops import StepLearner
 from ito_agents.experience.lanes import Lanes, reset_options
-from ito_agents.experience.progress import Progress, StreamPosition
-from ito_agents.experience.seeds import Seeds, generator_at
+from ito_agents.experience.limits import check_batch
+from ito_agents.experience.noise import wave_noise
+from ito_agents.experience.progress import Progress
+from ito_agents.experience.seeds import Seeds
+from ito_agents.experience.sources import Source, Stream
 
 _LONGEST_STRETCH = {"gym": 2**16, "compiled": 2**18}  # steps of all copies between two looks at the parameters
 _SHORTEST_STRETCH = 2**8
-_BLOCK = 2**13  # steps of all copies drawn at a time: small arrays stay in the cache, and cause no page faults
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2), compiler_options=COMPILER_OPTIONS)
-def _run_loop(loop: Any, rule: Rule, dynamics: Dynamics, *inputs: Any) -> Any:
-    return as_one_kernel(partial(loop, rule, dynamics), *inputs)
+_STEPS_DRAWN_AHEAD = 2**8  # of an episode whose length is not known
 
 
 @partial(jax.jit, static_argnums=(0,))
@@ -40,143 +38,94 @@ def finish_batch(rule: Rule, learner: LearnerState) -> LearnerState:
     return rule.finish_batch(learner)
 
 
-@partial(jax.jit, static_argnums=(0,))
-def _learn_and_act(rule: Rule, learner: LearnerState, row: Transitions | None, *position: Array) -> Any:
-    """Both in one call, because a call costs more than the arithmetic."""
-    if row is not None:
-        learner = learn_from_step(rule, learner, row)
-    return learner, rule.act(learner, *position)
+class _SingleEpisodes(Source):
+    """An episodic task, on which a batch is one episode in each copy."""
 
+    def __init__(self, task: Task, connection: Connection, seeds: Seeds, progress: Progress) -> None:
+        super().__init__(task, connection, seeds, progress)
+        # The compiled engine draws ahead, and drops what an episode leaves over. The Gym engine must do the same.
+        draws_ahead = connection.has_protocol and not connection.world.in_lockstep
+        self._block = _STEPS_DRAWN_AHEAD if draws_ahead else 1
 
-def _step_in_gym(
-    rule: Rule, lanes: Lanes, learner: LearnerState, rng: np.random.Generator, steps: int | None
-) -> tuple[LearnerState, int]:
-    """Take `steps` steps, or with None one episode in each copy. Also returns the number of transitions."""
-    playing, row, taken, played = np.ones(lanes.copies, dtype=bool), None, 0, 0
-    while taken != steps and playing.any():
-        noise = rng.standard_normal((lanes.copies, rule.task.action_size))
-        learner, actions = _learn_and_act(rule, learner, row, *lanes.position, noise)
-        row, taken = lanes.step(np.asarray(actions)), taken + 1
-        if steps is None:
-            row = row._replace(valid=playing, ended=row.ended | (taken == rule.task.horizon_steps))
-            playing = playing & ~row.ended
-        played += int(row.valid.sum())
-    return learn_from_step(rule, learner, row), played
+    def _action_noise(self) -> Iterator[np.ndarray]:
+        shape = (self._block, self._connection.copies, self._task.action_size)
+        return map(self._rng.standard_normal, itertools.repeat(shape))
 
-
-def _stretch(steps_done: int, longest: int) -> int:
-    """Steps until the next look. Looks are frequent early on, and do not depend on how a budget is split."""
-    length = min(max(_SHORTEST_STRETCH, 2 ** (steps_done.bit_length() - 5)), longest)
-    return int(length - steps_done % length)
-
-
-def _blocks(rows: int, steps_per_row: int) -> Iterator[range]:
-    length = max(1, _BLOCK // steps_per_row)
-    return (range(first, min(first + length, rows)) for first in range(0, rows, length))
-
-
-def _episode_noise(
-    connection: Connection, seeds: Seeds, rng: np.random.Generator, batches: range, steps: int, action_size: int
-) -> Iterator[Arrays]:
-    """The actions' noise and the environment's, in blocks of (batches, steps, copies, size)."""
-    simulator, copies = connection.simulator, connection.copies
-    env_rngs, horizon = generators([seeds.env(batch) for batch in batches]), simulator.horizon_steps
-    assert horizon is not None
-    for block in _blocks(len(batches), steps * copies):
-        env_noise = np.array(
-            [simulator.draw_noise(next(env_rngs), batches[i] * copies, copies, horizon) for i in block]
-        )
-        yield rng.standard_normal((len(block), steps, copies, action_size)), env_noise[:, :, :steps].swapaxes(1, 2)
-
-
-def run_episodes(
-    rule: Rule, connection: Connection, seeds: Seeds, progress: Progress, until: int
-) -> Iterator[Progress]:
-    """An episodic task. A batch is one episode in each copy."""
-    rng, copies, task = generator_at(progress.action_rng), connection.copies, rule.task
-    if connection.engine == "compiled":
-        assert connection.last_step is not None
-        steps, longest = connection.last_step, _LONGEST_STRETCH["compiled"]
-        buffers = Buffers(-(-longest // (steps * copies)))
-        constants = jax.device_put((connection.simulator.params, connection.simulator.initial_state))
-    else:
-        lanes = Lanes(connection.env, task)
-    while progress.steps < until:
-        learner, done = progress.learner, progress.batches
-        if connection.engine == "compiled":
-            batches = -(-min(_stretch(progress.steps, longest), until - progress.steps) // (steps * copies))
-            noise = buffers.fill(
-                _episode_noise(connection, seeds, rng, range(done, done + batches), steps, task.action_size)
-            )
-            learner = _run_loop(
-                compiled.learn_episodes_stepwise, rule, connection.dynamics, learner, *constants, noise, batches
-            )
-            buffers.in_use_until(learner.updates)
-            played = batches * steps * copies
-        else:
-            lanes.reset(seeds.env(done), reset_options(task, learner.parameters.multiplier, done * copies))
-            learner, played = _step_in_gym(rule, lanes, learner, rng, None)
-            learner, batches = finish_batch(rule, learner), 1
-        progress = Progress(learner, progress.steps + played, done + batches, dict(rng.bit_generator.state))
-        yield progress
-
-
-def can_resume(connection: Connection, progress: Progress) -> bool:
-    position = progress.position
-    if position is None or not connection.has_protocol or len(position.states) != connection.copies:
-        return False
-    return position.steps < (connection.last_step or np.inf)
-
-
-class Stream:
-    """A continuing task: one endless run per copy, restarted only by truncation."""
-
-    def __init__(self, rule: Rule, connection: Connection, seeds: Seeds, progress: Progress) -> None:
-        self._rule, self._connection = rule, connection
-        self._action_rng = generator_at(progress.action_rng)
-        self._lanes = None if connection.engine == "compiled" else Lanes(connection.env, rule.task)
-        if self._lanes is None:
-            self._constants = jax.device_put((connection.simulator.params, connection.simulator.initial_state))
-            self._buffers = cache(Buffers)  # by their number of rows
-        self._resets = progress.batches + (not can_resume(connection, progress))
-        if progress.position is not None and can_resume(connection, progress):
-            self._states, self._count, env_rng = progress.position
-            self._env_rng = generator_at(env_rng)
-            if self._lanes is not None:
-                self._lanes.move_to(np.array(self._states), self._count, self._env_rng)
-        elif self._lanes is not None:
-            self._lanes.reset(seeds.env(progress.batches))
-        else:
-            self._states, self._count = np.tile(connection.simulator.initial_state, (connection.copies, 1)), 0
-            self._env_rng = np.random.default_rng(seeds.env(progress.batches))
-
-    def _noise(self, steps: int) -> Iterator[Arrays]:
-        simulator, copies = self._connection.simulator, self._connection.copies
-        for block in _blocks(steps, copies):
-            actions = self._action_rng.standard_normal((len(block), copies, self._rule.task.action_size))
-            yield actions, simulator.draw_noise(self._env_rng, 0, len(block), copies)
-
-    def advance(self, progress: Progress, until: int, longest: int | None = None) -> Progress:
-        """Take one stretch of at most `longest` transitions, or one step of every copy."""
-        rule, connection, copies = self._rule, self._connection, self._connection.copies
-        longest = longest or _LONGEST_STRETCH[connection.engine]
-        steps = -(-min(_stretch(progress.steps, longest), until - progress.steps) // copies)
-        position = None
+    def play_and_learn(self, rule: Rule, learner: LearnerState, steps: int) -> LearnerState:
+        """Take at least `steps` transitions, in whole batches."""
         if self._lanes is not None:
-            learner, played = _step_in_gym(rule, self._lanes, progress.learner, self._action_rng, steps)
-            if connection.has_protocol:
-                env_rng = dict(connection.env.unwrapped.np_random.bit_generator.state)
-                position = StreamPosition(self._lanes.position.state, int(self._lanes.counts[0]), env_rng)
-        else:
-            buffers = self._buffers(-(-longest // copies))
-            noise = buffers.fill(self._noise(steps))
-            carry = (progress.learner, jax.device_put(self._states), np.float64(self._count))
-            learner, self._states, _ = _run_loop(
-                compiled.learn_stream, rule, connection.dynamics, carry, *self._constants, noise, steps
+            return self._in_gym(rule, self._lanes, learner, self.steps + steps)
+        return (self._in_lockstep if self._world.in_lockstep else self._one_by_one)(rule, learner, self.steps + steps)
+
+    def _in_gym(self, rule: Rule, lanes: Lanes, learner: LearnerState, until: int) -> LearnerState:
+        loop, multiplier = StepLearner(rule, lanes, learner), learner.parameters.multiplier
+        while self.steps < until and np.isfinite(multiplier):
+            before, first_episode = lanes.transitions, self.batches * lanes.copies
+            lanes.reset(self._seeds.env(self.batches), reset_options(self._task, multiplier, first_episode))
+            lanes.play_one_episode()
+            loop.play(self._action_noise())
+            multiplier = loop.finish_batch()
+            self.steps, self.batches = self.steps + lanes.transitions - before, self.batches + 1
+        return loop.learner
+
+    def _one_by_one(self, rule: Rule, learner: LearnerState, until: int) -> LearnerState:
+        simulator, copies, world, params = (
+            self._connection.simulator,
+            self._connection.copies,
+            self._world,
+            self._params,
+        )
+        while self.steps < until:
+            rng = np.random.default_rng(self._seeds.env(self.batches))
+            env_noise, action_noise = (
+                wave_noise(simulator, rng, self.batches * copies, copies, self._block),
+                self._action_noise(),
             )
+            position, playing = compiled.start(world, params, next(env_noise)), np.ones(copies, dtype=bool)
+            while playing.any():
+                noise = (next(action_noise), next(env_noise).swapaxes(0, 1))
+                learner, position, still, played = fused.run(
+                    fused.learn_until_ended, rule, world, learner, params, position, playing, noise
+                )
+                playing, self.steps = np.asarray(still), self.steps + int(played)
+                if not np.isfinite(position.states).all():  # such a copy might never reach its end
+                    raise FloatingPointError("the state is no longer finite")
+            learner, self.batches = finish_batch(rule, learner), self.batches + 1
+        return learner
+
+    def _in_lockstep(self, rule: Rule, learner: LearnerState, until: int) -> LearnerState:
+        copies, steps = self._connection.copies, self._connection.last_step
+        assert steps is not None
+        check_batch(copies, steps, self._noise_width)
+        buffers = self._buffers(self._room(steps * copies))
+        while self.steps < until:
+            count = min(buffers.rows, -(-(until - self.steps) // (steps * copies)))
+            noise = buffers.fill(self._noise(range(self.batches, self.batches + count), steps))
+            learner = fused.run(fused.learn_along_episodes, rule, self._world, learner, self._params, noise, count)
             buffers.in_use_until(learner.updates)
-            self._count = (self._count + steps) % connection.last_step if connection.last_step else self._count + steps
-            played = steps * copies
-            position = StreamPosition(self._states, self._count, dict(self._env_rng.bit_generator.state))
-        action_rng = dict(self._action_rng.bit_generator.state)
-        return Progress(learner, progress.steps + played, self._resets, action_rng, position)
+            self.steps, self.batches = self.steps + count * steps * copies, self.batches + count
+        return learner
+
+    def _noise(self, batches: range, steps: int) -> Iterator[Arrays]:
+        """The actions' noise and the environment's, in blocks of (batches, steps, copies, size)."""
+        simulator, copies = self._connection.simulator, self._connection.copies
+        rngs, horizon = generators([self._seeds.env(batch) for batch in batches]), simulator.horizon_steps
+        assert horizon is not None
+        for block in blocks(len(batches), steps * copies):
+            moves = np.array([simulator.draw_noise(next(rngs), batches[i] * copies, copies, horizon) for i in block])
+            actions = self._rng.standard_normal((len(block), steps, copies, self._task.action_size))
+            yield actions, moves[:, :, :steps].swapaxes(1, 2)
+
+
+def run_steps(rule: Rule, connection: Connection, seeds: Seeds, progress: Progress, until: int) -> Iterator[Progress]:
+    """Play and update until `until` steps are done in all.
+
+    Looks at the parameters are frequent early on, and do not depend on how a budget is split.
+    """
+    kind = _SingleEpisodes if rule.task.objective == "episodic" else Stream
+    source, learner = kind(rule.task, connection, seeds, progress), progress.learner
+    while (done := source.steps) < until:
+        length = int(min(max(_SHORTEST_STRETCH, 2 ** (done.bit_length() - 5)), _LONGEST_STRETCH[connection.engine]))
+        steps = min(length - done % length, connection.next_stop(done, until) - done)
+        learner = source.play_and_learn(rule, learner, steps)
+        yield source.advanced(progress._replace(learner=learner))

@@ -1,6 +1,5 @@
 """The agent: rounds of collecting and solving."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from ito_agents.algorithms.gradient_settings import distribution_type
 from ito_agents.algorithms.newton.conditions import flatten, unflatten
 from ito_agents.algorithms.newton.diagnosis import misfit_scores
 from ito_agents.algorithms.newton.multiplier import best_multiplier
-from ito_agents.algorithms.newton.replay import Recorder, Replay, Round, Widened, recorded_rows, row_width, unpack
+from ito_agents.algorithms.newton.replay import Replay, Round, Widened, recorded_rows, row_width, unpack
 from ito_agents.algorithms.newton.search import find_root
 from ito_agents.algorithms.newton.solver import Problem
 from ito_agents.algorithms.offline import episode_steps
@@ -25,11 +24,11 @@ from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import named_leaves
 from ito_agents.equations.directions import Method
 from ito_agents.equations.regularizers import sampled_entropy
-from ito_agents.equations.rules import LearnerState, new_state
-from ito_agents.experience import stepwise
+from ito_agents.equations.rules import LearnerState, Tally, new_state
 from ito_agents.experience.connection import Connection
-from ito_agents.experience.episodes import check_batch, run_batches
+from ito_agents.experience.limits import check_batch
 from ito_agents.experience.progress import Progress
+from ito_agents.experience.sources import Behaviour, Episodes, Stream
 
 MOST_UNKNOWNS = 600
 _FIRST_EPISODES = 16
@@ -99,7 +98,7 @@ class NewtonActorCritic(Agent):
         self._method = Method(task, self._policy, self._critic, sampled_entropy)
         factor, most = (check_number(name, settings[name], above=0) for name in ("exploration", "widest_exploration"))
         replays_history = bool(task.history_steps) and not task.ordered_episodes
-        self._recorder = Recorder(task, Widened(self._policy, factor, most, keeps_first_mean=replays_history))
+        self._acting = Widened(self._policy, factor, most, keeps_first_mean=replays_history)
         self._first_steps = _FIRST_STEPS_PER_UNKNOWN * unknowns
         self._replay_limit = check_count("replay_limit", settings["replay_limit"], self._first_steps)
         self._batch_size = check_count("batch_size", settings["batch_size"])
@@ -130,7 +129,7 @@ class NewtonActorCritic(Agent):
         progress = self._progress
         if progress.replay is None:
             progress = progress._replace(replay=Replay().with_round(self.parameters))
-        collect = self._collector(connection, progress)
+        source = self._source(connection, progress)
         while True:
             learner, round_end = progress.learner, int(progress.learner.extra.round_end)
             if progress.steps >= round_end:
@@ -144,10 +143,14 @@ class NewtonActorCritic(Agent):
                 )
             elif progress.steps < until:
                 acting = progress.replay.rounds[-1].acting
-                played = collect(progress, learner._replace(parameters=acting), min(until, round_end))
-                rows = recorded_rows(played.learner)
+                steps = min(min(until, round_end) - progress.steps, _STRETCH) if isinstance(source, Stream) else 1
+                batch = source.collect(Behaviour(self._acting, acting), steps)
+                played, rows = source.advanced(progress), recorded_rows(batch)
                 if np.isfinite(rows).all():
-                    tally, replay = played.learner.tally, progress.replay.with_rows(rows, self._replay_limit)
+                    tally, replay = (
+                        learner.tally.plus(Tally.of(self.task, batch)),
+                        progress.replay.with_rows(rows, self._replay_limit),
+                    )
                 else:
                     tally, replay = learner.tally, self._without_wild_round(progress.replay)
                 learner = learner._replace(parameters=replay.rounds[-1].acting, tally=tally)
@@ -166,24 +169,12 @@ class NewtonActorCritic(Agent):
             raise FloatingPointError("the state or the reward is no longer finite")
         return Replay(tuple(earlier), replay.size - sum(map(len, last.pieces))).with_round(before)
 
-    def _collector(self, connection: Connection, start: Progress) -> Any:
-        """A function that plays one batch or stretch into the recorder's buffer."""
-        recorder, seeds, episodic = self._recorder, self._seeds, self.task.objective == "episodic"
-        if episodic:
-            steps, copies = episode_steps(self.task, connection, self.settings["episode_steps"]), self._batch_size
-        else:
+    def _source(self, connection: Connection, start: Progress) -> Episodes | Stream:
+        if self.task.objective != "episodic":
             self._warn_of_restart(connection)
-            stream = stepwise.Stream(recorder, connection, seeds, start)
-            steps, copies = math.ceil(_STRETCH / connection.copies), connection.copies
-        empty = recorder.buffer(steps, copies)
-
-        def collect(progress: Progress, learner: LearnerState, until: int) -> Progress:
-            progress = progress._replace(learner=jax.device_put(learner._replace(extra=empty)))
-            if episodic:
-                return next(run_batches(recorder, connection, seeds, progress, copies, steps, progress.steps + 1))
-            return stream.advance(progress, until, _STRETCH)
-
-        return collect
+            return Stream(self.task, connection, self._seeds, start)
+        steps = episode_steps(self.task, connection, self.settings["episode_steps"])
+        return Episodes(self.task, connection, self._seeds, start, self._batch_size, steps)
 
     def _initial_parameters(self) -> Parameters:
         rng = self._seeds.initialisation()
@@ -193,7 +184,7 @@ class NewtonActorCritic(Agent):
     def _solved(self, progress: Progress) -> Progress:
         task, replay, extra = self.task, progress.replay, progress.learner.extra
         parameters = replay.rounds[-1].acting
-        problem = Problem(self._method, self._recorder.acting, replay, np.asarray(extra.round_focus))
+        problem = Problem(self._method, self._acting, replay, np.asarray(extra.round_focus))
         narrow = task.target is None and not task.history_steps  # the test of fit needs one view of independent rows
         start, initial = (flatten(task, each) for each in (parameters, self._initial_parameters()))
         solution, efficient = find_root(problem, start, initial, self.settings["action_weights"], narrow)
@@ -236,7 +227,7 @@ class NewtonActorCritic(Agent):
         if self._progress.replay is None or not self._progress.replay.size:
             raise ValueError("There is nothing to diagnose yet. Call learn first.")
         extra = self._progress.learner.extra
-        problem = Problem(self._method, self._recorder.acting, self._progress.replay, np.asarray(extra.focus))
+        problem = Problem(self._method, self._acting, self._progress.replay, np.asarray(extra.focus))
         return misfit_scores(self.task, problem, flatten(self.task, self.parameters), bool(extra.efficient))
 
     @property

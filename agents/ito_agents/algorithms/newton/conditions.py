@@ -14,7 +14,7 @@ from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations import directions as equations
 from ito_agents.equations.directions import Method
-from ito_agents.experience.fusion import COMPILER_OPTIONS
+from ito_agents.experience.fusion import fast_jit
 
 # Per action, as a share of a state's mean variance: what caps the weight of a nearly noiseless action. Many actions
 # are seldom all quiet at once, so there a fitted variance near zero is an error of the fit.
@@ -175,7 +175,7 @@ def _terms(
     return jax.vmap(in_view)(*(_ONE_VIEW if task.target is None else _THREE_VIEWS))
 
 
-@partial(jax.jit, static_argnums=(0, 1), compiler_options=COMPILER_OPTIONS)
+@partial(fast_jit, static_argnums=(0, 1))
 def terms_at(
     method: Method, widened: Widened, vector: Array, acting: Parameters, noise: Array, weighting: Weighting, rows: Array
 ) -> Terms:

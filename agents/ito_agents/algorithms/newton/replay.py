@@ -12,7 +12,6 @@ import numpy as np
 from ito_agents.core.distributions import Gaussian
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
-from ito_agents.equations.rules import LearnerState, sample_actions
 from ito_agents.families import Family
 
 
@@ -45,40 +44,9 @@ class Widened:
         return Gaussian(mean, jnp.minimum(log_variance, widest), narrow.coupling)
 
 
-@dataclass(frozen=True)
-class Recorder:
-    """A rule that learns nothing. It writes transitions to `extra`: a buffer (steps, copies, columns) and its fill."""
-
-    task: Task
-    acting: Widened
-    needs_whole_episodes = True
-
-    def buffer(self, steps: int, copies: int) -> Tree:
-        return np.zeros((steps, copies, row_width(self.task))), np.zeros((), dtype=np.int64)
-
-    def act(self, state: LearnerState, time: Array, states: Array, noise: Array) -> Array:
-        return sample_actions(self.task, self.acting, state.parameters, time, states, noise)
-
-    def blank_memory(self, state: LearnerState, copies: int) -> Tree:
-        return ()
-
-    def measure(self, state: LearnerState, memory: Tree, batch: Transitions) -> tuple[Tree, Tree]:
-        columns = (
-            column if column.ndim == 3 else jnp.broadcast_to(column, batch.reward.shape)[..., None] for column in batch
-        )
-        return jnp.concatenate(list(columns), axis=-1, dtype=float), memory
-
-    def apply(self, state: LearnerState, rows: Array) -> LearnerState:
-        buffer, filled = state.extra
-        return state._replace(extra=(jax.lax.dynamic_update_slice_in_dim(buffer, rows, filled, 0), filled + len(rows)))
-
-    def finish_batch(self, state: LearnerState) -> LearnerState:
-        return state
-
-
 def _widths(task: Task) -> dict[str, int]:
     vectors = {"state": task.state_size, "next_state": task.state_size, "action": task.action_size}
-    return {name: vectors.get(name, 0) for name in Transitions._fields}  # 0 marks a number
+    return {name: vectors.get(name, 0) for name in Transitions._fields if name != "dt"}  # 0 marks a number
 
 
 def row_width(task: Task) -> int:
@@ -91,13 +59,13 @@ def unpack(task: Task, rows: Array) -> Transitions:
     for name, width in _widths(task).items():
         columns[name] = rows[..., start : start + width] if width else rows[..., start]
         start += max(width, 1)
+    columns["dt"] = np.full(columns["reward"].shape, task.dt)
     return Transitions(**{**columns, **{flag: columns[flag] > 0 for flag in ("terminated", "ended", "valid")}})
 
 
-def recorded_rows(learner: LearnerState) -> np.ndarray:
-    buffer, filled = learner.extra
-    rows = np.asarray(buffer)[: int(filled)].reshape(-1, buffer.shape[-1])
-    return rows[rows[:, -1] > 0]  # `valid` is the last field
+def recorded_rows(batch: Transitions) -> np.ndarray:
+    rows = batch.rows()
+    return np.column_stack([column for name, column in rows._asdict().items() if name != "dt"]).astype(float)
 
 
 class Round(NamedTuple):
