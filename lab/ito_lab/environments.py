@@ -21,6 +21,7 @@ from ito_lab import user_code
 from ito_wrappers import ContinuousTime
 
 WRAPPER_KEY = "continuous_time"  # an argument of any environment: a dict of `ContinuousTime`'s keywords
+_FIRST_BOUNDS = {"ito_envs.mean_variance:MeanVarianceEnv": 100.0, "ito_envs.linear_quadratic:ErgodicLQEnv": 10.0}
 
 
 def _check_names(owner: str, function: Callable[..., Any], names: Any, also: tuple[str, ...] = ()) -> None:
@@ -111,6 +112,14 @@ def short_name(name: str) -> str:
     """An environment's or an agent's name, as part of a folder's."""
     name = Path(user_code.split(name)[0]).stem if user_code.is_file_name(name) else name.rpartition(":")[2]
     return re.sub(r"[^\w.-]+", "-", name)
+
+
+def with_first_bounds(env_id: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a folder of version 1, with the bound on actions that was then the default spelt out."""
+    bare = env_id.rpartition(":")[2]
+    specs = [spec for spec in gym.registry.values() if bare in (spec.id, spec.name) and "max_action" not in spec.kwargs]
+    bound = _FIRST_BOUNDS.get(str(specs[0].entry_point)) if specs else None
+    return arguments if bound is None else {"max_action": bound, **arguments}
 
 
 def _comes_from(folder: Path, module: str) -> bool:

@@ -7,13 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from ito_agents import Task
 from ito_lab import user_code
 from ito_lab.console import command_line
-from ito_lab.environments import stored_id
+from ito_lab.environments import stored_id, with_first_bounds
 from ito_lab.files import read_versioned_json
 from ito_lab.training.folder import FORMAT_VERSION, LOG, PRICES, SETTINGS, LogRecord, PriceSplit, TrainingRun
 
@@ -52,9 +51,6 @@ _SPLIT = {
 }
 _LOG = {**dict.fromkeys(("sources", "states", "actions", "warnings"), _TEXTS), "task": _or_null(_OBJECT)}
 
-# Version 1 left these defaults unsaid. They have since come to follow the task.
-_BOUNDS_OF_VERSION_1 = {"ito_envs.mean_variance:MeanVarianceEnv": 100.0, "ito_envs.linear_quadratic:ErgodicLQEnv": 10.0}
-
 
 def _checked(stored: Mapping[str, Any], rules: Mapping[str, Rule], path: Path, within: str = "") -> dict[str, Any]:
     for key, (wanted, holds) in rules.items():
@@ -74,13 +70,6 @@ def _read_data(run: TrainingRun, folder: Path) -> None:
                 run.transitions = {"reward": archive["reward"], **archive}
     except (ValueError, TypeError, KeyError, AttributeError, EOFError, OSError, zipfile.BadZipFile) as error:
         raise ValueError(f"{folder / name} is damaged or missing ({error}). Restore it from a copy.") from None
-
-
-def _with_bounds_of_version_1(env: str, arguments: dict[str, Any]) -> dict[str, Any]:
-    bare = env.rpartition(":")[2]
-    specs = [spec for spec in gym.registry.values() if bare in (spec.id, spec.name) and "max_action" not in spec.kwargs]
-    bound = _BOUNDS_OF_VERSION_1.get(str(specs[0].entry_point)) if specs else None
-    return arguments if bound is None else {"max_action": bound, **arguments}
 
 
 def settings_path(folder: Path) -> Path:
@@ -110,14 +99,14 @@ def read_run(folder: Path) -> TrainingRun:
     else:
         _checked(stored, {"env": _TEXT}, path)
     if is_version_1:
-        run.env_arguments = _with_bounds_of_version_1(stored["env"], run.env_arguments)
+        run.env_arguments = with_first_bounds(stored["env"], run.env_arguments)
     _read_data(run, folder)
     return run
 
 
 def is_same_request(asked: TrainingRun, stored: TrainingRun) -> bool:
     """Whether the command that started `stored` is given again, on the same data."""
-    as_version_1 = replace(asked, env_arguments=_with_bounds_of_version_1(asked.env or "", asked.env_arguments))
+    as_version_1 = replace(asked, env_arguments=with_first_bounds(asked.env or "", asked.env_arguments))
     data = [
         (asked.prices, stored.prices),
         *((rows, stored.transitions.get(k)) for k, rows in asked.transitions.items()),
