@@ -89,6 +89,7 @@ class GridSolution(Solution):
         search = Search(np.clip(actions, model.low, model.high), model.low, model.high)
         visited = self._domain.visited_nodes(points)
         centre = self._domain.central_node(points)
+        changes: list[float] = []
         for iteration in range(_MOST_ITERATIONS):
             surface = Surface(self._lattice, values)
             rungs = _RUNGS if guess is None and iteration < 2 else 0
@@ -96,19 +97,24 @@ class GridSolution(Solution):
             gain = residual[centre] if model.ergodic else 0.0
             operator = sparse.eye_array(len(points)) * (1 + 1 / patience) - self._transitions(surface, search.actions)
             try:
-                change = splu(operator.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1).solve(
-                    residual - gain
-                )
+                factors = splu(operator.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
             except RuntimeError:
                 break
+            change = factors.solve(residual - gain)
             if model.ergodic:
                 gain, change = gain + change[centre] / patience, change - change[centre]
             values = values + change
-            size = np.ptp(values[visited]) + 1e-4 * abs(values[visited]).max()
-            if patience > 1e4 and abs(change[visited]).max() <= (1e-5 if iteration < 20 else 1e-3) * size:
+            if patience > 1e4:
+                changes.append(
+                    abs(change[visited]).max() / (np.ptp(values[visited]) + 1e-4 * abs(values[centre]) + 1e-300)
+                )
+            stalled = len(changes) > 6 and not min(changes[-6:]) < 0.8 * min(changes[:-6])
+            if changes and changes[-1] <= (1e-3 if stalled else 2e-5):
                 self._value_table[0], self._action_table[0] = _finite(values), search.actions
                 self._average_reward = float(gain) / model.dt
                 return
+            if stalled:
+                break
             patience = min(patience * 4, 1e8)
         raise Unsolvable("Policy iteration does not converge. The problem may have no finite optimum.")
 

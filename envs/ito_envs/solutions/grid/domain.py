@@ -1,7 +1,7 @@
 """Where the grid lies: around the states that a policy visits, and no further than the dynamics can reach."""
 
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ito_envs.solutions.paths import Policy, Tick, walk
 from ito_envs.solutions.returns import Returns, returns_of
 from ito_envs.solutions.search import ladder
 
-MOST_WHOLE_NUMBERS = 2_000
+_MOST_WHOLE_NUMBERS = 2_000
 
 
 def _trial_actions(model: Model, rng: np.random.Generator, size: int) -> np.ndarray:
@@ -71,7 +71,10 @@ def _reachable(model: Model, box: np.ndarray, limits: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """`box` and `visited` hold the lower ends, and then the upper ones. Nodes gather within `scale` of `centre`."""
+    """`visited` and `box` hold the lower ends, and then the upper ones. Nodes gather within `scale` of `centre`.
+
+    A widened domain keeps the nodes of its `core`, so that any change in the solution is due to the width alone.
+    """
 
     model: Model
     whole: np.ndarray
@@ -79,51 +82,57 @@ class Domain:
     centre: np.ndarray
     scale: np.ndarray
     box: np.ndarray
+    core: np.ndarray
 
     @classmethod
     def around(cls, model: Model, states: np.ndarray, whole: np.ndarray, previous: "Domain | None" = None) -> "Domain":
         """A domain for these states. It differs from the `previous` one by a bounded factor, as they may explode."""
         if previous is None:
-            visited = np.quantile(states, [0.005, 0.995], axis=0, method="nearest")
-            states, least = (
-                np.clip(states, *visited),
-                np.where(np.ptp(visited, axis=0) > 0, 0, 0.1 * abs(visited[0]) + 1e-3),
-            )
+            limits = np.quantile(states, [0.005, 0.995], axis=0, method="nearest")
+            least = np.where(limits[0] < limits[1], 0, 0.1 * abs(limits[0]) + 1e-3)
         else:
             width = np.ptp(previous.box, axis=0)
-            states, least = np.clip(states, previous.box[0] - 2 * width, previous.box[1] + 2 * width), width / 100
+            limits, least = previous.box + np.outer([-2, 2], width), width / 100
+        states = np.clip(states, *limits)
         visited = np.array([np.minimum(states.min(axis=0), model.start), np.maximum(states.max(axis=0), model.start)])
-        lower, centre, upper = np.quantile(states, [0.16, 0.5, 0.84], axis=0)
+        for index in np.flatnonzero(_periods(model)):  # cut each circle opposite its mean
+            period, turns = _periods(model)[index], states[:, index] / _periods(model)[index]
+            mean = np.angle(np.exp(2j * np.pi * turns).mean()) / (2 * np.pi)
+            states[:, index], visited[:, index] = period * (turns - np.rint(turns - mean)), (-period / 2, period / 2)
+        lower, centre, upper = np.quantile(states, [0.25, 0.5, 0.75], axis=0)
         scale = np.maximum(upper - lower, np.maximum(np.ptp(visited, axis=0) / 30, least))
-        return cls(model, whole, visited, centre, scale, visited).with_margin(0.4)
+        return cls(model, whole, visited, centre, scale, visited, visited).padded()
 
-    def with_margin(self, share: float) -> "Domain":
-        """Add `share` of the visited range on each side."""
+    def padded(self) -> "Domain":
+        box = self.box_with_margin(0.3)
+        return replace(self, box=box, core=box)
+
+    def widened(self, share: float) -> "Domain":
+        box = self.box_with_margin(share)
+        return replace(self, box=np.array([np.minimum(box[0], self.box[0]), np.maximum(box[1], self.box[1])]))
+
+    def box_with_margin(self, share: float) -> np.ndarray:
+        """Add `share` of the visited range on each side, as far as states there can be reached."""
         margin = share * np.maximum(np.ptp(self.visited, axis=0), self.scale)
         margin = np.where(self.whole, np.ceil(margin + 4 * share), margin)
         limits = self.visited + np.array([-margin, margin])
         box = _reachable(self.model, self.visited, limits)
         # Values often have a pole at zero, so a state that stays positive gets its margin as a factor.
         positive = (self.visited[0] > 0) & (box[0] >= 0) & (limits[0] < box[0]) & ~self.whole
-        box[0] = np.where(positive, np.maximum(box[0], self.visited[0] / 20**share), box[0])
-        return replace(self, box=np.where(box[0] < box[1], box, limits))
+        box[0] = np.where(positive, np.maximum(box[0], self.visited[0] / 50**share), box[0])
+        return np.where(box[0] < box[1], box, limits)
 
     def suits(self, other: "Domain") -> bool:
         """Whether this box holds the states that `other` was made for, with room to spare and not too much."""
-        needed, width = other.with_margin(0.15).box, np.ptp(self.box, axis=0)
-        slack = np.minimum(width / 200, np.where(self.box[0] > 0, self.box[0] / 2, np.inf))
-        holds = (self.box[0] - slack <= needed[0]) & (needed[1] <= self.box[1] + width / 200)
-        fits = self.whole | ((width < 2 * np.ptp(other.box, axis=0)) & (self.scale < 4 * other.scale))
-        return bool(((holds & fits) | (self.periods > 0)).all())
-
-    @property
-    def periods(self) -> np.ndarray:
-        return np.array(self.model.dynamics.periods or np.zeros(len(self.centre)))
+        needed, width = other.box_with_margin(0.1), np.ptp(self.box, axis=0)
+        holds = (self.box[0] - width / 200 <= needed[0]) & (needed[1] <= self.box[1] + width / 200)
+        holds &= (needed[0] <= 0) | (self.box[0] <= 2 * needed[0] + self.centre / 1000)
+        fits = (width < 2 * np.ptp(other.box, axis=0)) & (self.scale < 2.5 * other.scale)
+        return bool((holds & (fits | self.whole)).all())
 
     def visited_nodes(self, points: np.ndarray) -> np.ndarray:
-        inside = ((points >= self.visited[0] - self.scale / 2) & (points <= self.visited[1] + self.scale / 2)).all(
-            axis=1
-        )
+        near = (points >= self.visited[0] - self.scale / 2) & (points <= self.visited[1] + self.scale / 2)
+        inside = (near | (_periods(self.model) > 0)).all(axis=1)
         inside[self.central_node(points)] = True
         return inside
 
@@ -131,23 +140,32 @@ class Domain:
         return int((((points - self.centre) / self.scale) ** 2).sum(axis=1).argmin())
 
     def lattice(self, nodes: int, order: int, extrapolates: bool) -> Lattice:
-        """About `nodes` along each state that is not a whole number. A wider box gets more, at the same spacing."""
+        """`nodes` across the core along each state that is not a whole number, and more around it."""
         return Lattice(tuple(self._axis(index, nodes, order) for index in range(len(self.centre))), extrapolates)
 
     def _axis(self, index: int, nodes: int, order: int) -> Axis:
-        (low, high), period = self.box[:, index], self.periods[index]
-        if self.whole[index] and not period and high - low < MOST_WHOLE_NUMBERS:
-            return Axis(np.arange(low, high + 1), 1)
+        box, core, period = self.box[:, index], self.core[:, index], _periods(self.model)[index]
+        centre, scale, visited = self.centre[index], self.scale[index], self.visited[:, index]
+        if self.whole[index] and not period and np.ptp(box) < _MOST_WHOLE_NUMBERS:
+            return Axis(np.arange(box[0], box[1] + 1), 1)
         if period:
-            return Axis(period * (np.arange(nodes + nodes % 2) / (nodes + nodes % 2) - 0.5), order, period)
-        (first, last), centre, scale = self.visited[:, index], self.centre[index], self.scale[index]
-        width = max(last - first, scale)
-        ends = np.array([max(low, first - 0.4 * width), min(high, last + 0.4 * width)])
+            box = core = visited = centre + np.array([-period, period]) / 2
         # Nodes are evenly spaced in the mean of these: dense at the centre, even over the visits, and geometric.
-        maps = [lambda x: np.arcsinh((x - centre) / scale), lambda x: np.arcsinh((2 * x - first - last) / width)]
-        if low > 0 and high > 20 * low:
+        width = max(np.ptp(visited), scale) / 2
+        maps = [lambda x: np.arcsinh((x - centre) / scale), lambda x: np.arcsinh((x - visited.mean()) / width)]
+        geometric = box[0] > 0 and core[1] > 20 * core[0]
+        if geometric:
             maps.append(lambda x: np.log(x + centre / 1000))
-        fine = np.geomspace(low, high, 4000) if len(maps) == 3 else np.linspace(low, high, 4000)
-        places = np.mean([each(fine) / np.ptp(each(ends)) for each in maps], axis=0)
-        size = max(round(nodes * np.ptp(places)), order)
-        return Axis(np.interp(np.linspace(places[0], places[-1], size), places, fine), order)
+
+        def place(x: np.ndarray) -> np.ndarray:
+            return np.mean([each(x) / np.ptp(each(core)) for each in maps], axis=0)
+
+        edges = place(np.array([box[0], *core, box[1]]))
+        parts = [np.linspace(*ends, round((ends[1] - ends[0]) * nodes) + 1) for ends in pairwise(edges)]
+        places = np.concatenate([parts[0][:-1], parts[1], parts[2][1:]])
+        fine = np.union1d(*((np.geomspace if geometric else np.linspace)(*ends, 4000) for ends in (box, core)))
+        return Axis(np.interp(places[:-1] if period else places, place(fine), fine), order, period)
+
+
+def _periods(model: Model) -> np.ndarray:
+    return np.array(model.dynamics.periods or np.zeros(len(model.start)))

@@ -1,6 +1,7 @@
 """Choose a domain, refine the grid, widen it, and measure what error is left."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from ito_envs.solutions.grid.bellman import GridSolution
 from ito_envs.solutions.grid.domain import Domain, explore, visit
 from ito_envs.solutions.model import Model, Unsolvable
-from ito_envs.solutions.multiplier import optimal_multiplier
+from ito_envs.solutions.multiplier import Unreachable, optimal_multiplier
 from ito_envs.solutions.plain import stake
 from ito_envs.solutions.quadrature import Quadrature, active_noises
 from ito_envs.solutions.returns import standard_error
 
-_AIM, _WORST = 3e-4, 0.05  # errors, as shares of what the optimum gains over the plain policy
+# Errors are shares of what the optimum gains over the plain policy. The keys are numbers of states.
+_AIM, _WORST = {1: 1e-4, 2: 1e-3}, 0.05
 _NODES = {1: (40, 80, 160, 320, 640, 1280), 2: (20, 30, 45, 68, 100, 150)}  # along each state
 _BUDGET = {1: 1.2e7, 2: 1.2e8}  # outcomes to evaluate on one grid; beyond it, no further refining
 _MOST_WORK = 1e9  # on the first refined grid
@@ -41,8 +43,11 @@ class _Scheme:
         return nodes * outcomes * len(model.low) * 5 * ((model.steps or 30) + 20)
 
     def solve(self, domain: Domain, level: int, guess: GridSolution | None = None) -> GridSolution:
-        lattice = domain.lattice(_NODES[len(domain.centre)][level], self.order, self.extrapolates)
-        return GridSolution(Quadrature(self.model, self.noises, self.points(level)), domain, lattice, guess)
+        rule, nodes = Quadrature(self.model, self.noises, self.points(level)), _NODES[len(domain.centre)][level]
+        if self.order > 2:
+            with suppress(Unsolvable):  # cubics can be unstable where a grid is too coarse
+                return GridSolution(rule, domain, domain.lattice(nodes, self.order, self.extrapolates), guess)
+        return GridSolution(rule, domain, domain.lattice(nodes, 2, False), guess)
 
 
 def check_size(model: Model) -> None:
@@ -60,16 +65,13 @@ def check_size(model: Model) -> None:
 def _settle(scheme: _Scheme, domain: Domain) -> tuple[GridSolution, np.ndarray]:
     """Solve on a coarse grid, and move it to where that policy goes, until it stays. Also gives each path's return."""
     for attempt in range(9):
-        try:
-            solution = scheme.solve(domain, 0)
-        except Unsolvable:  # a first domain can be far too coarse for cubics
-            solution = replace(scheme, order=2, extrapolates=False).solve(domain, 0)
+        solution = scheme.solve(domain, 0)
         states, returns = visit(scheme.model, solution._act)
         wanted = Domain.around(scheme.model, states, domain.whole, domain)
         if attempt >= 4:  # from now on it only grows, so that it cannot swing back and forth
             both = np.vstack([domain.visited, wanted.visited])
             wanted = replace(wanted, visited=np.array([both.min(axis=0), both.max(axis=0)]), scale=domain.scale)
-            wanted = wanted.with_margin(0.4)
+            wanted = wanted.padded()
         if domain.suits(wanted):
             if returns.failure:
                 raise Unsolvable(f"The best policy found has no finite objective. {returns.failure}")
@@ -81,8 +83,8 @@ def _settle(scheme: _Scheme, domain: Domain) -> tuple[GridSolution, np.ndarray]:
 def _locate(scheme: _Scheme, near: Domain, far: Domain) -> GridSolution:
     """Settle near the start. Then look once at all that the actions can reach, in case something better lies there."""
     solution, returns = _settle(scheme, near)
-    wide = solution._domain.with_margin(1.2)
-    if ((far.visited[0] >= wide.box[0]) & (far.visited[1] <= wide.box[1])).all():
+    wide = solution._domain.box_with_margin(1.2)
+    if ((far.visited[0] >= wide[0]) & (far.visited[1] <= wide[1])).all():
         return solution
     try:
         states, other = visit(scheme.model, scheme.solve(far, 0)._act)
@@ -96,32 +98,36 @@ def _locate(scheme: _Scheme, near: Domain, far: Domain) -> GridSolution:
 
 
 def _refine(scheme: _Scheme, coarse: GridSolution) -> GridSolution:
-    domain, size = coarse._domain, len(coarse._domain.centre)
-    at_stake = stake(coarse)
-    for _ in range(3):
-        wide = scheme.solve(domain.with_margin(1.2), 0, coarse)
-        widening = abs(wide._claim[0] - coarse._claim[0])
-        fine = scheme.solve(domain, 1, coarse)
+    domain, size, margin = coarse._domain, len(coarse._domain.centre), 1.2
+    fine = scheme.solve(domain, 1, coarse)
+    at_stake = stake(fine)
+    level = 1
+    while True:
+        # The wide grid is compared with the last one but one, which is cheaper and differs only in width.
         refining = abs(fine._claim[0] - coarse._claim[0])
-        if widening <= max(_AIM * at_stake, 2 * refining):  # less is explained by the nodes having moved
+        unsettled = refining > _AIM[size] * at_stake or level < 3 - size
+        if unsettled and level + 1 < len(_NODES[size]) and scheme.work(domain, level + 1) <= _BUDGET[size]:
+            level, coarse = level + 1, fine
+            fine = scheme.solve(domain, level, coarse)
+            continue
+        wide = scheme.solve(domain.widened(margin), level - 1, coarse)
+        widening = abs(wide._claim[0] - coarse._claim[0])
+        if widening <= max(_AIM[size] * at_stake, refining) or margin > 20:
             break
-        domain, coarse = replace(wide._domain, visited=domain.box), wide
-    level, middle = 1, fine
-    while level + 1 < len(_NODES[size]) and scheme.work(domain, level + 1) <= _BUDGET[size]:
-        if refining <= _AIM * at_stake and (level > 1 or size == 2):
-            break
-        level, middle = level + 1, fine
-        fine = scheme.solve(domain, level, middle)
-        refining = abs(fine._claim[0] - middle._claim[0])
-    if level > 1 and widening > _AIM * at_stake:
-        widening = abs(scheme.solve(domain.with_margin(1.2), level - 1, middle)._claim[0] - middle._claim[0])
+        domain, coarse, margin = wide._domain, wide, 3 * margin
+        fine = scheme.solve(domain, level, coarse)
+    if size == 1:  # the wider grid costs little here, and can answer for more states
+        wider = scheme.solve(wide._domain, level, fine)
+        fine = wider if abs(wider._claim[0] - fine._claim[0]) <= refining + widening else fine
+    if any(axis.order == 2 for axis in fine._lattice.axes):
+        refining *= 2  # straight lines converge slowly, so more than the last change may be left
 
     own = fine._shortfalls(fine._act, 512, 2)
     if own.failure:
         raise Unsolvable(f"The best policy found has no finite objective. {own.failure}")
     fine.objective = fine._claim[0] + float(own.values.mean())
     noise = math.hypot(standard_error(own.values), fine._claim[1])
-    fine.error = 2 * (refining + widening) + abs(float(own.values.mean())) + 3 * noise + 1e-9 * abs(fine.objective)
+    fine.error = refining + 2 * widening + abs(float(own.values.mean())) + 3 * noise + 1e-9 * abs(fine.objective)
     fine.method = f"dynamic programming on {' x '.join(str(len(axis.nodes)) for axis in fine._lattice.axes)} nodes"
     if fine.error > _WORST * at_stake:
         raise Unsolvable(
@@ -167,6 +173,8 @@ def solve_on_grid(model: Model) -> GridSolution:
             if model.metadata["constraint"]:
                 scheme, solution = _under_constraint(scheme, solution)
             return _refine(scheme, solution)
+        except Unreachable:
+            raise
         except Unsolvable as reason:
             reasons.append(reason)
     raise reasons[0]
