@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ito_envs import limits
+from ito_envs.labels import Labels, in_order
 
 
 def number(name: str, value: Any) -> float:
@@ -64,8 +65,10 @@ def whole_steps(name: str, duration: Any, dt: float, limit: int = limits.HORIZON
     return steps
 
 
-def actions(value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def actions(value: Any, shape: tuple[int, ...], labels: Labels | None) -> np.ndarray:
     """Check the type and shape only: on the fast path, the test of the bounds also catches NaN."""
+    if labels is not None:
+        value = in_order("The action", value, labels)
     try:
         result = np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError):

@@ -12,6 +12,7 @@ import numpy as np
 
 from ito_envs import checks
 from ito_envs.diffusion import Diffusion
+from ito_envs.labels import Labels
 from ito_envs.probing import check_one_copy
 from ito_envs.rendering import TRAIL_STEPS, draw_panels, draw_path
 from ito_envs.simulator import build_simulator, overflow_error, step_length_error
@@ -53,12 +54,16 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         plain_policy: the yardstick that needs no learning, as a function from observations to actions. None stands
             for the best constant action.
         plain_description: that policy in words.
+        state_labels: the names of the state variables, or None. A labelled start is matched to them.
+        action_labels: the names of the actions, or None. A labelled action is matched to them.
         levels: where frames show dashed lines.
         separate_axes: whether frames give each state variable an axis of its own, without those lines.
     """
 
     metadata: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 30}  # noqa: RUF012
     plain_description = "the best constant action"
+    state_labels: Labels | None = None
+    action_labels: Labels | None = None
     levels: tuple[float, ...] = (0.0,)
     separate_axes = False
 
@@ -142,7 +147,7 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
             The first observation, and an empty info.
         """
         super().reset(seed=seed)
-        chosen = self.simulator.chosen_start(options or {})
+        chosen = self.simulator.chosen_start(options or {}, self.state_labels)
         self.simulator, episode = self.simulator.after_reset(seed, options or {}, self._next_episode)
         simulator, noise = self.simulator, self._start_noise
         self._next_episode = episode + 1
@@ -183,7 +188,7 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         if not self._running:
             raise gym.error.ResetNeeded("The episode has ended, or has not begun. Call reset() before step().")
         simulator, count = self.simulator, self._count
-        action = checks.actions(action, self._action_shape)
+        action = checks.actions(action, self._action_shape, self.action_labels)
         info: dict[str, Any] = {"action_clipped": False}
         for index, entry in enumerate(action.tolist()):  # on a few numbers, plain Python beats NumPy several times over
             low, high = self._bounds[index]

@@ -1,7 +1,7 @@
 """The ergodic linear-quadratic task of the paper's Section 5.2, in any dimension."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -9,7 +9,14 @@ from ito_envs import checks, limits
 from ito_envs.arrays import Array, array_namespace
 from ito_envs.diffusion import Diffusion, Params
 from ito_envs.env import ConstantPolicy, DiffusionEnv
+from ito_envs.labels import match_labels
 from ito_envs.vector import make_copies
+
+_STATE_AXES = {
+    "A": (0, 1), "B": (0,), "C": (0, 1), "D": (0,), "state_cost": (0, 1), "cross_cost": (0,),
+    "state_linear_cost": (0,), "initial_state": (0,), "additive_noise": (0,),
+}  # fmt: skip
+_ACTION_AXES = {"B": (1,), "D": (1,), "action_cost": (0, 1), "cross_cost": (1,), "action_linear_cost": (0,)}
 
 # Matrices are stored transposed, to act on rows. On small arrays `dot` costs half of what `@` does.
 
@@ -115,7 +122,7 @@ class ErgodicLQEnv(DiffusionEnv):
 
     The observation is the state `X`, `n` numbers, and the action is `m` numbers. The reward rate is
     `-(x' M x / 2 + x' R a + a' N a / 2 + P' x + Q' a)`. Each coefficient is a number or an array. Beside matrices, a
-    number stands for itself times the identity, or for a constant vector.
+    number stands for itself times the identity, or for a constant vector. Series and frames are matched by label.
 
     Args:
         A: `(n, n)`.
@@ -131,7 +138,8 @@ class ErgodicLQEnv(DiffusionEnv):
         initial_state: where each episode starts, `(n,)`.
         truncate_after: the time after which an episode is cut off, or None. It never terminates.
         temperature: the weight of the entropy bonus that agents add.
-        max_action: the bound on each action, or None.
+        max_action: the bound on each action, or None. `"auto"` is 10, times the largest entry of `initial_state` if
+            that is beyond 1.
         render_mode: `"rgb_array"` or None.
         additive_noise: G, which drives Brownian motions Z of their own: a volatility per state, or `(n, motions)`.
         step_lengths: a distribution of the steps' lengths, as for `DiffusionEnv`.
@@ -154,7 +162,7 @@ class ErgodicLQEnv(DiffusionEnv):
         initial_state: Any = 0.0,
         truncate_after: float | None = 100.0,
         temperature: float = 0.1,
-        max_action: float | None = 10.0,
+        max_action: float | Literal["auto"] | None = "auto",
         render_mode: str | None = None,
         *,
         additive_noise: Any = 0.0,
@@ -165,6 +173,8 @@ class ErgodicLQEnv(DiffusionEnv):
             "cross_cost": cross_cost, "state_linear_cost": state_linear_cost,
             "action_linear_cost": action_linear_cost, "initial_state": initial_state, "additive_noise": additive_noise,
         }  # fmt: skip
+        given, state_labels = match_labels(given, _STATE_AXES)
+        given, action_labels = match_labels(given, _ACTION_AXES)
         params, start = _params({name: checks.array(name, value, 3) for name, value in given.items()})
         additive = params["additive_noise"].shape[1]
         diffusion = Diffusion(
@@ -182,10 +192,11 @@ class ErgodicLQEnv(DiffusionEnv):
             dt,
             truncate_after=truncate_after,
             temperature=temperature,
-            max_action=max_action,
+            max_action=10 * max(1.0, np.abs(start).max()) if max_action == "auto" else max_action,
             render_mode=render_mode,
             step_lengths=step_lengths,
         )
+        self.state_labels, self.action_labels = state_labels, action_labels
         self.plain_policy = ConstantPolicy(np.zeros(diffusion.action_size))
         self.metadata["task"] = "linear-quadratic"
 

@@ -1,8 +1,8 @@
 """The mean-variance portfolio of the paper's Section 5.1."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from ito_envs import checks, limits
 from ito_envs.arrays import Array, array_namespace, column
 from ito_envs.diffusion import Diffusion, Jump, Params
 from ito_envs.env import ConstantPolicy, DiffusionEnv
+from ito_envs.history import HistoryWindows, discounted_returns, years_per_row
+from ito_envs.labels import axis_labels, match_labels
 from ito_envs.vector import make_copies
 
 
@@ -61,32 +63,6 @@ def _jump_params(intensity: Any, mean: Any, std: Any, assets: int) -> dict[str, 
     return {"jump_intensity": float(intensity), **{name: value * np.ones(assets) for name, value in sizes.items()}}
 
 
-def discounted_returns(prices: Any, interest_rate: float, dt: float) -> np.ndarray:
-    """Each step's return in excess of interest, `(rows - 1, assets)`."""
-    table = checks.array("prices", prices, 2)
-    table = table.reshape(len(table) if table.ndim else 1, -1)
-    if (table <= 0).any():
-        row = np.argwhere(table <= 0)[0, 0]
-        raise ValueError(f"prices must be positive, but row {row} holds {table[row].min():g}. Are these returns?")
-    return np.ascontiguousarray(table[1:] / table[:-1] * np.exp(-interest_rate * dt) - 1.0)
-
-
-@dataclass(frozen=True, eq=False)
-class HistoryWindows:
-    """Noise that is a window of a history's returns."""
-
-    returns: np.ndarray
-    sequential: bool
-
-    def __call__(self, rng: np.random.Generator, first_episode: int, episodes: int, steps: int) -> np.ndarray:
-        returns = self.returns  # the view below is sliding_window_view's, at a tenth of its cost
-        shape = (len(returns) - steps + 1, steps, returns.shape[1])
-        windows = np.ndarray(shape, returns.dtype, returns, strides=(returns.strides[0], *returns.strides))
-        if self.sequential:
-            return windows[(first_episode + np.arange(episodes)) % (len(self.returns) // steps) * steps]
-        return windows[(rng.random(episodes) * len(windows)).astype(np.int64)]
-
-
 def _correlation_root(correlation: Any, assets: int) -> np.ndarray:
     matrix = checks.array("correlation", 0.0 if correlation is None else correlation, 2)
     if matrix.ndim == 0:
@@ -126,24 +102,32 @@ def _market_params(mu: Any, sigma: Any, correlation: Any, interest_rate: float) 
 class MeanVarianceEnv(DiffusionEnv):
     """Reach a target mean of terminal wealth with the least variance.
 
-    ## Spaces
-    The observation is `[t, discounted wealth]`. The action is the discounted amount held in each risky asset.
+    The observation is `[t, discounted wealth]`, and the action is the discounted amount held in each risky asset.
+    The reward is zero until the last step, which pays `(w - target)^2 - (wealth - w)^2`. The multiplier `w` starts at
+    the target, and `reset(options={"multiplier": w})` changes it for this and all later episodes.
 
-    ## Rewards
-    Zero until the last step, which pays `(w - target)^2 - (wealth - w)^2`. The multiplier `w` starts at the target.
-    `reset(options={"multiplier": w})` changes it for this and all later episodes.
+    Series and frames are matched by their labels. The assets then stand in the order of `action_labels`.
 
-    ## Start and end
-    Starts with `initial_wealth` and terminates at `horizon`.
-
-    ## Arguments
-    `mu` and `sigma` are numbers, or one per asset; `correlation` is a matrix, or one number for every pair.
-    `prices` (rows `dt` apart, a column per asset) replaces all three: each episode is then a random window of that
-    history. With `windows="sequential"` the windows follow one another without overlap and then start over;
-    a seed rewinds them, and `reset(options={"episode": i})` picks one.
-
-    ## Versions
-    v0: the first.
+    Args:
+        mu: the expected return per year: a number, or one per asset.
+        sigma: the volatility: a number, or one per asset.
+        correlation: a matrix, or one number for every pair.
+        interest_rate: continuously compounded.
+        horizon: in years.
+        dt: the length of a step, in years. By default it follows from the dates of `prices`, and is otherwise 1/252.
+        initial_wealth: the wealth at the start.
+        target: the mean of terminal wealth to reach.
+        prices: a history with a column per asset, which replaces the simulated market. An episode is a window of it.
+        windows: `"random"`, or `"sequential"` for windows that follow one another without overlap and then start
+            over. A seed rewinds them, and `reset(options={"episode": i})` picks one.
+        temperature: the weight of the entropy bonus that agents add.
+        max_action: the bound on each amount, or None. `"auto"` is 100 times the largest of 1, the initial wealth and
+            the gain that the target asks for.
+        render_mode: `"rgb_array"` or None.
+        jump_intensity: the jumps per year. All assets jump together, and `mu` remains their expected return.
+        jump_mean: the mean of a jump in the logarithm of the price: a number, or one per asset.
+        jump_std: its standard deviation.
+        step_lengths: a distribution of the steps' lengths, as for `DiffusionEnv`.
     """
 
     plain_description = "holding nothing but cash"
@@ -155,13 +139,13 @@ class MeanVarianceEnv(DiffusionEnv):
         correlation: Any = None,
         interest_rate: float = 0.02,
         horizon: float = 1.0,
-        dt: float = 1 / 252,
+        dt: float | None = None,
         initial_wealth: float = 1.0,
         target: float = 1.4,
         prices: Any = None,
         windows: str = "random",
         temperature: float = 0.1,
-        max_action: float | None = 100.0,
+        max_action: float | Literal["auto"] | None = "auto",
         render_mode: str | None = None,
         *,
         jump_intensity: float = 0.0,
@@ -170,11 +154,14 @@ class MeanVarianceEnv(DiffusionEnv):
         step_lengths: Any = None,
     ) -> None:
         interest_rate, target = checks.number("interest_rate", interest_rate), checks.number("target", target)
-        dt = checks.positive("dt", dt)
+        wealth = checks.number("initial_wealth", initial_wealth)
+        dt = years_per_row(prices) if dt is None else checks.positive("dt", dt)
         steps = checks.whole_steps("horizon", horizon, dt)
         if windows not in ("random", "sequential"):
             raise ValueError(f"windows must be 'random' or 'sequential', not {windows!r}.")
-        market = _market_params(mu, sigma, correlation, interest_rate)
+        given = {"mu": mu, "sigma": sigma, "correlation": correlation, "jump_mean": jump_mean, "jump_std": jump_std}
+        given, names = match_labels(given, dict.fromkeys(given, (0, 1)))
+        market = _market_params(given["mu"], given["sigma"], given["correlation"], interest_rate)
         self.interest_rate = interest_rate
         self.returns = None if prices is None else discounted_returns(prices, interest_rate, dt)
         if self.returns is not None and len(self.returns) < steps:
@@ -183,14 +170,14 @@ class MeanVarianceEnv(DiffusionEnv):
                 f"{steps + 1}. Give more rows or a shorter horizon."
             )
         assets = len(market["loadings"]) if self.returns is None else self.returns.shape[1]
-        jumps = _jump_params(jump_intensity, jump_mean, jump_std, assets)
+        jumps = _jump_params(jump_intensity, given["jump_mean"], given["jump_std"], assets)
         if prices is not None and (jumps or step_lengths is not None):
             raise ValueError("A price history has its own jumps and time steps. Drop jump_intensity and step_lengths.")
         diffusion = Diffusion(
             drift=_drift,
             volatility=_volatility,
             terminal_reward=_terminal_reward,
-            initial_state=[checks.number("initial_wealth", initial_wealth)],
+            initial_state=[wealth],
             params={"multiplier": target, "target": target, **(market if self.returns is None else {}), **jumps},
             action_size=assets,
             noise_size=assets,
@@ -202,10 +189,11 @@ class MeanVarianceEnv(DiffusionEnv):
             dt,
             horizon=horizon,
             temperature=temperature,
-            max_action=max_action,
+            max_action=100 * max(1.0, abs(wealth), abs(target - wealth)) if max_action == "auto" else max_action,
             render_mode=render_mode,
             step_lengths=step_lengths,
         )
+        self.action_labels = names if prices is None else next(iter(axis_labels(prices)[1:]), None)
         self.levels = (target,)
         self.plain_policy = ConstantPolicy(np.zeros(assets))
         self.metadata.update(task="mean-variance", constraint={"target": target, "state_index": 1})

@@ -31,16 +31,17 @@ def _outputs(simulator: Simulator, t: Any, state: np.ndarray, action: np.ndarray
             outputs[name] = function(params, t, state)
     for number, (jump, columns) in enumerate(zip(dynamics.jumps, dynamics.jump_columns, strict=True), 1):
         outputs[f"intensity of jump {number}"] = jump.intensity(params, t, state, action)
-        outputs[f"size of jump {number}"] = per_state(jump.size(params, t, state, action, noise[..., columns]), state)
+        size = per_state(jump.size(params, t, state, action, noise[..., columns]), state)
+        outputs[f"state after jump {number}"] = state + size
         if jump.reward is not None:
             outputs[f"reward of jump {number}"] = jump.reward(params, t, state, action, noise[..., columns])
     return outputs
 
 
-def _allowed_shapes(name: str, states: int) -> list[tuple[int, ...]]:
-    if name in ("next state", "random_start", "state_of"):
-        return [(states,)]
-    return [(states,), ()] if name.startswith("size") else [()]
+def _due_shape(name: str, value: Any, states: int) -> tuple[int, ...]:
+    if name == "observe":
+        return (np.size(value),)
+    return (states,) if "state" in name or name == "random_start" else ()
 
 
 def check_one_copy(simulator: Simulator, action: np.ndarray) -> None:
@@ -57,11 +58,11 @@ def check_one_copy(simulator: Simulator, action: np.ndarray) -> None:
             f"but it must be {start.shape}. {_ADVICE}"
         )
     for name, value in outputs.items():
-        allowed = [(np.size(value),)] if name == "observe" else _allowed_shapes(name, len(start))
+        due = _due_shape(name, value, len(start))
         if isinstance(value, list | tuple):
             raise ValueError(f"The diffusion's {name} must be an array. Join its entries with ito_envs.stack.")
-        if np.shape(value) not in allowed:
-            raise ValueError(f"The diffusion's {name} has shape {np.shape(value)}, but must be {allowed[0]}. {_ADVICE}")
+        if np.shape(value) != due:
+            raise ValueError(f"The diffusion's {name} has shape {np.shape(value)}, but must be {due}. {_ADVICE}")
     if np.asarray(outputs.get("exit", False)).dtype != bool:
         raise ValueError("The diffusion's exit must return True or False, as abs(state[..., 0]) >= 1 does.")
     if outputs.get("exit"):

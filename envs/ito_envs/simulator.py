@@ -10,6 +10,7 @@ from ito_envs import checks, limits
 from ito_envs.arrays import Array
 from ito_envs.diffusion import Diffusion, Jump, OfArray, Params, Transition, no_terminal_reward
 from ito_envs.dynamics import START, Dynamics
+from ito_envs.labels import Labels, in_order
 from ito_envs.step_lengths import read_step_lengths
 
 # (generator, index of the first episode, episodes, steps) -> (episodes, steps, noise size)
@@ -71,12 +72,14 @@ class Simulator:
         multiplier = checks.number("multiplier", options["multiplier"])
         return replace(self, params=self.with_multiplier(self.params, multiplier)), int(episode)
 
-    def chosen_start(self, options: Mapping[str, Any], copies: tuple[int, ...] = ()) -> np.ndarray | None:
+    def chosen_start(
+        self, options: Mapping[str, Any], labels: Labels | None, copies: tuple[int, ...] = ()
+    ) -> np.ndarray | None:
         """The states, `(*copies, n)`, that `reset(options={"state": ...})` asks for, if it does."""
         if "state" not in options:
             return None
         name, shape = "The reset option 'state'", (*copies, self.dynamics.state_size)
-        state = np.atleast_1d(checks.array(name, options["state"], 2))
+        state = np.atleast_1d(checks.array(name, in_order(name, options["state"], labels), 2))
         if state.shape not in (shape, shape[-1:]):
             raise ValueError(f"{name} has shape {state.shape}, not {shape}. Give the state, not the observation.")
         state = self.dynamics.wrap(np.broadcast_to(state, shape).copy())

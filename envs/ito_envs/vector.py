@@ -119,7 +119,7 @@ class DiffusionVectorEnv(VectorEnv):
             raise ValueError(f"reset_mask must be {self.num_envs} booleans, one per copy.")
         if not mask.all() and ("multiplier" in options or not self._started):
             raise ValueError("The first reset, and one that sets the multiplier, cover all copies. Drop reset_mask.")
-        chosen = self.simulator.chosen_start(options, (self.num_envs,))
+        chosen = self.simulator.chosen_start(options, self.single_env.state_labels, (self.num_envs,))
         super().reset(seed=seed)
         self.simulator, self._next_episode = self.simulator.after_reset(seed, options, self._next_episode)
         self._started = True
@@ -171,7 +171,7 @@ class DiffusionVectorEnv(VectorEnv):
         filler = self._ended.copy() if np.count_nonzero(self._ended) else None
         if not self._started or (filler is not None and self.autoreset_mode is AutoresetMode.DISABLED):
             raise gym.error.ResetNeeded("An episode has ended, or has not begun. Call reset() before step().")
-        actions = checks.actions(actions, self._action_shape)
+        actions = checks.actions(actions, self._action_shape, self.single_env.action_labels)
         if filler is not None:
             actions = np.where(filler[:, None], np.clip(0.0, self._low, self._high), actions)
         values = {"action_clipped": np.zeros(self.num_envs, dtype=bool)}
