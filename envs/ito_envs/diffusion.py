@@ -98,9 +98,9 @@ class Diffusion:
         step_scale: a function of `(params, t, state, action)` that returns a positive factor on the step's length.
     """
 
-    drift: Coefficient = zero
-    volatility: Coefficient = zero
-    reward_rate: Coefficient = zero
+    drift: Coefficient | None = None
+    volatility: Coefficient | None = None
+    reward_rate: Coefficient | None = None
     initial_state: Any = None
     params: Params = field(default_factory=dict)
     terminal_reward: OfArray = no_terminal_reward

@@ -100,4 +100,5 @@ def check_many_copies(simulator: Simulator, action: np.ndarray) -> None:
 
 def _agree(together: Any, rows: list[Any]) -> bool:
     one_by_one = np.array(rows, dtype=float)
-    return np.allclose(np.broadcast_to(together, one_by_one.shape), one_by_one, equal_nan=True)
+    fits = np.shape(together) in (one_by_one.shape, one_by_one.shape[1:])  # a constant needs no axis of copies
+    return fits and np.allclose(together, one_by_one, equal_nan=True)

@@ -78,7 +78,7 @@ def test_one_native_copy_is_gymnasiums_in_every_autoreset_mode(mode, clock):
         return np.ravel(np.array(value.tolist(), float)).tolist()
 
     ours, theirs = DiffusionVectorEnv(make(), autoreset_mode=mode), SyncVectorEnv([make], autoreset_mode=mode)
-    assert ours.reset(seed=1)[0] == theirs.reset(seed=1)[0]
+    assert flat(ours.reset(seed=1)[0]) == flat(theirs.reset(seed=1)[0])
     exits = other_ends = 0
     for action in np.random.default_rng(0).uniform(-1.2, 1.2, (150, 1, 1)):
         mine, expected = ours.step(action), theirs.step(action)
