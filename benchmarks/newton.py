@@ -6,6 +6,7 @@ The method was developed on seeds from 1000 up. Run `speed` on a quiet machine.
 """
 
 import argparse
+import itertools
 import runpy
 import subprocess
 import sys
@@ -17,6 +18,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from newton_problems import (
+    CART_POLE,
+    POOR,
+    Plant,
+    best_within,
+    irregular_logs,
+    learnt_quietly,
+    logged_scores,
+    portfolio_run,
+)
 
 from ito_agents import NewtonActorCritic
 from ito_envs import ErgodicLQEnv, MeanVarianceEnv, solutions
@@ -130,6 +141,64 @@ def units(first: int) -> None:
         print(f"wealth {unit:,.0f}: Sharpe ratio {np.mean(sharpes):.6f} +- {np.std(sharpes, ddof=1) / 20**0.5:.6f}")
 
 
+def _report_plant(name: str, plant: Plant, steps: int, seeds: range) -> None:
+    env = plant.env()
+    agents = [learnt_quietly(env, seed, steps) for seed in seeds]
+    excess = np.array([plant.excess_cost(agent.parameters.policy["slope"]) for agent in agents])
+    warned = np.array([bool(agent.notes) for agent in agents])
+    print(
+        f"{name}, {len(seeds)} runs: {np.isfinite(excess).sum()} stabilise, {(excess < POOR).sum()} are within "
+        f"{POOR:.0%} of the least cost, {warned.sum()} warn, {((excess >= POOR) & ~warned).sum()} are poor without a "
+        f"warning; median excess cost {np.median(excess):.2%}",
+        flush=True,
+    )
+
+
+def unstable_plants(first: int) -> None:
+    for name, plant in (("A=1", Plant()), ("A=2, B=-0.5, costs of 3 and 0.2", Plant(2.0, -0.5, 0.3, 3.0, 0.2))):
+        for rate in (0.0, 0.5):
+            label = f"{name}, {f'discount rate {rate}' if rate else 'ergodic'}"
+            _report_plant(label, plant._replace(discount_rate=rate), 50_000, range(first, first + 20))
+
+
+def cart_pole(first: int) -> None:
+    for seconds in (1.0, 2.0):
+        plant = CART_POLE._replace(truncate_after=seconds)
+        _report_plant(f"episodes of {seconds:g}", plant, 25_000, range(first, first + 10))
+
+
+def sweep(first: int) -> None:
+    dt, runs = 1 / 50, []
+    cells = itertools.product((1e-5, 1e-3, 0.1, 10.0), (1.0, 1e3, 1e6), (100.0, 2.0, 0.5))
+    for index, (temperature, unit, bound) in enumerate(cells):
+        for seed in range(first + 3 * index, first + 3 * index + 3):
+            reached, notes = portfolio_run(temperature, unit, bound, seed, dt)
+            best = best_within(bound, dt)
+            runs.append((bound, reached.is_poor_beside(best), bool(notes), *np.divide(reached, best)))
+            if reached.is_poor_beside(best):
+                print(f"temperature {temperature:g}, wealth {unit:g}, bound {bound:g}, seed {seed}: {reached} {notes}")
+    for bound, group in itertools.groupby(sorted(runs), key=lambda run: run[0]):
+        _, poor, warned, gain, sharpe = map(np.array, zip(*group, strict=True))
+        print(
+            f"bound {bound:g} times the wealth, {len(poor)} runs: {poor.sum()} poor, {(poor & ~warned).sum()} of them "
+            f"without a warning; {(~poor & warned).sum()} good ones warn; gain {gain.min():.1%} to {gain.max():.1%} "
+            f"of the best, Sharpe ratio at least {sharpe.min():.1%}"
+        )
+
+
+def irregular_log(first: int) -> None:
+    logs = irregular_logs(range(first, first + 100), 30_000)
+    evened = [{name: column for name, column in log.items() if name != "dt"} for log in logs]
+    gaps = np.concatenate([log["dt"] for log in logs])
+    print(f"gaps from {gaps.min():g} to {gaps.max():g}, {gaps.mean():.4f} on average")
+    for label, group in (("own gaps", logs), ("gaps taken as equal", evened)):
+        runs = [logged_scores(log, float(gaps.mean())) for log in group]
+        for name in runs[0]:
+            scores = np.array([run[name] for run in runs])
+            bias = scores[np.isfinite(scores)].mean()
+            print(f"{label}, {name}: {(abs(scores) < 1.96).sum()} of 100 cover; mean error {bias:+.2f} standard errors")
+
+
 def speed(first: int) -> None:
     learnt(ErgodicLQEnv(), first, 50_000)  # compiles
     for steps in (100_000, 400_000, 1_600_000, 6_400_000):
@@ -149,7 +218,10 @@ def speed(first: int) -> None:
 
 
 PARTS: dict[str, Callable[[int], None]] = {
-    part.__name__: part for part in (linear_quadratic, coverage, ten_assets, merton, units, speed)
+    part.__name__: part for part in (
+        *(linear_quadratic, coverage, ten_assets, merton, units, speed),
+        *(unstable_plants, cart_pole, sweep, irregular_log),
+    )
 }
 
 
