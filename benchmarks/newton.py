@@ -18,6 +18,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from ito_agents import NewtonActorCritic
+from ito_envs import ErgodicLQEnv, MeanVarianceEnv, solutions
+from ito_lab.agents import default_steps
+from ito_lab.evaluation import affine_policy
 from newton_problems import (
     CART_POLE,
     POOR,
@@ -28,11 +33,6 @@ from newton_problems import (
     logged_scores,
     portfolio_run,
 )
-
-from ito_agents import NewtonActorCritic
-from ito_envs import ErgodicLQEnv, MeanVarianceEnv, solutions
-from ito_lab.agents import default_steps
-from ito_lab.evaluation import affine_policy
 
 STEPS = 512 * 252
 OTHER_COEFFICIENTS = (
@@ -218,7 +218,8 @@ def speed(first: int) -> None:
 
 
 PARTS: dict[str, Callable[[int], None]] = {
-    part.__name__: part for part in (
+    part.__name__: part
+    for part in (
         *(linear_quadratic, coverage, ten_assets, merton, units, speed),
         *(unstable_plants, cart_pole, sweep, irregular_log),
     )

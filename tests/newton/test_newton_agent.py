@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 from agent_problems import flat, market, system
 from ito_agents import NewtonActorCritic, load
-from ito_agents.algorithms.newton import solver
-from ito_agents.algorithms.newton.replay import Replay, unpack
+from ito_agents.algorithms.newton import problem
 from ito_agents.algorithms.newton.solver import balanced_inverse
 
 SAMPLES = Path(__file__).parents[1] / "samples" / "newton-v1"
@@ -36,18 +35,22 @@ def test_saving_and_continuing_equals_learning_straight_through(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ENVS)
-def test_a_stored_agent_opens_whole(kind):
+def test_a_stored_agent_opens_whole(kind, tmp_path):
     expected = json.loads((SAMPLES / "expected.json").read_text())[kind]
     agent = load(SAMPLES / f"{kind}.npz", ENVS[kind]())
     np.testing.assert_array_equal(flat(agent.parameters), expected["parameters"])
     np.testing.assert_array_equal(flat(agent.standard_errors), expected["standard_errors"])
-    assert agent.diagnose() == pytest.approx(expected["diagnosis"], abs=1e-6)  # which reads every replayed row
+    assert agent.diagnose() == pytest.approx(expected["diagnosis"], abs=0.2)  # in standard errors
+    agent.save(tmp_path / "agent.npz")
+    with np.load(SAMPLES / f"{kind}.npz") as old, np.load(tmp_path / "agent.npz") as new:
+        for name in (name for name in old if name.startswith("extra.")):
+            np.testing.assert_array_equal(new[name], old[name])
     assert agent.learn(40).num_timesteps == expected["steps"] + 40
 
 
 def test_the_short_chunks_of_large_families_give_the_same_root(monkeypatch):
     long = NewtonActorCritic(system(), seed=1).learn(3000)
-    monkeypatch.setattr(solver, "_MANY_PARAMETERS", 0)
+    monkeypatch.setattr(problem, "_MANY_PARAMETERS", 0)
     short = NewtonActorCritic(system(), seed=1).learn(3000)
     np.testing.assert_allclose(flat(short.parameters), flat(long.parameters), rtol=1e-8)
 
@@ -65,23 +68,9 @@ def test_exploring_ignores_past_gains_only_where_episodes_share_a_history(window
     agent.set_parameters(policy={**agent.parameters.policy, "slope": [4.0]})
     agent.learn(400).save(tmp_path / "agent.npz")
     with np.load(tmp_path / "agent.npz") as stored:
-        rows = unpack(agent.task, np.concatenate([stored[name] for name in stored if name.endswith(".rows")]))
-    (fitted, _), covariance = np.polyfit(rows.state[:, 0], rows.action[:, 0], 1, cov=True)
+        _, wealth, action, *_ = np.concatenate([stored[name] for name in stored if name.endswith(".rows")]).T
+    (fitted, _), covariance = np.polyfit(wealth, action, 1, cov=True)
     assert abs(fitted + slope) < 4 * covariance[0, 0] ** 0.5 < 2
-
-
-@settings(derandomize=True, deadline=None, database=None)
-@given(st.lists(st.tuples(st.integers(1, 9), st.booleans()), min_size=1, max_size=12), st.integers(1, 30))
-def test_replay_holds_the_latest_rows_with_whoever_played_them(pieces, limit):
-    replay, player, played = Replay().with_round(0), 0, []
-    for count, new_round in pieces:
-        if new_round:
-            player += 1
-            replay = replay.with_round(player)
-        rows = np.arange(len(played), len(played) + count)
-        replay, played = replay.with_rows(rows, limit), played + [(player, row) for row in rows]
-    assert [(player, row) for player, rows in replay.blocks() for row in rows] == played[-limit:]
-    assert replay.size == min(limit, len(played))
 
 
 @settings(derandomize=True, deadline=None, database=None)

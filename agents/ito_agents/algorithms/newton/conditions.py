@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ito_agents.algorithms.newton.replay import Widened, unpack
 from ito_agents.core.distributions import Gaussian
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations import directions as equations
 from ito_agents.equations.directions import Method
 from ito_agents.experience.fusion import fast_jit
+from ito_agents.experience.log import restated_rewards
+from ito_agents.families import Family
 
 # Per action, as a share of a state's mean variance: what caps the weight of a nearly noiseless action. Many actions
 # are seldom all quiet at once, so there a fitted variance near zero is an error of the fit.
@@ -35,6 +36,9 @@ class Weighting(NamedTuple):
     that depends on the state alone. With `efficient`, the variance is that given the action too: generalised least
     squares, right if the families hold the optimum. Where views cancel the noise, only the mean's conditions need it.
     `focus`, a precision per action, then narrows them to a Gaussian window around the mean of the unknowns `centre`.
+
+    A step that is twice as long has twice the drift and about twice the variance. So W has the step's length above
+    the line, and the variance and the floor below it are those of that length.
     """
 
     efficient: Array
@@ -47,16 +51,26 @@ class Weighting(NamedTuple):
 class Terms(NamedTuple):
     """Trailing axes are (views, rows). A leading axis holds the unknowns, or in the last two the actions."""
 
+    dt: Array
     delta: Array
+    promised_rate: Array  # of reward, for the mean action, if the value does not drift
     log_density: Array
     entropy: Array
     gradient: Array  # d delta / d unknowns
     tests: Array  # W Z
-    variance: Array  # of delta, given the state and the action
+    features: Array  # dJ / dtheta, for the check of stability. With a horizon the root is unique, and there are none.
+    variance: Array  # of delta, given the state and the action, and per typical step
     state_variance: Array  # given the state alone
     weight: Array  # W, given the action too
     departure: Array  # of the action from the policy's mean
     log_variance: Array  # of the policy
+
+
+def blank_parameters(method: Method, rng: np.random.Generator | None = None) -> Parameters:
+    """The families' first parameters."""
+    rng = rng or np.random.default_rng(0)
+    policy, critic = (family.init(method.task, rng) for family in (method.policy, method.critic))
+    return jax.tree.map(np.asarray, Parameters(critic=critic, policy=policy, average_reward=0.0, multiplier=0.0))
 
 
 def unknowns_of(task: Task, parameters: Parameters) -> Tree:
@@ -94,7 +108,7 @@ def _policy_tests(current: Gaussian, acted: Gaussian, action: Array, mean_test: 
 
 
 def _increment_moments(point: Point, acted: Gaussian, noise: Array, action: Array) -> tuple[Array, Array]:
-    """E[dx dx'] at the action, and on average over the policy that acted."""
+    """E[dx dx'] over a typical step: at the action, and on average over the policy that acted."""
     task, mixing = point.task, acted.mixing()
 
     def at(action: Array) -> Array:
@@ -106,15 +120,18 @@ def _increment_moments(point: Point, acted: Gaussian, noise: Array, action: Arra
     return at(action), jnp.where(jnp.trace(at(acted.mean)) > 0, at(acted.mean), 0.0) + from_exploring
 
 
-def _variance_of_change(slope: Array, curvature: Array, moments: Array) -> Array:
-    """Of J' dx + dx' J'' dx / 2, for a normal dx. Where the slope vanishes, the second term is all the noise."""
+def _variance_of_change(slope: Array, curvature: Array, moments: Array, length: Array) -> Array:
+    """Of J' dx + dx' J'' dx / 2 for a normal dx over `length` typical steps, divided by that length.
+
+    Where the slope vanishes, the second term is all the noise.
+    """
     bend = jnp.sum(curvature[:, :, None] * moments, axis=1)
-    return jnp.maximum(jnp.sum(slope[:, None] * moments * slope), 0.0) + jnp.abs(jnp.sum(bend * bend.T)) / 2
+    return jnp.maximum(jnp.sum(slope[:, None] * moments * slope), 0.0) + length * jnp.abs(jnp.sum(bend * bend.T)) / 2
 
 
 def _terms(
     method: Method,
-    widened: Widened,
+    actor: Family,
     parameters: Parameters,
     acting: Tree,
     noise: Array,
@@ -124,7 +141,7 @@ def _terms(
     """One row's terms, with the views along the first axis."""
     task, unknowns = method.task, unknowns_of(method.task, parameters)
     point, carried_out = Point(task, row.time, row.state, parameters.multiplier), task.clip(row.action)
-    acted = widened.apply(acting, point)
+    acted = actor.apply(acting, point)
     moments = _increment_moments(point, acted, noise, row.action)
 
     def view(side: Array) -> tuple[Point, Transitions]:
@@ -133,18 +150,17 @@ def _terms(
         index = task.target_state_index
         distance = jnp.sqrt(jnp.abs(moments[1][index, index]) * (task.horizon_steps or 1 / task.dt))
         multiplier = row.state[index] + side * distance
-        change = 2 * (multiplier - point.multiplier) * (row.next_state[index] - task.target)  # of (w - z)^2 - (x - w)^2
-        reward = row.reward + jnp.where(row.terminated, change, 0.0)
+        reward = restated_rewards(task, row, point.multiplier, multiplier)
         return replace(point, multiplier=multiplier), row._replace(action=carried_out, reward=reward)
 
     outer, middle = view(1.0)[0], view(0.0)[0]
     slope_at = jax.grad(lambda state: method.critic.apply(parameters.critic, replace(outer, state=state)))
     derivatives = slope_at(row.state), jax.jacfwd(slope_at)(row.state)
-    variance, state_variance = (_variance_of_change(*derivatives, each) for each in moments)
+    variance, state_variance = (_variance_of_change(*derivatives, each, row.dt / task.dt) for each in moments)
     scale = state_variance + weighting.floor
     # Measured from the middle view's mean, the test is the same in all views, so their noise still cancels.
     departure = carried_out - method.policy.apply(parameters.policy, middle).mean
-    centre = method.policy.apply(unflatten(task, parameters, weighting.centre).policy, middle).mean
+    centre = task.clip(method.policy.apply(unflatten(task, parameters, weighting.centre).policy, middle).mean)
     window = jnp.exp(-jnp.sum(weighting.focus * (carried_out - centre) ** 2) / 2)
     gain = window * scale / (variance + _ACTION_FLOOR * task.action_size * scale + weighting.unexplained)
     mean_test = jnp.where(weighting.efficient, gain * departure, row.action - acted.mean)
@@ -168,25 +184,45 @@ def _terms(
 
         delta, gradient = jax.value_and_grad(increment)(unknowns)
         current = method.policy.apply(parameters.policy, at)
-        of_policy = (current.log_density(carried_out), current.entropy())
-        of_row = (variance, state_variance, gain / scale, departure, current.log_variances)
-        return Terms(delta, *of_policy, gradient, jax.grad(tested)(unknowns), *of_row)
+        value, features = jax.value_and_grad(method.critic.apply)(parameters.critic, at)
+        advantage = task.temperature * current.log_density(task.clip(current.mean))
+        return Terms(
+            dt=row.dt,
+            delta=delta,
+            promised_rate=parameters.average_reward + task.discount_rate * value + advantage,
+            log_density=current.log_density(carried_out),
+            entropy=current.entropy(),
+            gradient=gradient,
+            tests=jax.grad(tested)(unknowns),
+            features=features if task.horizon is None else jnp.zeros(0),
+            variance=variance,
+            state_variance=state_variance,
+            weight=gain / scale,
+            departure=departure,
+            log_variance=current.log_variances,
+        )
 
     return jax.vmap(in_view)(*(_ONE_VIEW if task.target is None else _THREE_VIEWS))
 
 
 @partial(fast_jit, static_argnums=(0, 1))
 def terms_at(
-    method: Method, widened: Widened, vector: Array, acting: Parameters, noise: Array, weighting: Weighting, rows: Array
+    method: Method,
+    actor: Family,
+    acting: Parameters,
+    vector: Array,
+    noise: Array,
+    weighting: Weighting,
+    rows: Transitions,
 ) -> Terms:
-    """The terms at the unknowns `vector`, for `rows` `(columns, rows)` that the parameters `acting` played."""
-    task = method.task
-    of_row = partial(_terms, method, widened, unflatten(task, acting, vector), acting.policy, noise, weighting)
-    terms = jax.vmap(lambda stored: of_row(unpack(task, stored)), in_axes=1, out_axes=1)(rows)
+    """The terms at the unknowns `vector`, for `rows` that the family `actor` played with the parameters `acting`."""
+    parameters = unflatten(method.task, blank_parameters(method)._replace(multiplier=acting.multiplier), vector)
+    of_row = partial(_terms, method, actor, parameters, acting.policy, noise, weighting)
+    terms = jax.vmap(of_row, out_axes=1)(rows)
 
     def stacked(tree: Tree) -> Array:
-        leaves = (leaf.reshape(*terms.delta.shape, -1) for leaf in jax.tree.leaves(tree))
+        leaves = (leaf.reshape(*terms.delta.shape, leaf.size // terms.delta.size) for leaf in jax.tree.leaves(tree))
         return jnp.concatenate([jnp.moveaxis(leaf, -1, 0) for leaf in leaves])
 
-    vectors = ("gradient", "tests", "departure", "log_variance")
+    vectors = ("gradient", "tests", "features", "departure", "log_variance")
     return terms._replace(**{name: stacked(getattr(terms, name)) for name in vectors})

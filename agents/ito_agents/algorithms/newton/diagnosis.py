@@ -5,9 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from ito_agents.algorithms.newton.conditions import Terms
-from ito_agents.algorithms.newton.replay import unpack
-from ito_agents.algorithms.newton.solver import Problem, balanced_inverse, linearise
-from ito_agents.core.task import Task
+from ito_agents.algorithms.newton.problem import Problem
+from ito_agents.algorithms.newton.solver import balanced_inverse, linearise
 
 
 def _with_waves(terms: Terms, angle: np.ndarray, weight: np.ndarray) -> Terms:
@@ -17,25 +16,22 @@ def _with_waves(terms: Terms, angle: np.ndarray, weight: np.ndarray) -> Terms:
 
 def _scores(chunks: Iterable[Terms], unknowns: int) -> np.ndarray:
     """Each further test function's correlation with delta, in standard errors that allow for the fit."""
-    residual, jacobian, scatter = linearise(chunks)
-    fitted = jacobian[unknowns:] @ balanced_inverse(jacobian[:unknowns])
-    unfitted = np.hstack([-fitted, np.eye(len(residual) - unknowns)])
-    errors = np.sqrt(np.maximum(np.diag(unfitted @ scatter @ unfitted.T), 0))
-    return np.divide(unfitted @ residual, errors, out=np.zeros(len(errors)), where=errors > 0)
+    system = linearise(chunks)
+    fitted = system.jacobian[unknowns:] @ balanced_inverse(system.jacobian[:unknowns])
+    unfitted = np.hstack([-fitted, np.eye(len(system.residual) - unknowns)])
+    errors = np.sqrt(np.maximum(np.diag(unfitted @ system.scatter @ unfitted.T), 0))
+    return np.divide(unfitted @ system.residual, errors, out=np.zeros(len(errors)), where=errors > 0)
 
 
-def misfit_scores(task: Task, problem: Problem, vector: np.ndarray, efficient: bool) -> dict[str, float]:
+def misfit_scores(problem: Problem, vector: np.ndarray) -> dict[str, float]:
     """The scores of waves in each entry of the state and the action."""
-    weighting = problem.weighting(vector, efficient)
-    entries = []
-    for _, rows, length in problem.chunks:
-        transitions = unpack(task, rows.T[:length])
-        entries.append(np.hstack([transitions.state, task.clip(transitions.action)]).T)
+    task, weighting = problem.task, problem.weighting(problem.probe(vector), vector)
+    entries = [np.hstack([each.rows.state, task.clip(each.rows.action)])[: each.length].T for each in problem.chunks]
     low, middle, high = np.quantile(np.hstack(entries), [0.1, 0.5, 0.9], axis=1, keepdims=True)
     spread = np.where(high > low, high - low, 1.0)
 
     def tested(terms: Terms, entry: np.ndarray) -> Terms:
-        weight = terms.weight if efficient else 1 / (terms.state_variance + weighting.floor)
+        weight = terms.weight if problem.efficient else 1 / (terms.state_variance + weighting.floor)
         return _with_waves(terms, (2 * np.pi * (entry - middle) / spread)[:, None, :], weight)
 
     scores = _scores(map(tested, problem.all_terms(vector, weighting), entries), len(vector))
@@ -46,7 +42,7 @@ def misfit_scores(task: Task, problem: Problem, vector: np.ndarray, efficient: b
 def action_misfit(problem: Problem, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each action: how far delta is from a parabola in it, in standard errors; and its weighted mean square
     departure from the policy's mean."""
-    weighting = problem.weighting(vector, efficient=True)
+    weighting = problem.weighting(problem.probe(vector), vector)
     total = squares = np.zeros(())
     for terms in problem.all_terms(vector, weighting):
         total, squares = total + terms.weight.sum(), squares + (terms.weight * terms.departure**2).sum(axis=(1, 2))
