@@ -125,15 +125,15 @@ class ErgodicLQEnv(DiffusionEnv):
     number stands for itself times the identity, or for a constant vector. Series and frames are matched by label.
 
     Args:
-        A: `(n, n)`.
-        B: `(n, m)`.
-        C: `(n, n)`, or a stack with a matrix per Brownian motion.
-        D: `(n, m)`, or such a stack.
-        state_cost: M, `(n, n)`.
-        action_cost: N, `(m, m)`.
-        cross_cost: R, `(n, m)`.
-        state_linear_cost: P, `(n,)`.
-        action_linear_cost: Q, `(m,)`.
+        A: how the state moves the drift, `(n, n)`.
+        B: how the action moves the drift, `(n, m)`.
+        C: how the state moves the noise, `(n, n)`, or a stack with a matrix per Brownian motion.
+        D: how the action moves the noise, `(n, m)`, or such a stack.
+        state_cost: the matrix M, `(n, n)`.
+        action_cost: the matrix N, `(m, m)`.
+        cross_cost: the matrix R, `(n, m)`.
+        state_linear_cost: the vector P, `(n,)`.
+        action_linear_cost: the vector Q, `(m,)`.
         dt: the length of a step.
         initial_state: where each episode starts, `(n,)`.
         truncate_after: the time after which an episode is cut off, or None. It never terminates.
@@ -141,7 +141,7 @@ class ErgodicLQEnv(DiffusionEnv):
         max_action: the bound on each action, or None. `"auto"` is 10, times the largest entry of `initial_state` if
             that is beyond 1.
         render_mode: `"rgb_array"` or None.
-        additive_noise: G, which drives Brownian motions Z of their own: a volatility per state, or `(n, motions)`.
+        additive_noise: the matrix G. Give a volatility per state, or `(n, motions)`.
         step_lengths: a distribution of the steps' lengths, as for `DiffusionEnv`.
     """
 

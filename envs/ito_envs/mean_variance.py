@@ -111,9 +111,9 @@ class MeanVarianceEnv(DiffusionEnv):
     Args:
         mu: the expected return per year: a number, or one per asset.
         sigma: the volatility: a number, or one per asset.
-        correlation: a matrix, or one number for every pair.
-        interest_rate: continuously compounded.
-        horizon: in years.
+        correlation: the assets' correlations, as a matrix or one number for every pair.
+        interest_rate: the return on cash per year, continuously compounded.
+        horizon: the length of an episode, in years.
         dt: the length of a step, in years. By default it follows from the dates of `prices`, and is otherwise 1/252.
         initial_wealth: the wealth at the start.
         target: the mean of terminal wealth to reach.

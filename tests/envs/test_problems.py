@@ -1,8 +1,12 @@
 """The nine problems: their equations, and what Gymnasium, Stable-Baselines3 and JAX require of them."""
 
+import ast
+import inspect
 import json
 import pickle
+import re
 import warnings
+from pathlib import Path
 
 import gymnasium as gym
 import jax
@@ -217,3 +221,12 @@ def test_the_motor_cannot_lift_the_pendulum_directly_but_can_pump_it_up():
 def test_a_bad_argument_is_named(env_id, arguments, message):
     with pytest.raises(ValueError, match=message):
         gym.make(env_id, **arguments)
+
+
+@pytest.mark.parametrize("env_id", ["MeanVariance-v0", "ErgodicLQ-v0", *IDS])
+def test_a_page_lists_each_argument_with_its_default(env_id):
+    pages = (path.read_text() for path in (Path(__file__).parents[2] / "docs/problems").glob("*.md"))
+    (page,) = (page for page in pages if page.startswith(f"# {env_id}\n"))
+    listed = {name: ast.literal_eval(value) for name, value in re.findall(r"^\| `(\w+)` \| `(.+?)` \|", page, re.M)}
+    parameters = inspect.signature(type(gym.make(env_id).unwrapped)).parameters
+    assert listed == {name: parameter.default for name, parameter in parameters.items()}

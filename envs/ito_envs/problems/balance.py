@@ -54,13 +54,13 @@ class BalanceEnv(DiffusionEnv):
     The observation is `[position, velocity, angle, angular speed]`, and the action is the force on the cart.
 
     Args:
-        gravity: in metres per second squared.
-        cart_mass: in kilograms.
-        pole_mass: in kilograms.
-        pole_length: in metres.
+        gravity: its acceleration, in metres per second squared.
+        cart_mass: the cart's mass, in kilograms.
+        pole_mass: the pole's mass, in kilograms.
+        pole_length: the pole's length, in metres.
         sigma: the volatility of the velocity, and independently of the angular speed.
         state_cost: the cost per second of the square of each of the four state variables.
-        action_cost: that of the squared force.
+        action_cost: the cost per second of the squared force.
         start_spread: the standard deviation of each state variable at the start, around zero.
         dt: the length of a step, in seconds.
         truncate_after: the time after which an episode is cut off, or None.

@@ -34,7 +34,7 @@ class DoubleWellEnv(DiffusionEnv):
         stiffness: k in the wells' force `k (x - x^3)`.
         sigma: the volatility.
         action_cost: c in the reward rate `-(x - 1)^2 - c a^2`.
-        discount_rate: per unit of time.
+        discount_rate: the discount per unit of time.
         dt: the length of a step.
         truncate_after: the time after which an episode is cut off, or None.
         max_action: the greatest force in each coordinate, or None.

@@ -32,13 +32,13 @@ class HarvestEnv(DiffusionEnv):
     The observation is the population. The action is the amount harvested per unit of time, from zero up.
 
     Args:
-        growth_rate: of a small population.
+        growth_rate: the rate of growth of a small population.
         capacity: the size at which growth stops.
         sigma: the volatility, as a share of the population.
         action_cost: c in the profit rate `a - c a^2`.
         collapse_level: the episode terminates when the population is at or below this.
         initial_state: the population at the start.
-        discount_rate: per unit of time.
+        discount_rate: the discount per unit of time.
         dt: the length of a step.
         truncate_after: the time after which an episode is cut off, or None.
         max_action: the greatest rate of harvesting, or None.

@@ -40,13 +40,13 @@ class KimOmbergEnv(DiffusionEnv):
         mean_premium: the level to which the premium reverts, and at which it starts.
         reversion: the rate at which it reverts.
         premium_volatility: its volatility.
-        correlation: between the shocks to the stock and to the premium.
+        correlation: the correlation between the shocks to the stock and to the premium.
         risk_aversion: g in the utility `wealth^(1 - g) / (1 - g)`.
         initial_wealth: the wealth at the start.
-        horizon: in years.
+        horizon: the length of an episode, in years.
         dt: the length of a step, in years.
         action_low: the least risky share.
-        action_high: the greatest.
+        action_high: the greatest risky share.
         temperature: the weight of the entropy bonus that agents add.
         render_mode: `"rgb_array"` or None.
         step_lengths: a distribution of the steps' lengths, as for `DiffusionEnv`.

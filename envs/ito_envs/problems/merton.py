@@ -39,11 +39,11 @@ class MertonEnv(DiffusionEnv):
         interest_rate: the return on cash.
         risk_aversion: g in the utility `c^(1 - g) / (1 - g)`.
         initial_wealth: the wealth at the start.
-        discount_rate: per year.
+        discount_rate: the discount per year.
         dt: the length of a step, in years.
         truncate_after: the time after which an episode is cut off, or None.
-        action_low: the least risky share and rate of consumption, which must be positive.
-        action_high: the greatest ones.
+        action_low: the least risky share and rate of consumption. The second must be positive.
+        action_high: the greatest risky share and rate of consumption.
         temperature: the weight of the entropy bonus that agents add.
         render_mode: `"rgb_array"` or None.
         step_lengths: a distribution of the steps' lengths, as for `DiffusionEnv`.

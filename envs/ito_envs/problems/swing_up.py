@@ -55,9 +55,9 @@ class SwingUpEnv(DiffusionEnv):
         damping: the rate at which friction slows it.
         sigma: the volatility of the speed.
         speed_cost: the cost per unit of time of the squared speed.
-        action_cost: that of the squared torque.
+        action_cost: the cost per unit of time of the squared torque.
         start_spread: the standard deviation of the first angle and speed, around hanging still.
-        discount_rate: per second.
+        discount_rate: the discount per second.
         dt: the length of a step, in seconds.
         truncate_after: the time after which an episode is cut off, or None.
         max_action: the greatest torque, or None.
