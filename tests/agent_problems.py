@@ -6,7 +6,7 @@ import gymnasium as gym
 import jax
 import numpy as np
 
-import ito_envs  # noqa: F401 (registers the ids)
+import ito_envs
 from ito_agents import EMV, ErgodicActorCritic, OfflineActorCritic, OnlineActorCritic
 
 DT, TEMPERATURE, TARGET = 0.1, 0.1, 1.4
@@ -131,3 +131,27 @@ def portfolio_critic(env, slope, log_variance):
     linear = bonus - square * np.exp(log_variance + decay * dt) / dt - quadratic * dt
     policy = {"slope": [slope], "log_variance": [log_variance], "variance_decay": decay}
     return policy, {"linear": linear, "quadratic": quadratic, "decay": decay}
+
+
+def _plain(params, state):
+    return (state[..., 0] - params["origin"]) / params["unit"]
+
+
+def _drift(params, t, state, action):
+    return (action[..., 0] - _plain(params, state)) * params["unit"]
+
+
+def _volatility(params, t, state, action):
+    return 0.5 * params["unit"] + 0 * action[..., 0]
+
+
+def _tracking_reward(params, t, state, action):
+    return -params["price"] * ((_plain(params, state) - 1) ** 2 + 0.1 * action[..., 0] ** 2)
+
+
+def tracking(origin=0.0, unit=1.0, price=1.0, **arguments):
+    """dx = (a - x) dt + dW / 2 at the cost price ((x - 1)^2 + a^2 / 10), observed as origin + unit x."""
+    diffusion = ito_envs.Diffusion(
+        _drift, _volatility, _tracking_reward, [origin], {"origin": origin, "unit": unit, "price": price}
+    )
+    return ito_envs.DiffusionEnv(diffusion, 0.05, **{"discount_rate": 1.0, "temperature": 0.0, **arguments})

@@ -10,6 +10,7 @@ import numpy as np
 from ito_agents.algorithms.optimizers import build_optimizer
 from ito_agents.base.settings import (
     Count,
+    Flag,
     NonNegative,
     Positive,
     Settings,
@@ -55,6 +56,7 @@ class GradientSettings(StepSettings):
     policy_inner_test: Any = "zero"
     trace_decay: NonNegative = 0.5
     baseline: Any = None
+    scale_networks: Flag = True
     optimizer: Any = "adam"
     critic_learning_rate: NonNegative | None = None
     policy_learning_rate: NonNegative | None = None
@@ -81,7 +83,10 @@ def _step_defaults(task: Task, online: bool, copies: int, families: set[str | No
     rate = 0.001 * min(copies, 64) ** 0.5
     updates_per_tick = (task.horizon_steps or 200) if task.objective == "episodic" else 1 / task.dt
     is_quick = network and task.name == "linear-quadratic"  # the optimum is near, and what remains is noise
+    # While the average reward lags, every increment has one sign, and a network's level runs away with it.
+    tracking = {"average_reward_learning_rate": 10 * rate} if network and not is_quick else {}
     return {
+        **(tracking if task.objective == "ergodic" else {}),
         "learning_rate": rate,
         "policy_learning_rate": rate * 0.3,
         "decay_after": (2_000 if is_quick else 20_000) / min(copies, 64) ** 0.5 / updates_per_tick,

@@ -12,7 +12,7 @@ from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters
 from ito_agents.equations.rules import LearnerState
 from ito_agents.experience.connection import Connection
-from ito_agents.experience.episodes import run_batches
+from ito_agents.experience.episodes import MEASURED_AT_ONCE, run_batches
 from ito_agents.experience.limits import check_batch
 from ito_agents.experience.progress import Progress
 
@@ -52,13 +52,17 @@ class OfflineActorCritic(GradientAgent):
 
     def _build(self) -> None:
         super()._build()
-        self._batch_size = self._options.batch_size
         if self._connection is not None:
-            check_batch(self._batch_size, episode_steps(self.task, self._connection, self._options.episode_steps))
+            episodes = self._options.batch_size
+            steps = episode_steps(self.task, self._connection, self._options.episode_steps)
+            check_batch(episodes, steps)
+            if not self._rule.needs_whole_episodes:
+                steps = 1 if self.engine == "compiled" else min(steps, max(1, MEASURED_AT_ONCE // episodes))
+            self._check_work(episodes * steps)
 
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
         return self._rule.init(parameters)
 
     def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
         steps = episode_steps(self.task, connection, self._options.episode_steps)
-        return run_batches(self._rule, connection, self._seeds, self._progress, self._batch_size, steps, until)
+        return run_batches(self._rule, connection, self._seeds, self._progress, self._options.batch_size, steps, until)

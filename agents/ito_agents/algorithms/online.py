@@ -23,10 +23,15 @@ class _StepwiseAgent(GradientAgent):
     _is_online = True
     _settings_type = GradientSettings
     _driven_steps = 0  # steps that `update` has seen of the current episode
+    _overtime = 0.0  # how much longer those lasted than as many steps of the task's dt
     _drawn: np.ndarray | None = None  # what `predict` last drew, before clipping
 
     def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         return default_settings(self.task, True, self._copies, given)
+
+    def _build(self) -> None:
+        super()._build()
+        self._check_work(self._copies)
 
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
         state = self._rule.init(parameters)
@@ -36,10 +41,10 @@ class _StepwiseAgent(GradientAgent):
         return next((len(leaf) for leaf in jax.tree.leaves(self._progress.learner.memory)), 1)
 
     def _extra_arrays(self) -> dict[str, np.ndarray]:
-        return {"driven_steps": np.array(self._driven_steps)}
+        return {"driven_steps": np.array(self._driven_steps), "overtime": np.array(self._overtime)}
 
     def _restore_extra(self, arrays: dict[str, np.ndarray]) -> None:
-        self._driven_steps = int(arrays["driven_steps"])
+        self._driven_steps, self._overtime = int(arrays["driven_steps"]), float(arrays.get("overtime", 0.0))
 
     def _without_traces(self, copies: int) -> Progress:
         learner = self._progress.learner
@@ -86,20 +91,31 @@ class _StepwiseAgent(GradientAgent):
         next_observation: Any,
         terminated: bool = False,
         truncated: bool = False,
+        *,
+        dt: float | None = None,
     ) -> None:
         """Learn from one transition of a live system.
 
-        `action` must be drawn from the current policy, as `predict(observation)` does. `reward` is the amount earned
-        in the step: the rate times dt. Under a constraint, the terminal reward must use `agent.multiplier`.
+        Args:
+            observation: Where the step began.
+            action: A draw from the current policy, as `predict(observation)` gives.
+            reward: The amount earned in the step: the rate times its length. Under a constraint, the terminal reward
+                must use `agent.multiplier`.
+            next_observation: Where the step ended.
+            terminated: Whether nothing follows, so that the next value is zero.
+            truncated: Whether the episode was cut short here.
+            dt: How long the step lasted. By default it is the task's `dt`.
         """
         task, ended = self.task, bool(terminated or truncated)
         if terminated and task.objective == "ergodic":
             raise ergodic_termination()
+        dt = task.dt if dt is None else check_number("dt", self._one("dt", dt, ()).item(), above=0)
+        overtime = self._overtime + (dt - task.dt)
         before, after = (
-            task.split(self._one(name, value, task.observation_shape), np.array([count * task.dt]))
-            for name, value, count in (
-                ("observation", observation, self._driven_steps),
-                ("next_observation", next_observation, self._driven_steps + 1),
+            task.split(self._one(name, value, task.observation_shape), np.array([elapsed]))
+            for name, value, elapsed in (
+                ("observation", observation, self._driven_steps * task.dt + self._overtime),
+                ("next_observation", next_observation, (self._driven_steps + 1) * task.dt + overtime),
             )
         )
         rewards = np.array([check_number("reward", self._one("reward", reward, ()).item())])
@@ -110,7 +126,7 @@ class _StepwiseAgent(GradientAgent):
             reward=rewards,
             next_time=after[0],
             next_state=after[1],
-            dt=np.array([task.dt]),
+            dt=np.array([dt]),
             terminated=np.array([bool(terminated)]),
             ended=np.array([ended]),
             valid=np.array([True]),
@@ -120,7 +136,7 @@ class _StepwiseAgent(GradientAgent):
         if ended and task.objective == "episodic":
             learner = stepwise.finish_batch(self._rule, learner)
         self._accept(progress._replace(learner=learner, steps=progress.steps + 1, position=None))
-        self._driven_steps = 0 if ended else self._driven_steps + 1
+        self._driven_steps, self._overtime = (0, 0.0) if ended else (self._driven_steps + 1, overtime)
 
 
 class OnlineActorCritic(_StepwiseAgent):

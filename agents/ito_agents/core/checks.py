@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+MOST_PARAMETERS = 10_000_000  # of one policy or critic
+
 
 class DivergenceError(FloatingPointError):
     """Learning left the finite numbers. The agent keeps its last good parameters."""
@@ -27,6 +29,11 @@ def check_count(name: str, value: Any, at_least: int = 1) -> int:
     if check_number(name, value, at_least=at_least) != int(value):
         raise ValueError(f"{name} must be a whole number, not {value!r}.")
     return int(value)
+
+
+def check_size(what: str, parameters: int, remedy: str) -> None:
+    if parameters > MOST_PARAMETERS:
+        raise ValueError(f"{what} would have {parameters:,} parameters, and the limit is {MOST_PARAMETERS:,}. {remedy}")
 
 
 def check_flag(name: str, value: Any) -> bool:

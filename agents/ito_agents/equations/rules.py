@@ -174,6 +174,7 @@ class GradientExtra(NamedTuple):
     critic_optimizer: Tree
     policy_optimizer: Tree
     auxiliary: Tree
+    scaling: Tree = ()  # kept by a rule that wraps this one
 
 
 @dataclass(frozen=True)

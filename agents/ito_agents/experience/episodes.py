@@ -17,7 +17,7 @@ from ito_agents.experience.seeds import Seeds
 from ito_agents.experience.sources import Behaviour, Episodes
 
 _LONGEST_STRETCH = 2**20  # steps between two looks at the parameters, each of which costs as much as 10,000 steps
-_MEASURED_AT_ONCE = 2**17  # transitions. A network's gradient takes kilobytes for each.
+MEASURED_AT_ONCE = 2**17  # transitions. A network's gradient takes kilobytes for each.
 
 
 @partial(fast_jit, static_argnums=0)
@@ -34,7 +34,7 @@ def _apply(rule: Rule, learner: LearnerState, sums: Tree) -> LearnerState:
 def learn_from_episodes(rule: Rule, learner: LearnerState, batch: Transitions) -> LearnerState:
     """One update from a `batch` (steps, episodes)."""
     steps, episodes = batch.reward.shape
-    length = steps if rule.needs_whole_episodes else max(1, _MEASURED_AT_ONCE // episodes)
+    length = steps if rule.needs_whole_episodes else max(1, MEASURED_AT_ONCE // episodes)
     sums = memory = None
     for first in range(0, steps, length):
         part, memory = _measure(rule, learner, memory, Transitions(*(part[first : first + length] for part in batch)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from ito_agents.core.checks import check_number
+from ito_agents.core.checks import check_number, check_size
 from ito_agents.core.distributions import Gaussian
 from ito_agents.core.task import Array, Point, Task, Tree
 
@@ -23,6 +23,7 @@ def _init_covariance(task: Task, variance: float) -> dict[str, Array]:
     if task.is_discrete:
         raise ValueError("A Gaussian policy needs continuous actions. Use policy='network' for discrete ones.")
     size = task.action_size
+    check_size("The covariance of these actions", size * (size + 1) // 2, "Use policy='network'.")
     params = {"log_variance": np.full(size, math.log(check_number("initial_variance", variance, above=0)))}
     return params if size == 1 else {**params, "coupling": np.zeros(size * (size - 1) // 2)}
 
@@ -81,6 +82,7 @@ class AffinePolicy:
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
         covariance = _init_covariance(task, self.initial_variance)
         size = task.action_size
+        check_size("An affine policy", size * task.observation_size, "Use policy='network'.")
         return {"slope": np.zeros((size, task.observation_size)), "intercept": np.zeros(size), **covariance}
 
     def apply(self, params: Tree, point: Point) -> Gaussian:
@@ -97,6 +99,7 @@ class QuadraticCritic:
 
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
         size = task.observation_size
+        check_size("A quadratic critic", size * (size + 1) // 2, "Use critic='network'.")
         params = {"quadratic": np.zeros(size * (size + 1) // 2), "linear": np.zeros(size)}
         return params if task.objective == "ergodic" else {**params, "constant": 0.0}
 

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from ito_agents.core.checks import check_count, check_number
+from ito_agents.core.checks import check_count, check_number, check_size
 from ito_agents.core.distributions import Categorical, Gaussian, SquashedGaussian
 from ito_agents.core.task import Array, Point, Task, Tree
 
 _WIDEST_TRUE_BOUND = 1e6  # a space that states a wider range means "unbounded"
+_MOST_LAYERS = 100
 
 
 def _centre_and_radius(low: Array, high: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -22,7 +23,7 @@ def _centre_and_radius(low: Array, high: Array) -> tuple[np.ndarray, np.ndarray,
     return (low + high) / 2, (high - low) / 2, bounded
 
 
-def _features(point: Point) -> Array:
+def features(point: Point) -> Array:
     """The observation, with bounded entries scaled to [-1, 1] and a constrained one measured from the multiplier."""
     task = point.task
     centre, radius, _ = _centre_and_radius(task.observation_low, task.observation_high)
@@ -39,10 +40,14 @@ class _Network:
 
     def __post_init__(self) -> None:
         widths = self.hidden if isinstance(self.hidden, list | tuple) else [self.hidden]
+        if len(widths) > _MOST_LAYERS:
+            raise ValueError(f"hidden lists {len(widths):,} layers, and the limit is {_MOST_LAYERS}. Use fewer.")
         object.__setattr__(self, "hidden", tuple(check_count("each width in hidden", width) for width in widths))
 
     def _init_layers(self, inputs: int, outputs: int, rng: np.random.Generator) -> list[dict[str, Array]]:
         widths = (inputs, *self.hidden)
+        size = sum((before + 1) * after for before, after in itertools.pairwise((*widths, outputs)))
+        check_size(f"A network with hidden={list(self.hidden)}", size, "Use narrower layers.")
         layers = [
             {"weights": rng.normal(0, math.sqrt(2 / before), (before, after)), "bias": rng.normal(0, 0.5, after)}
             for before, after in itertools.pairwise(widths)
@@ -50,7 +55,7 @@ class _Network:
         return [*layers, {"weights": np.zeros((widths[-1], outputs)), "bias": np.zeros(outputs)}]
 
     def _forward(self, layers: Tree, point: Point) -> Array:
-        values = _features(point)
+        values = features(point)
         for layer in layers[:-1]:
             values = values @ layer["weights"] + layer["bias"]
             # A smooth rectifier: a diffusion's critic needs curvature, and a square root is far cheaper than tanh.
@@ -72,6 +77,13 @@ class NetworkPolicy(_Network):
         variance = np.full(task.action_size, check_number("initial_variance", self.initial_variance, above=0))
         return {**params, "log_variance": np.log(np.where(bounded, np.minimum(variance, radius**2 / 2), variance))}
 
+    def action_unit(self, task: Task) -> np.ndarray:
+        """The size of an action to learn in: one, unless the bounds are closer or the first exploration is wider."""
+        if task.is_discrete:
+            return np.ones(task.action_size)
+        _, radius, bounded = _centre_and_radius(task.action_low, task.action_high)
+        return np.minimum(max(1.0, math.sqrt(self.initial_variance)), np.where(bounded, radius, np.inf))
+
     def apply(self, params: Tree, point: Point) -> Gaussian | SquashedGaussian | Categorical:
         output = self._forward(params["layers"], point)
         if point.task.is_discrete:
@@ -83,7 +95,7 @@ class NetworkPolicy(_Network):
 
 @dataclass(frozen=True)
 class NetworkCritic(_Network):
-    """A network times a learnt scale, so that values in the hundreds need no scaling of rewards."""
+    """A network times a learnt factor."""
 
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
         return {"layers": self._init_layers(task.observation_size, 1, rng), "log_scale": 0.0}
