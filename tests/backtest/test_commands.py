@@ -2,8 +2,11 @@
 
 import csv
 import json
+import os
 import re
 import shutil
+import subprocess
+import sys
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -32,9 +35,8 @@ def test_allocate_repeats_the_ledger_with_the_recorded_settings(run, prices):
     assert code == 0
     figures = json.loads(out)["strategies"]
     assert figures["cash"]["annual_sharpe"] is None and figures["newton"]["sharpe_low"] is not None
-    assert {path.name for path in Path("found").iterdir()} == {path.name for path in SAMPLE.iterdir()} - {
-        "prices.csv"
-    } | {"report.html"}
+    stored = {path.name for path in SAMPLE.with_name("backtest-v2").iterdir()}
+    assert {path.name for path in Path("found").iterdir()} == stored - {"prices.csv"} | {"report.html"}
 
     row = pd.read_csv("found/ledger.csv").query("strategy == 'newton'").iloc[17]
     horizon = pd.read_csv("found/horizons.csv").iloc[1]
@@ -59,13 +61,55 @@ def test_a_stored_folder_still_gives_its_decisions(run):
     assert json.loads(out)["weights"] == pytest.approx(row[["Stocks", "Bonds"]].to_dict(), rel=1e-9)
     settings = BacktestSettings.load(SAMPLE)
     assert (settings.window, settings.horizon, settings.agent_settings) == (3, 0.5, {"newton": {"steps": 6000}})
+    assert settings.agents == ("newton",)
+
+
+def test_a_stored_folder_of_version_2_gives_its_decisions(run):
+    shutil.copytree(SAMPLE.with_name("backtest-v2"), "stored")
+    row = pd.read_csv("stored/ledger.csv").query("strategy == 'anchored'").iloc[1]  # the first order fills a row late
+    code, out, _ = run("allocate stored/prices.csv --end 2013-01-31 --backtest stored --json")
+    assert code == 0
+    assert json.loads(out)["weights"] == pytest.approx(row[["Stocks", "Bonds"]].to_dict(), abs=1e-6)
+    settings = BacktestSettings.load("stored")
+    assert (settings.reference, settings.rebalance_every) == ({"Stocks": 0.6, "Bonds": 0.4}, "quarterly")
+    assert settings.interest_rate == {"2010-01-01": 0.01, "2013-06-01": 0.03, "2016-01-01": 0.02}
+
+
+@pytest.mark.parametrize(
+    ("options", "agents"),
+    [
+        ("", ["anchored", "newton"]),
+        ("--set significance=0.2", ["anchored", "newton"]),
+        ("--target-return 8%", ["newton"]),
+        ("--set steps=6000", ["newton"]),
+        ("--set newton.exploration=2", ["newton"]),
+        ("--target-return 6% --agents anchored", ["anchored"]),
+    ],
+)
+def test_a_target_or_a_setting_of_newton_keeps_newton_the_default(run, options, agents):
+    code, out, _ = run(f"allocate prices.csv --window 5 --strategy cash --wealth 50,000 --json {options}")
+    assert (code, json.loads(out)["settings"]["agents"], json.loads(out)["cash"]) == (0, agents, 50_000)
+
+
+def test_a_narrow_encoding_and_a_closed_pipe_lose_nothing(run, prices):
+    prices.set_axis(["Żabka", "A"], axis=1).to_csv("prices.csv")
+    command, options = [sys.executable, "-m", "ito_lab"], ["prices.csv", "--window", "5", "--agents", "anchored"]
+    narrow = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    done = subprocess.run([*command, "allocate", *options], env=narrow, capture_output=True)
+    assert done.returncode == 0 and re.search(rb"abka +50.00%", done.stdout)
+    reader, writer = os.pipe()
+    os.close(reader)
+    subprocess.run([*command, "backtest", *options, "--out", "found"], stdout=writer, stderr=writer)
+    os.close(writer)
+    assert BacktestSettings.load("found").assets == ("Żabka", "A")
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda text: text[:80], "damaged"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "Upgrade"),
+        (lambda text: (SAMPLE.with_name("run-v1") / "settings.json").read_text(), "run of `itogym train`, not a"),
         (lambda text: text.replace('"window"', '"widow"'), "damaged"),
         (
             lambda text: text.replace('"date_order": "dmy"', '"delimiter": 5'),
@@ -102,11 +146,28 @@ def test_a_short_history_is_told_what_it_needs_and_the_remedy_works(run):
         ("backtest --agents emv", "one asset"),
         ("backtest --set exploraton=2", "Did you mean 'exploration'"),
         ("backtest --set ppo.steps=5", "does not run"),
+        ("backtest --out prices.csv/inside", "prices.csv"),
+        ("backtest --set anchored.significanse=0.1", "Did you mean 'significance'"),
+        ("backtest --max-weight 20", "0.2 means 20%"),
+        ("backtest --max-weight Z=0.2", "'Z', which is none of the assets"),
+        ("backtest --min-weight 0.6 --max-leverage 1", "No weights keep all the limits"),
+        ("backtest --min-weight 0.6 --max-weight 0.5", "No weights keep all the limits"),
+        ("backtest --group A=B", "name of an asset"),
+        ("backtest --reference equal", "must be equal-weight, minimum-variance or weights"),
+        ("backtest --reference A=60,B=40", "0.2 means 20%"),
+        ("backtest --rebalance-every month", "Did you mean 'monthly'"),
+        ("backtest --interest-rate 3", "0.01 means 1%"),
+        ("backtest --interest-rate prices.csv", "one column of rates"),
+        ("backtest --delay 1e9", "too short"),
+        ("allocate --holdings prices.csv", "No column is named units or amount"),
+        ("allocate --out trades.csv", "needs --holdings"),
+        ("allocate --whole-units --out prices.csv", "already exists"),
+        ("allocate --deposit -2", "nothing to invest"),
         ("allocate --backtest nowhere", "no settings.json"),
         ("allocate --strategy buy-and-hold", "never trades again"),
         ("allocate --horizon-start 01/02/2017", "YYYY-MM-DD"),
         ("allocate --horizon-start 2030-01-01", "the prices run from"),
-        ("allocate --horizon-start 2017-01-31", "--start-wealth"),
+        ("allocate --horizon-start 2017-01-31 --strategy plug-in", "--start-wealth"),
         ("allocate --horizon-start 2015-01-31 --start-wealth 1", "ended on 2016-01-31"),
         ("allocate --start-wealth 2", "must equal"),
     ],
@@ -116,7 +177,7 @@ def test_bad_input_is_one_line_with_its_cause(run, line, message):
     code, out, error = run(f"{command} prices.csv --window 5 {options}")
     assert (code, out) == (2, "")
     assert error.splitlines()[-1].startswith("error: ") and message in error.splitlines()[-1]
-    assert [path.name for path in Path().iterdir()] == ["prices.csv"]
+    assert [path.name for path in Path().rglob("*") if path.name != "runs"] == ["prices.csv"]
 
 
 class Parsed(HTMLParser):

@@ -23,8 +23,8 @@ def yearly(**columns):
 
 def test_five_rows_with_a_loan_a_short_sale_and_costs():
     """Cash earns 10% a row, a loan costs 20%, and a trade 1%."""
-    rates = {"interest_rate": math.log(1.1), "borrow_spread": math.log(1.2 / 1.1)}
-    ledger = Ledger(1020.0, 5, 1, BacktestSettings(cost=0.01, target_return=0.5, **rates), dt=1.0)
+    settings = BacktestSettings(cost=0.01, borrow_spread=math.log(1.2 / 1.1))
+    ledger = Ledger(1020.0, np.full(5, math.log(1.1)), 1, settings, dt=1.0)
     for row, (ratio, weight) in enumerate([(None, 2.0), (1.1, None), (1.235, -1.0), (0.9, 0.5), (1.2, 0.0)]):
         ledger.open_row(row, ratio and np.array([ratio]))
         if weight is not None:
@@ -67,9 +67,19 @@ def test_five_rows_of_ledger_csv_and_their_figures(tmp_path):
         "total_cost": costs.sum(),
         "targets_met": 1,
         "horizons": 4,
+        "expected_shortfall": 1 - 0.87375,
+        "beta": 1,
+        "tracking_error": 0,
     }
     summary = pd.read_csv(tmp_path / "summary.csv", index_col="strategy")
     assert summary.loc["equal-weight", list(expected)].to_dict() == pytest.approx(expected)
+    of_held = np.array([100 / 101, 1.04, 89 / 104, 1.1]) - 1
+    assert summary.at["buy-and-hold", "beta"] == pytest.approx(np.polyfit(returns, of_held, 1)[0])
+    assert summary.at["buy-and-hold", "tracking_error"] == pytest.approx((of_held - returns).std(ddof=1))
+    years = pd.read_csv(tmp_path / "years.csv", index_col="year")["equal-weight"]
+    assert years.to_dict() == pytest.approx(dict(zip(range(2004, 2008), returns, strict=True)))
+    parts = pd.read_csv(tmp_path / "contributions.csv", index_col="asset")["equal-weight"]
+    assert [parts["A"], parts["B"], parts.sum()] == pytest.approx([0.05 / 8, 0, returns.mean()])
     sharpes = summary["annual_sharpe"]
     assert summary.at["equal-weight", "sharpe_difference"] == pytest.approx(sharpes.iloc[0] - sharpes["equal-weight"])
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import minimize
 
-from ito_lab.backtest import allocate, backtest, strategies
+from ito_lab.backtest import allocate, backtest, learners, market
 from ito_lab.backtest.learners import uncorrelated_portfolios
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -48,7 +48,7 @@ def test_on_simulated_prices_the_backtest_approaches_the_theory(simulate):
 def test_newton_finds_the_hedge_between_correlated_assets(simulate):
     prices = simulate(12 * 320 + 1, mu=np.array([0.18, 0.02]), sigma=np.array([0.2, 0.02]), correlation=0.7)
     # The second earns only the interest rate, so a policy that ignored the correlation would hold none of it.
-    weights = allocate(prices, window=320, max_leverage=None).weights
+    weights = allocate(prices, window=320, max_leverage=None, strategy="newton").weights
     covariance = np.array([[0.04, 0.0028], [0.0028, 0.0004]])
     slope = np.linalg.solve(covariance, [0.16, 0.0])
     errors = np.sqrt(np.diag(np.linalg.inv(covariance)) / 320) / abs(slope)
@@ -127,8 +127,12 @@ def test_an_agent_that_diverges_holds_cash_and_says_so(prices):
 
 def test_too_many_assets_are_refused_before_any_training(simulate, monkeypatch):
     prices = simulate(70, [f"A{number}" for number in range(33)])
-    assert len(backtest(prices, window=5, agents=[]).weights["plug-in"].columns) == 33
-    monkeypatch.setattr(strategies, "_fitted", lambda *arguments: pytest.fail("a strategy was fitted"))
+    monkeypatch.setattr(learners.Learner, "fit", lambda *arguments: pytest.fail("an agent was trained"))
+    by_default = backtest(prices, window=5)
+    assert by_default.settings.agents == ("anchored",) and "Left out newton" in by_default.warnings[0]
     for run in (backtest, allocate):
         with pytest.raises(ValueError, match=r"33 assets.*at most 32.*--assets.*--agents none"):
-            run(prices, window=5)
+            run(prices, window=5, agents=["newton"])
+    monkeypatch.setattr(market, "MOST_ASSETS", 32)
+    with pytest.raises(ValueError, match="limits are 32 assets at a time"):
+        backtest(prices, window=5)

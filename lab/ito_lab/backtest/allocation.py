@@ -2,28 +2,48 @@
 
 import datetime
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ito_agents.core.checks import check_choice, check_number
-from ito_lab.backtest.learners import target_growth
-from ito_lab.backtest.market import Prices, open_market
+from ito_lab.backtest.ledger import total
+from ito_lab.backtest.market import Market, Prices, open_market
+from ito_lab.backtest.rates import check_coverage
 from ito_lab.backtest.report import describe, money, wrapped
-from ito_lab.backtest.schedule import Schedule, frequency_warnings, settle
-from ito_lab.backtest.settings import BUY_AND_HOLD, EQUAL_WEIGHT, BacktestSettings, changed
-from ito_lab.backtest.strategies import check_agents, fit, untraded_note
-from ito_lab.prices.request import counted, option
+from ito_lab.backtest.schedule import Schedule, frequency_warnings, rebalancing_rows, settle
+from ito_lab.backtest.settings import ANCHORED, EQUAL_WEIGHT, BacktestSettings, changed
+from ito_lab.backtest.strategies import BUILT_IN, strategies_of
+from ito_lab.backtest.strategy import Desk
+from ito_lab.backtest.targets import target_growth
+from ito_lab.backtest.trades import holdings_in, trade_table, units_after
+from ito_lab.prices.request import counted, listed, option
 from ito_lab.rendering import terminal_table
 
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    """What to hold at the prices of `date`. `table` has a row for each asset: weight, amount, price and units.
+    """What to hold at the prices of one day. Printing it gives the terminal's report.
 
-    Amounts are before the cost of trading to them. A negative one is a short position, and negative `cash` a loan.
-    `rows_left` counts to the next horizon's start. `rebalance_due` is False on a row that the backtest would skip.
+    Args:
+        strategy: Whose decision this is.
+        date: The day of the last prices.
+        table: A row for each asset, with its weight, amount, price and units. A negative amount is a short position.
+            Amounts are before the cost of trading to them.
+        wealth: The wealth before trading, with any deposit.
+        horizon_start: The day of the strategy's fit.
+        start_wealth: The wealth on that day, scaled so that a deposit is no gain.
+        target_wealth: The mean wealth at the horizon's end that a strategy with a target aims at.
+        rows_left: The rows until the next horizon starts.
+        rebalance_due: False on a row that the backtest would skip.
+        settings: The settings, with the assets and the frequency filled in.
+        warnings: What may make the result mislead.
+        trades: If holdings were given, a row for each asset to trade, with its action, units, price, amount, cost and
+            units_after. Sales are negative. It is empty on a day without a trade.
+        pursues_target: Whether the weights depend on the gain since the horizon began.
     """
 
     strategy: str
@@ -37,84 +57,192 @@ class Allocation:
     rebalance_due: bool
     settings: BacktestSettings
     warnings: tuple[str, ...]
+    trades: pd.DataFrame | None = None
+    pursues_target: bool = True
 
     @property
     def weights(self) -> pd.Series:
+        """The share of wealth in each asset."""
         return self.table["weight"]
 
     @property
     def amounts(self) -> pd.Series:
+        """The money in each asset."""
         return self.table["amount"]
 
     @property
     def cash(self) -> float:
+        """The money that is not invested, before the cost of trading. A negative amount is a loan."""
         return self.wealth - float(self.amounts.sum())
 
     def __str__(self) -> str:
-        rows = [
-            [name, f"{weight:z.2%}", money(amount, self.wealth), f"{price:,.7g}", f"{units:z,.6g}"]
-            for name, weight, amount, price, units in self.table.itertuples()
-        ]
-        rows.append(["(cash)", f"{self.cash / self.wealth:z.2%}", money(self.cash, self.wealth), "", ""])
         opening = (
             f"What {self.strategy} holds on {self.date:%Y-%m-%d} with a wealth of {self.wealth:,.10g}. "
-            + describe(self.settings)
+            + describe(self.settings, with_target=self.pursues_target)
         )
+        aim = f", aims at a mean wealth of {money(self.target_wealth, self.wealth)}," * self.pursues_target
         closing = (
-            f"The horizon began on {self.horizon_start:%Y-%m-%d}, aims at a mean wealth of "
-            f"{money(self.target_wealth, self.wealth)}, and ends in {counted(self.rows_left, 'row')}."
+            f"The horizon began on {self.horizon_start:%Y-%m-%d}{aim} and ends in {counted(self.rows_left, 'row')}."
         )
-        if not self.rebalance_due:
-            closing += " No rebalancing is due: on this row the backtest keeps what it holds."
-        return "\n\n".join([wrapped(opening), terminal_table(["asset", *self.table.columns], rows), wrapped(closing)])
+        return "\n\n".join([*self._what_to_do(), wrapped(opening), self._holdings_table(), wrapped(closing)])
+
+    def _what_to_do(self) -> list[str]:
+        if self.trades is None or self.trades.empty:
+            if not self.rebalance_due:
+                return [f"No trade on {self.date:%Y-%m-%d}. No rebalancing is due, so keep what you hold."]
+            return [] if self.trades is None else [f"No trade on {self.date:%Y-%m-%d}. What you hold is close enough."]
+        rows = [
+            [
+                row.Index,
+                row.action,
+                _units(abs(row.units)),
+                f"{row.price:,.7g}",
+                *(money(x, self.wealth) for x in (abs(row.amount), row.cost)),
+            ]
+            for row in self.trades.itertuples()
+        ]
+        heading = (
+            f"{counted(len(rows), 'trade')} at the prices of {self.date:%Y-%m-%d}, for a cost of "
+            f"{money(self._cost, self.wealth)}:"
+        )
+        return [heading, terminal_table(["asset", "action", "units", "price", "amount", "cost"], rows)]
+
+    @property
+    def _cost(self) -> float:
+        return 0.0 if self.trades is None else float(self.trades["cost"].sum())
+
+    def _holdings_table(self) -> str:
+        """After a list of trades, it shows what they leave."""
+        table, wealth = self.table.dropna(), self.wealth - self._cost
+        scale = wealth / self.wealth
+        rows = [
+            [name, f"{weight:z.2%}", money(scale * amount, wealth), f"{price:,.7g}", _units(scale * units)]
+            for name, weight, amount, price, units in table.itertuples()
+        ]
+        rows.append(["(cash)", f"{self.cash / self.wealth:z.2%}", money(scale * self.cash, wealth), "", ""])
+        return terminal_table(["asset", *table.columns], rows)
+
+
+def _units(number: float) -> str:
+    return f"{number:z,.6g}" if abs(number) < 1e5 else f"{number:,.0f}"
 
 
 def allocate(
     prices: Prices,
     settings: BacktestSettings | None = None,
     *,
-    wealth: float = 1.0,
+    wealth: float | None = None,
     horizon_start: str | datetime.date | None = None,
     start_wealth: float | None = None,
     strategy: str | None = None,
+    strategies: Mapping[str, Any] | None = None,
+    holdings: Any = None,
+    deposit: float = 0.0,
+    whole_units: bool = False,
     **changes: Any,
 ) -> Allocation:
-    """Say what to hold after the last row of `prices`, exactly as `backtest` would decide it there.
+    """Say what to hold after the last row of a price history, exactly as `backtest` would decide it there.
 
-    `wealth` is today's, before trading. The current horizon began on `horizon_start` with `start_wealth`; by default
-    a new one begins today. `strategy` defaults to the first agent. Pass a backtest's `settings` to reuse them.
+    Args:
+        prices: A data frame with dates, a `PriceHistory`, or anything else that `load_prices` takes.
+        settings: How to trade. Pass a backtest's to reuse them.
+        wealth: Today's wealth, before trading and before the deposit. The default is what the holdings are worth, or 1.
+        horizon_start: The day on which the current horizon began. By default a new one begins today.
+        start_wealth: The wealth on that day. Only a strategy that pursues a target needs it.
+        strategy: Whose decision to take. The default is the first of your own strategies, or else the first agent.
+        strategies: Your own, by name, as `backtest` takes them.
+        holdings: What is held now: the units by asset, with "cash" for the money, or the path of such a table.
+        deposit: Money paid in today, or taken out if negative. It is invested, and does not count as a gain.
+        whole_units: Whether to trade only whole units.
+        **changes: Fields of `BacktestSettings`, as in `allocate(prices, long_only=True)`.
+
+    Returns:
+        The weights, amounts and units to hold. With `holdings`, `whole_units` or both, also the trades to make.
     """
-    wealth = check_number(option("wealth"), wealth, above=0)
     market, _, settings = open_market(prices, changed(settings, changes))
-    strategy = check_choice("strategy", strategy or settings.strategies[0], settings.strategies)
-    if strategy == BUY_AND_HOLD:
-        raise ValueError(f"{BUY_AND_HOLD} never trades again after it has bought. It buys what {EQUAL_WEIGHT} holds.")
-    dates, start = market.dates, _start_row(market.dates, horizon_start)
-    schedule = settle(dates[: start + 1], settings, len(market.names), rows_after=0)
-    settings, step = schedule.recorded_in(settings), len(dates) - 1 - start
-    start_wealth = _start_wealth(start_wealth, wealth, dates[start:], schedule)
+    choices = strategies_of(settings, strategies) | {ANCHORED: BUILT_IN[ANCHORED]}
+    name = check_choice("strategy", strategy or next(iter(choices)), choices)
+    if (chosen := choices[name]).trades_once:
+        raise ValueError(f"{name} never trades again after it has bought. It buys what {EQUAL_WEIGHT} holds.")
+    dates, start, latest = market.dates, _start_row(market.dates, horizon_start), np.nan_to_num(market.prices[-1])
+    assets = int(market.is_quoted[start].sum())
+    schedule = settle(dates[: start + 1], settings, assets, rows_after=0)
+    settings, step = replace(schedule.recorded_in(settings), agents=tuple(settings.agents)), len(dates) - 1 - start
+    found = check_coverage(settings.interest_rate, dates[start], dates[-1]) + frequency_warnings(dates, schedule)
 
-    window = market.window_up_to(start, schedule)
-    check_agents([name for name in settings.agents if name == strategy], window, settings, schedule)
-    plan = fit(strategy, window, settings, schedule)
-    weights, latest = plan.weights(step, wealth / start_wealth), market.prices[-1]
-    columns = {"weight": weights, "amount": weights * wealth, "price": latest, "units": weights * wealth / latest}
-    found = (*frequency_warnings(dates, schedule), *plan.notes, *untraded_note(market.names, plan.is_traded))
+    held, before = _position(market, holdings, wealth, found)
+    wealth = before + check_number(option("deposit"), deposit)
+    if not wealth > settings.cost * total(np.abs(held) * latest):
+        raise ValueError(f"A wealth of {wealth:,.10g} leaves nothing to invest. Check the holdings and the deposit.")
+    if start_wealth is None and not chosen.pursues_target:
+        start_wealth = before
+    start_wealth = (
+        _start_wealth(start_wealth, before, dates[start:], schedule) * (wealth / before) if before else wealth
+    )
+    chosen.check(assets, settings, schedule)
+
+    desk, held_weights = Desk(market, start, settings, schedule), held * latest / wealth
+    is_due = rebalancing_rows(dates, start, schedule, settings.rebalance_every)[-1] or (step == 0 and not held.any())
+    weights = None
+    if is_due or holdings is None:
+        weights = desk.decide(chosen, len(dates) - 1, wealth / start_wealth, held_weights)
+    trades = None
+    if holdings is not None or whole_units:
+        after = units_after(market, held, wealth, weights, settings.cost, whole_units)
+        trades = trade_table(market, held, after, settings.cost)
+        if weights is None or whole_units:
+            weights = after * latest / (wealth - trades["cost"].sum())
+    if (is_stranded := (held != 0) & ~market.is_trading[-1]).any():
+        found.append(
+            f"No recent price for {listed(np.array(market.names)[is_stranded])}. It is valued and sold at its last "
+            "price, which it may no longer fetch."
+        )
+    found += desk.notes(chosen)
     for message in found:
         warnings.warn(message, stacklevel=2)
     return Allocation(
-        strategy=strategy,
+        strategy=name,
         date=dates[-1],
-        table=pd.DataFrame(columns, pd.Index(market.names, name="asset")).loc[list(settings.assets or ())],
+        table=_table(market, np.asarray(weights), wealth).loc[list(settings.assets or ())],
         wealth=wealth,
         horizon_start=dates[start],
         start_wealth=start_wealth,
         target_wealth=start_wealth * target_growth(settings, schedule),
         rows_left=schedule.horizon - step,
-        rebalance_due=step % settings.rebalance_every == 0,
+        rebalance_due=bool(is_due),
         settings=settings,
-        warnings=found,
+        warnings=tuple(found),
+        trades=trades,
+        pursues_target=chosen.pursues_target,
     )
+
+
+def _table(market: Market, weights: np.ndarray, wealth: float) -> pd.DataFrame:
+    prices, amounts = market.prices[-1], weights * wealth
+    columns = {"weight": weights, "amount": amounts, "price": prices, "units": np.nan_to_num(amounts / prices)}
+    return pd.DataFrame(columns, pd.Index(market.names, name="asset"))
+
+
+def _position(market: Market, holdings: Any, wealth: float | None, found: list[str]) -> tuple[np.ndarray, float]:
+    """The units that are held, and the wealth before any deposit."""
+    if wealth is not None:
+        wealth = check_number(option("wealth"), wealth, above=0)
+    if holdings is None:
+        return np.zeros(len(market.names)), wealth or 1.0
+    units, cash = holdings_in(market, holdings)
+    worth = total(units * np.nan_to_num(market.prices[-1])) + (cash or 0.0)
+    if cash is None and wealth is None:
+        found.append(f"The holdings state no cash, so there is none. Add a row named cash, or give {option('wealth')}.")
+    if cash is not None and wealth is not None and abs(wealth - worth) > 1e-6 * wealth:
+        raise ValueError(
+            f"The holdings are worth {worth:,.10g} with their cash, not {wealth:,.10g}. Leave out {option('wealth')}, "
+            f"and give any new money as {option('deposit')}."
+        )
+    if wealth is None and not worth >= 0:
+        raise ValueError(
+            f"The holdings are worth {worth:,.10g}, which is less than nothing. Check their signs and cash."
+        )
+    return units, wealth or worth
 
 
 def _start_row(dates: pd.DatetimeIndex, given: str | datetime.date | None) -> int:

@@ -1,6 +1,7 @@
-"""Training an agent on a window of prices."""
+"""The library's agents as strategies: each is trained on the window, in the paper's task."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,13 @@ import numpy as np
 from ito_agents.core.task import Task, Tree
 from ito_agents.families.classical import MeanVariancePolicy
 from ito_lab import agents
+from ito_lab.backtest.market import Window
 from ito_lab.backtest.schedule import Schedule
 from ito_lab.backtest.settings import BacktestSettings
+from ito_lab.backtest.strategy import Plan, Position
+from ito_lab.backtest.targets import ENV, TargetStrategy, best_allowed, env_arguments, prices_at_latest_rate
+from ito_lab.prices.request import counted, option
 
-ENV = "MeanVariance-v0"
 MOST_NEWTON_ASSETS = 32
 _VOLATILITY = 0.2  # per year, of each portfolio: about that for which the agents' defaults were chosen
 _WORST_LOSS = 0.5
@@ -45,24 +49,6 @@ def uncorrelated_portfolios(window: np.ndarray, interest_rate: float, dt: float)
     return amounts, np.cumprod(np.vstack([np.ones(len(amounts)), growth]), axis=0)
 
 
-def target_growth(settings: BacktestSettings, schedule: Schedule) -> float:
-    """The factor by which wealth should grow over one horizon, on average."""
-    return (1 + settings.target_return) ** (schedule.horizon * schedule.dt)
-
-
-def env_arguments(window: np.ndarray, settings: BacktestSettings, schedule: Schedule) -> dict[str, Any]:
-    """Wealth starts at 1 in every horizon, so all retrainings share one task and its compiled code."""
-    years = schedule.horizon * schedule.dt
-    return {
-        "prices": window,
-        "dt": schedule.dt,
-        "horizon": years,
-        "interest_rate": settings.interest_rate,
-        "target": target_growth(settings, schedule) * math.exp(-settings.interest_rate * years),
-        "max_action": None,
-    }
-
-
 def _newton_defaults(assets: int, steps: int | None, schedule: Schedule) -> dict[str, Any]:
     """The agent sees only its total gain, which inflates its squared Sharpe ratio by assets^2 / years played.
 
@@ -75,11 +61,55 @@ def _newton_defaults(assets: int, steps: int | None, schedule: Schedule) -> dict
     return {"policy": _POLICY, "batch_size": episodes, "steps": episodes * schedule.horizon}
 
 
-def new_agent(name: str, window: np.ndarray, settings: BacktestSettings, schedule: Schedule) -> tuple[Any, int]:
-    """An untrained agent, and its budget."""
-    own = dict(settings.agent_settings.get(name, {}))
-    if name == "newton":
-        own = _newton_defaults(window.shape[1], own.get("steps"), schedule) | own
-    steps = own.pop("steps", None)
-    agent = agents.make_agent(name, ENV, env_arguments(window, settings, schedule), seed=settings.seed, settings=own)
-    return agent, int(steps or agents.default_steps(name, agent))
+class Learner(TargetStrategy):
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self.description = (
+            "Learns to pursue the target with the least variance, by playing random stretches of the window. "
+            "It buys after losses."
+        )
+
+    def check(self, assets: int, settings: BacktestSettings, schedule: Schedule) -> None:
+        prices = np.exp(0.01 * np.random.default_rng(0).standard_normal((schedule.window + 1, assets)))
+        self._new_agent(prices[:, :1], 0.0, settings, schedule)  # what fails on one asset is not for their number
+        try:
+            self._new_agent(prices, 0.0, settings, schedule)
+        except ValueError as error:
+            raise ValueError(
+                f"{self._name} cannot run on {counted(assets, 'asset')}. {error} Choose fewer with "
+                f"{option('assets')}, or do without it: --agents anchored, or --agents none (in Python, agents=[])."
+            ) from None
+
+    def pursue(self, window: Window) -> Plan:
+        rate, dt = float(window.rates[-1]), window.schedule.dt
+        portfolios, prices = uncorrelated_portfolios(prices_at_latest_rate(window), rate, dt)
+        agent, steps = self._new_agent(prices, rate, window.settings, window.schedule)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UserWarning)  # the notes, which are gathered over all horizons instead
+                agent.learn(steps)
+        except FloatingPointError:
+            has_rate = "learning_rate" in agent.settings
+            remedy = f"a smaller --set {self._name}.learning_rate" if has_rate else "another --seed"
+            return self.in_cash(window, f"Learning diverged, so it held cash. Try {remedy}, or another agent.")
+        within_limits = best_allowed(window)
+
+        def wanted(step: int, wealth: float) -> np.ndarray:
+            units, _ = agent.predict(np.array([step * dt, wealth]), deterministic=True)
+            return portfolios @ np.asarray(units, dtype=np.float64) / wealth
+
+        def rule(position: Position) -> np.ndarray:
+            return within_limits(wanted(position.step, position.wealth))
+
+        return Plan(rule, [note if wanted(0, 1.0).any() else f"{note} It held cash." for note in agent.notes])
+
+    def _new_agent(
+        self, prices: np.ndarray, rate: float, settings: BacktestSettings, schedule: Schedule
+    ) -> tuple[Any, int]:
+        """An untrained agent, and its budget."""
+        own = dict(settings.agent_settings.get(self._name, {}))
+        if self._name == "newton":
+            own = _newton_defaults(prices.shape[1], own.get("steps"), schedule) | own
+        steps, arguments = own.pop("steps", None), env_arguments(prices, rate, settings, schedule)
+        agent = agents.make_agent(self._name, ENV, arguments, seed=settings.seed, settings=own)
+        return agent, int(steps or agents.default_steps(self._name, agent))

@@ -7,6 +7,11 @@ import numpy as np
 from ito_lab.backtest.settings import BacktestSettings
 
 
+def total(amounts: np.ndarray) -> float:
+    """An exact sum, so that the zeros of assets that list later do not change even the last bit."""
+    return math.fsum(amounts.tolist())
+
+
 def wealth_after_costs(wealth: float, holdings: np.ndarray, weights: np.ndarray, cost: float) -> float:
     """Solve V = wealth - cost * sum |weights * V - holdings|, so that the weights hold once the costs are paid.
 
@@ -16,21 +21,23 @@ def wealth_after_costs(wealth: float, holdings: np.ndarray, weights: np.ndarray,
     left = wealth
     for _ in range(len(weights) + 1):
         trades = weights * left - holdings
-        excess = left + cost * np.abs(trades).sum() - wealth
+        excess = left + cost * total(np.abs(trades)) - wealth
         if excess <= 1e-15 * wealth:
             break
-        left -= excess / (1 + cost * (np.sign(trades) @ weights))
+        left -= excess / (1 + cost * total(np.sign(trades) * weights))
     return float(left)
 
 
 class Ledger:
     """Cash and holdings in currency, and what they were at the end of each row. After ruin all of it is zero."""
 
-    def __init__(self, wealth: float, rows: int, assets: int, settings: BacktestSettings, dt: float) -> None:
+    def __init__(self, wealth: float, rates: np.ndarray, assets: int, settings: BacktestSettings, dt: float) -> None:
+        """`rates` has the interest rate of each row, which cash earns until the next."""
+        rows = len(rates)
         self._cash, self._holdings = wealth, np.zeros(assets)
         self._cost = settings.cost
-        self._lending = math.exp(settings.interest_rate * dt)
-        self._borrowing = math.exp((settings.interest_rate + settings.borrow_spread) * dt)
+        self.lending = np.array([math.exp(rate * dt) for rate in rates])
+        self._spread = math.exp(settings.borrow_spread * dt)
         self.ruin_row: int | None = None
         self.wealth_before_trading, self.wealth = np.zeros(rows), np.zeros(rows)
         self.traded, self.weights = np.zeros(rows), np.zeros((rows, assets))
@@ -42,12 +49,12 @@ class Ledger:
     def open_row(self, row: int, price_ratios: np.ndarray | None) -> None:
         """Earn what the prices and interest did since the row before, if there is one."""
         if price_ratios is not None:
-            self._cash *= self._lending if self._cash >= 0 else self._borrowing
+            self._cash *= self.lending[row - 1] * (1.0 if self._cash >= 0 else self._spread)
             self._holdings = self._holdings * price_ratios
-        wealth = float(self._cash + self._holdings.sum())
-        if not math.isfinite(wealth):
+        if not np.abs(self._holdings).max() + abs(self._cash) < 1e300:
             raise FloatingPointError("Wealth overflows. Check the prices, and keep a cap on leverage.")
-        if wealth <= self._cost * np.abs(self._holdings).sum():  # nothing would be left after closing the positions
+        wealth = float(self._cash + total(self._holdings))
+        if wealth <= self._cost * total(np.abs(self._holdings)):  # nothing would be left after closing the positions
             self.ruin_row = row
             return
         self.wealth_before_trading[row] = self.wealth[row] = wealth
@@ -57,6 +64,17 @@ class Ledger:
         """Move to `weights` at the row's prices."""
         wealth = wealth_after_costs(self.wealth[row], self._holdings, weights, self._cost)
         holdings = weights * wealth
-        self.traded[row] = np.abs(holdings - self._holdings).sum()
+        self.traded[row] += total(np.abs(holdings - self._holdings))
         self.wealth[row], self.weights[row] = wealth, weights
-        self._cash, self._holdings = wealth - holdings.sum(), holdings
+        self._cash, self._holdings = wealth - total(holdings), holdings
+
+    def close(self, row: int, is_closed: np.ndarray) -> None:
+        """Close some positions at the row's prices, and leave the others as they are."""
+        closed = self._holdings[is_closed]
+        if closed.any():
+            traded = total(np.abs(closed))
+            self.traded[row] += traded
+            self._cash += total(closed) - self._cost * traded
+            self._holdings = np.where(is_closed, 0.0, self._holdings)
+            self.wealth[row] -= self._cost * traded
+            self.weights[row] = self._holdings / self.wealth[row]

@@ -4,11 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ito_lab.backtest.ledger import Ledger
 
 LEAST_RETURNS_FOR_INTERVAL = 20
 _RESAMPLES = 2000
+_WORST_SHARE = 0.05
 _ROUNDING = 1e-12  # a smaller standard deviation of returns is no risk
 
 Interval = tuple[float | None, float | None, float | None]  # the estimate, and its 95% interval
@@ -23,6 +25,11 @@ def wealth_path(ledger: Ledger) -> np.ndarray:
 def returns_of(ledger: Ledger) -> np.ndarray:
     path = wealth_path(ledger)
     return path[1:] / path[:-1] - 1
+
+
+def excess_returns_of(ledger: Ledger) -> np.ndarray:
+    returns = returns_of(ledger)
+    return returns - (ledger.lending[: len(returns)] - 1)
 
 
 def drawdown(wealth: np.ndarray) -> np.ndarray:
@@ -77,14 +84,14 @@ def share_of_wealth(amounts: np.ndarray, ledger: Ledger) -> np.ndarray:
     return amounts / np.where(ledger.wealth_before_trading > 0, ledger.wealth_before_trading, np.inf)
 
 
-def figures_of(ledger: Ledger, lead: Ledger, periods_per_year: float, interest_rate: float) -> dict[str, float | None]:
+def figures_of(ledger: Ledger, lead: Ledger, periods_per_year: float) -> dict[str, float | None]:
     """`lead` is the strategy that is compared with the others."""
     path, returns, weights = wealth_path(ledger), returns_of(ledger), ledger.weights[: ledger.ruin_row]
-    years, interest = len(returns) / periods_per_year, math.expm1(interest_rate / periods_per_year)
-    sharpe = sharpe_interval(returns - interest, periods_per_year)
+    years, excess = len(returns) / periods_per_year, excess_returns_of(ledger)
+    sharpe = sharpe_interval(excess, periods_per_year)
     difference: Interval = (None, None, None)
     if ledger is not lead:
-        difference = sharpe_interval(returns_of(lead) - interest, periods_per_year, less=returns - interest)
+        difference = sharpe_interval(excess_returns_of(lead), periods_per_year, less=excess)
     with np.errstate(over="ignore"):  # a wrong price in a history of a few rows
         annual_return = float((path[-1] / path[0]) ** (1 / years) - 1)
     return {
@@ -100,3 +107,28 @@ def figures_of(ledger: Ledger, lead: Ledger, periods_per_year: float, interest_r
         "annual_cost": float(share_of_wealth(ledger.costs, ledger).sum() / years),
         "total_cost": float(ledger.costs.sum()),
     }
+
+
+def risks_of(ledger: Ledger, reference: Ledger, periods_per_year: float) -> dict[str, float | None]:
+    """The mean loss on the worst rows, and how the strategy follows the reference on the rows that both have."""
+    returns, own, other = returns_of(ledger), excess_returns_of(ledger), excess_returns_of(reference)
+    own, other = own[: len(other)], other[: len(own)]
+    has_risk = len(other) > 1 and other.std() > _ROUNDING
+    return {
+        "expected_shortfall": float(-np.sort(returns)[: math.ceil(_WORST_SHARE * len(returns) - 1e-9)].mean()),
+        "beta": float(np.cov(own, other)[0, 1] / other.var(ddof=1)) if has_risk else None,
+        "tracking_error": float((own - other).std(ddof=1) * math.sqrt(periods_per_year)) if len(own) > 1 else None,
+    }
+
+
+def yearly_returns(ledger: Ledger, dates: pd.DatetimeIndex) -> pd.Series:
+    """A row's return counts in the year of its date. After ruin there is none."""
+    returns = returns_of(ledger)
+    return pd.Series(1 + returns).groupby(dates.year[1 : len(returns) + 1]).prod().rename_axis("year") - 1
+
+
+def contributions(ledger: Ledger, asset_returns: np.ndarray, dt: float) -> np.ndarray:
+    """Each asset's part of the mean return per year, and last the rest: interest, less the costs."""
+    returns = returns_of(ledger)
+    parts = (ledger.weights[: len(returns)] * asset_returns[: len(returns)]).mean(axis=0)
+    return np.append(parts, returns.mean() - parts.sum()) / dt

@@ -3,17 +3,16 @@
 import math
 import textwrap
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
 from ito_lab.backtest import plots
-from ito_lab.backtest.settings import CASH, BacktestSettings
+from ito_lab.backtest.settings import CASH, EVERY_ASSET, BacktestSettings
+from ito_lab.backtest.tables import BacktestTables
 from ito_lab.prices.request import counted, listed
 from ito_lab.rendering import Page, terminal_table
-
-if TYPE_CHECKING:
-    from ito_lab.backtest.result import BacktestResult
 
 Table = tuple[list[str], list[list[str]]]
 
@@ -35,18 +34,45 @@ def _years(years: float) -> str:
     return f"{years:.3g} year{'' if years == 1 else 's'}"
 
 
-def describe(settings: BacktestSettings) -> str:
-    cap = "no cap on leverage" if settings.max_leverage is None else f"leverage at most {settings.max_leverage:g}"
-    every = "every row" if settings.rebalance_every == 1 else f"every {settings.rebalance_every} rows"
+def _percent(fraction: float) -> str:
+    return f"{100 * fraction:.6g}%"
+
+
+def _bounds(words: str, given: float | Mapping[str, float] | None) -> list[str]:
+    if given is None:
+        return []
+    by_name = given if isinstance(given, Mapping) else {EVERY_ASSET: given}
+    return [f"{'each asset' if name == EVERY_ASSET else name} {words} {_percent(by_name[name])}" for name in by_name]
+
+
+def describe(settings: BacktestSettings, *, with_target: bool = True) -> str:
+    rate, spread, every = settings.interest_rate, settings.borrow_spread, settings.rebalance_every
+    if isinstance(rate, Mapping):
+        span = f"from {_percent(min(rate.values()))} to {_percent(max(rate.values()))}"
+        cash = f"Cash earns a changing rate, {span}, and borrowing costs {_percent(spread)} more."
+    else:
+        cash = f"Cash earns {_percent(rate)}, and borrowing costs {_percent(rate + spread)}."
+    timing = every if isinstance(every, str) else "every row" if every == 1 else f"every {every} rows"
+    if settings.delay:
+        timing += f", and fill {counted(settings.delay, 'row')} after they are decided"
+    limits = [
+        "Long only" if settings.long_only else "Short sales allowed",
+        "no cap on leverage" if settings.max_leverage is None else f"leverage at most {settings.max_leverage:g}",
+        *_bounds("at most", settings.max_weight),
+        *_bounds("at least", settings.min_weight),
+    ]
+    reference = settings.reference
+    if not isinstance(reference, str):
+        reference = listed(f"{name} {_percent(weight)}" for name, weight in reference.items())
+    target = f" Target {_percent(settings.target_return)} a year." * with_target
     return (
         f"Window {_years(settings.window)}, horizon {_years(settings.horizon)}, {settings.periods_per_year:g} rows a "
-        f"year. Target {100 * settings.target_return:g}% a year. Cash earns {100 * settings.interest_rate:g}%, and "
-        f"borrowing costs {100 * (settings.interest_rate + settings.borrow_spread):g}%. Trades cost "
-        f"{100 * settings.cost:g}%, {every}. {'Long only' if settings.long_only else 'Short sales allowed'}, {cap}."
+        f"year.{target} {cash} Trades cost {_percent(settings.cost)}, {timing}. {listed(limits)}. "
+        f"Reference: {reference}."
     )
 
 
-def _opening(result: "BacktestResult") -> str:
+def _opening(result: BacktestTables) -> str:
     dates, assets = result.wealth.index, counted(len(result.settings.assets or ()), "asset")
     return (
         f"Traded {assets} from {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}, starting with "
@@ -54,7 +80,7 @@ def _opening(result: "BacktestResult") -> str:
     )
 
 
-def _table(result: "BacktestResult", columns: dict[str, Any]) -> Table:
+def _table(result: BacktestTables, columns: dict[str, Any]) -> Table:
     rows = [
         [row.Index + (" (ruined)" if row.ruined else ""), *(cell(row) for cell in columns.values())]
         for row in result.summary.itertuples()
@@ -62,7 +88,7 @@ def _table(result: "BacktestResult", columns: dict[str, Any]) -> Table:
     return ["strategy", *columns], rows
 
 
-def returns_table(result: "BacktestResult") -> Table:
+def returns_table(result: BacktestTables) -> Table:
     return _table(
         result,
         {
@@ -77,18 +103,47 @@ def returns_table(result: "BacktestResult") -> Table:
     )
 
 
-def trading_table(result: "BacktestResult") -> Table:
+def trading_table(result: BacktestTables) -> Table:
     return _table(
         result,
         {
             "final wealth": lambda row: money(row.final_wealth, result.initial_wealth),
-            "max drawdown": lambda row: f"{row.max_drawdown:.1%}",
             "gross exposure": lambda row: f"{row.gross_exposure:.2f}",
             "net exposure": lambda row: f"{row.net_exposure:z.2f}",
             "turnover a year": lambda row: f"{row.annual_turnover:.2f}",
             "costs a year": lambda row: f"{row.annual_cost:.2%}",
         },
     )
+
+
+def risk_table(result: BacktestTables) -> Table:
+    return _table(
+        result,
+        {
+            "max drawdown": lambda row: f"{row.max_drawdown:.1%}",
+            "expected shortfall": lambda row: _number(row.expected_shortfall, "z.2%"),
+            "beta": lambda row: _number(row.beta, "z.2f"),
+            "tracking error": lambda row: _number(row.tracking_error, ".1%"),
+        },
+    )
+
+
+def _percent_table(table: pd.DataFrame, labels: list[str], form: str) -> Table:
+    rows = [
+        [label, *(_number(value, form) for value in row)] for label, row in zip(labels, table.to_numpy(), strict=True)
+    ]
+    return [table.index.name, *table.columns], rows
+
+
+def _years_table(result: BacktestTables) -> Table:
+    """A year that lacks more than a week or a row at either end is marked."""
+    dates, labels = result.wealth.index, [str(year) for year in result.years.index]
+    slack = max(pd.Timedelta(days=7), dates[1] - dates[0])
+    if dates[0] - pd.Timestamp(dates[1].year, 1, 1) > pd.Timedelta(days=7):
+        labels[0] += f" (from {dates[0]:%m-%d})"
+    if pd.Timestamp(dates[-1].year, 12, 31) - dates[-1] > slack + pd.Timedelta(days=2):
+        labels[-1] += f" (to {dates[-1]:%m-%d})"
+    return _percent_table(result.years, labels, "z.1%")
 
 
 def verdict(summary: pd.DataFrame) -> str:
@@ -117,18 +172,24 @@ _LEGEND = (
     "Return, volatility and Sharpe ratio are per year and net of costs. A dash marks what is undefined, such as the "
     "Sharpe ratio of a strategy that takes no risk."
 )
+_RISK_LEGEND = (
+    "Expected shortfall is the mean loss on the worst 5% of rows. Beta is how much a strategy moves with the "
+    "reference, and tracking error the volatility of their difference."
+)
 
 
 def wrapped(text: str) -> str:
     return textwrap.fill(text, 110, break_on_hyphens=False)
 
 
-def terminal_text(result: "BacktestResult") -> str:
-    tables = [terminal_table(*table(result)) for table in (returns_table, trading_table)]
-    return "\n\n".join([wrapped(_opening(result)), *tables, wrapped(_LEGEND), wrapped(verdict(result.summary))])
+def terminal_text(result: BacktestTables) -> str:
+    tables = [terminal_table(*table(result)) for table in (returns_table, risk_table, trading_table)]
+    return "\n\n".join(
+        [wrapped(_opening(result)), *tables, wrapped(f"{_LEGEND} {_RISK_LEGEND}"), wrapped(verdict(result.summary))]
+    )
 
 
-def _horizons_table(result: "BacktestResult") -> Table:
+def _horizons_table(result: BacktestTables) -> Table:
     rows = []
     for (start, end), horizon in result.horizons.groupby(["start", "end"]):
         if start < end:
@@ -142,7 +203,7 @@ def _horizons_table(result: "BacktestResult") -> Table:
     return ["horizon", *result.summary.index], rows
 
 
-def page(result: "BacktestResult") -> Page:
+def page(result: BacktestTables) -> Page:
     report = Page(f"Backtest of {result.history.source}")
     report.paragraph(_opening(result))
     report.paragraph(verdict(result.summary))
@@ -154,7 +215,12 @@ def page(result: "BacktestResult") -> Page:
         report.heading("Warnings")
         for line in cautions:
             report.paragraph(line)
+    report.heading("The strategies")
+    for name, line in result.descriptions.items():
+        report.paragraph(f"{name}: {line}")
     report.heading("Wealth, risk and trading")
+    report.table(*risk_table(result))
+    report.paragraph(_RISK_LEGEND)
     report.table(*trading_table(result))
     report.paragraph(
         "Exposure is the mean sum of the weights: gross of their sizes, net with their signs. "
@@ -164,6 +230,11 @@ def page(result: "BacktestResult") -> Page:
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # the page's text has the names in full
         report.figure(plots.paths_figure(result), "Wealth, drawdown, exposure, turnover and costs of each strategy")
         report.figure(plots.weights_figure(result), f"The weights of {result.summary.index[0]}")
+    report.heading("Return in each year")
+    report.table(*_years_table(result))
+    report.heading("What each asset contributed")
+    report.paragraph("An asset's weight times its return, on average per year. A column adds up to the mean return.")
+    report.table(*_percent_table(result.contributions, list(result.contributions.index), "z.2%"))
     report.heading("Return in each horizon")
     report.paragraph("A tick marks a target that was met. The target is for the mean return, and is no promise.")
     report.table(*_horizons_table(result))

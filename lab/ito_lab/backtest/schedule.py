@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
-from ito_lab.backtest.settings import BacktestSettings
+from ito_lab.backtest.settings import CALENDARS, BacktestSettings
 from ito_lab.prices.frequency import infer_periods_per_year
 from ito_lab.prices.request import counted, option
 
@@ -29,6 +30,22 @@ class Schedule:
     def recorded_in(self, settings: BacktestSettings) -> BacktestSettings:
         periods = self.periods_per_year
         return replace(settings, periods_per_year=periods, window=self.window / periods, horizon=self.horizon / periods)
+
+
+def rebalancing_rows(dates: pd.DatetimeIndex, first: int, schedule: Schedule, every: int | str) -> np.ndarray:
+    """Whether each row is one to decide on, if horizons begin on the row `first`.
+
+    By the calendar it is the first row of each period: which row is the last is known only afterwards.
+    """
+    if isinstance(every, int):
+        return (np.arange(len(dates)) - first) % schedule.horizon % every == 0
+    periods = dates.to_period(every[0].upper())
+    return np.append(True, periods[1:] != periods[:-1])
+
+
+def rows_between_trades(schedule: Schedule, every: int | str) -> int:
+    rows = every if isinstance(every, int) else round(schedule.periods_per_year / CALENDARS[every])
+    return max(1, min(rows, schedule.horizon))
 
 
 def settle(dates: pd.DatetimeIndex, settings: BacktestSettings, assets: int, rows_after: int) -> Schedule:

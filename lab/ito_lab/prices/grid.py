@@ -19,7 +19,7 @@ MAX_BYTES = 512 * 2**20
 MAX_CELLS = 50_000_000
 HEAD_ROWS = 200  # the table must start within these
 _INVISIBLE = re.compile(r"[\x00-\x08\x0e-\x1b\x7f\u200b\u200e\u200f\u202a-\u202e\ufeff]")
-_SMALLER = "Keep only the dates, assets and price column that you need."
+_SMALLER = "Keep only the rows and columns that you need."
 
 
 @dataclass(frozen=True)

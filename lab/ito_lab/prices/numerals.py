@@ -47,7 +47,7 @@ def find_decimal_mark(cells: Iterable[Cell], delimiter: str | None) -> str:
                 undecided = cell
     if undecided is not None:
         raise ValueError(
-            f"Prices such as {quoted(undecided)} are ambiguous: the mark could separate decimals or thousands. "
+            f"Numbers such as {quoted(undecided)} are ambiguous: the mark could separate decimals or thousands. "
             f"Set {option('decimal')} to the decimal mark, '.' or ','."
         )
     return "."
@@ -96,8 +96,8 @@ def _price(text: str, decimal: str, missing: frozenset[str]) -> float | None:
 def _objection(text: str, decimal: str) -> str:
     if text.strip().endswith("%"):
         return (
-            f"is a percentage, so these look like returns or yields. If they are returns, set {option('returns')} to "
-            f"percent. Otherwise give prices, or set {option('price_column')}."
+            "is a percentage. Write it as a plain number, or, if the file holds returns in place of prices, "
+            f"set {option('returns')} to percent."
         )
     if text.startswith("="):
         return "is not a number but a formula without a saved value. Open the file in a spreadsheet, and save it."
@@ -105,4 +105,4 @@ def _objection(text: str, decimal: str) -> str:
         return (
             f"is not a number with the decimal mark {decimal!r}. Use one mark throughout, or set {option('decimal')}."
         )
-    return f"is not a number. Correct it, or, if it stands for a missing price, pass it to {option('missing')}."
+    return f"is not a number. Correct it, or, if it stands for a missing value, pass it to {option('missing')}."

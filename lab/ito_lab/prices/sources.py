@@ -61,9 +61,7 @@ def _content(path: Path) -> bytes:
         with path.open("rb") as file:
             content = _read_within_limit(file)
     except OSError as error:
-        raise ValueError(
-            f"Cannot read {path}: {error.strerror}. Give the path of a CSV, TSV or xlsx file, or {listed(_SAMPLES)}."
-        ) from None
+        raise ValueError(f"Cannot read {path}: {error.strerror}. Give the path of a CSV, TSV or xlsx file.") from None
     if content.startswith(b"\x1f\x8b"):
         try:
             content = _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(content)))

@@ -76,11 +76,11 @@ def _encoding(content: bytes, chosen: str | None, findings: Findings) -> str:
 def _check_is_table(head: str) -> None:
     if _MARKUP.match(head):
         raise ValueError(
-            "The file is a web page (HTML or XML), not a price table; a failed download often leaves one. "
+            "The file is a web page (HTML or XML), not a table; a failed download often leaves one. "
             "Download it again, or save its table as CSV or xlsx."
         )
     if re.match(r'\s*(\{\s*"|\[\s*[\[{])', head):
-        raise ValueError("The file is JSON, not a price table. Download or save it as CSV.")
+        raise ValueError("The file is JSON, not a table. Download or save it as CSV.")
     if "\0" in head:
         raise ValueError(f"The file is not text. Save it as CSV or xlsx, or set {option('encoding')}.")
 
@@ -88,7 +88,7 @@ def _check_is_table(head: str) -> None:
 def _delimiter(head: list[str]) -> str:
     """Take the first that fits about as well as the best, so that a title cannot tip the balance."""
     dated = {candidate: _dated_lines(head, candidate) for candidate in _DELIMITERS}
-    fitting = [candidate for candidate, count in dated.items() if 2 * count > max(dated.values())]
+    fitting = [candidate for candidate, count in dated.items() if 2 * count > max(*dated.values(), len(head) / 8)]
     common = [candidate for candidate in _DELIMITERS if 2 * sum(candidate in line for line in head) > len(head)]
     return [*fitting, *common, ","][0]
 

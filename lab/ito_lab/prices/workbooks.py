@@ -15,6 +15,7 @@ from openpyxl.utils.datetime import MAC_EPOCH
 
 from ito_lab.prices.dates import looks_like_date
 from ito_lab.prices.grid import HEAD_ROWS, Cell, Grid, cell_of, check_bytes, grid_of_rows, text_of
+from ito_lab.prices.numerals import looks_like_number
 from ito_lab.prices.request import Findings, listed, option
 
 DAMAGED = "The workbook is damaged or incomplete. Download or save it again."
@@ -60,16 +61,17 @@ def choose_sheet(
     chosen: str | None,
     findings: Findings,
 ) -> str:
-    """Return the name of the chosen sheet, or else of the first visible one with dates."""
+    """Return the chosen sheet's name, or that of the first visible one with dates, or with the most numbers."""
     if not is_visible:
-        raise ValueError("The workbook has no sheet with cells. Save the prices as a table.")
+        raise ValueError("The workbook has no sheet with cells. Save the data as a table.")
     if chosen is not None:
         matches = [name for name in is_visible if name.casefold() == chosen.casefold()]
         if not matches:
             raise ValueError(f"There is no sheet {chosen!r}. Set {option('sheet')} to one of: {listed(is_visible)}.")
     else:
         visible = [name for name in is_visible if is_visible[name]] or list(is_visible)
-        matches = [name for name in visible if _has_dates(rows_of(name))] or visible[:1]
+        matches = [name for name in visible if _count(looks_like_date, rows_of(name)) >= 3]
+        matches = matches or [max(visible, key=lambda name: _count(looks_like_number, rows_of(name)))]
         if len(matches) > 1:
             findings.warnings.append(
                 f"Several sheets have dates ({listed(matches)}); only the first was read. "
@@ -79,9 +81,9 @@ def choose_sheet(
     return matches[0]
 
 
-def _has_dates(rows: Iterable[Sequence[Any]]) -> bool:
+def _count(is_wanted: Callable[[str], bool], rows: Iterable[Sequence[Any]]) -> int:
     cells = (cell for row in islice(rows, HEAD_ROWS) for cell in row[:16])
-    return sum(looks_like_date(text_of(cell_of(cell))) for cell in cells) >= 3
+    return sum(is_wanted(text_of(cell_of(cell))) for cell in cells)
 
 
 def _rows(sheet: Any, content: bytes) -> Iterator[tuple[int, list[Cell]]]:
