@@ -22,7 +22,7 @@ def round_prices(prices):
     "text",
     [
         "asset,units\nA,16\ncash,206\n",
-        "My account\n\nSymbol;Name;Quantity;Market value\na;Alpha;10;500,0\nA;Alpha;6;300,0\nCash;;;206,0\nTotal;;;1006\n",
+        "My account\n\nSymbol;Name;Quantity;Value\na;Alpha;10;500,0\nA;Alpha;6;300,0\nCash;;;206,0\nTotal;;;1006\n",
         'ticker,amount\nA,$800.00\nB,0\n(cash),"206"\n',
     ],
 )
