@@ -72,7 +72,7 @@ class Recorder(gym.Wrapper):
         return self._observation, info
 
     def step(self, action):
-        after, reward, terminated, truncated, _ = result = self.env.step(action)
+        after, reward, terminated, truncated, info = result = self.env.step(action)
         self.steps.append(
             SimpleNamespace(
                 before=self._observation,
@@ -81,6 +81,7 @@ class Recorder(gym.Wrapper):
                 after=after,
                 terminated=terminated,
                 truncated=truncated,
+                info=info,
             )
         )
         self._observation = after

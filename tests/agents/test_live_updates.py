@@ -23,6 +23,16 @@ def test_being_told_the_transitions_equals_learning_from_them(kind, tmp_path):
     np.testing.assert_allclose(flat(driven.parameters), flat(learner.parameters), rtol=1e-10)
 
 
+def test_each_transition_may_have_its_own_length():
+    env = Recorder(system(step_lengths="exponential"))
+    learner = new_agent("ergodic", env).learn(100)
+    driven, unaware = new_agent("ergodic", learner.task), tell(new_agent("ergodic", learner.task), env.steps)
+    for step in env.steps:
+        driven.update(step.before, step.action, step.reward, step.after, truncated=step.truncated, dt=step.info["dt"])
+    np.testing.assert_allclose(flat(driven.parameters), flat(learner.parameters), rtol=1e-10)
+    assert not np.allclose(flat(unaware.parameters), flat(learner.parameters), rtol=1e-3)
+
+
 def test_a_clipped_action_counts_as_the_draw_that_it_came_from():
     agents = [new_agent("ergodic", system(max_action=bound)) for bound in (1e-3, 10.0)]
     actions = [agent.predict([0.5])[0] for agent in agents]
@@ -51,6 +61,7 @@ def test_a_live_system_with_discrete_actions_learns_the_boltzmann_policy():
     ("change", "message"),
     [
         ({"reward": np.nan}, "reward holds NaN"),
+        ({"dt": 0}, "dt must be above 0"),
         ({"observation": [0.0, 1.0]}, r"observation has shape \(2,\)"),
         ({"next_observation": [np.inf]}, "next_observation holds NaN or infinity"),
         ({"action": [[0.0], [1.0]]}, "one transition, but the action holds 2"),

@@ -4,10 +4,11 @@ from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
+import optax
 import pytest
 
-from agent_problems import flat, market, new_agent, system
-from ito_agents import EMV, DivergenceError, ErgodicActorCritic, Gaussian, OfflineActorCritic, OnlineActorCritic
+from agent_problems import SMALL_NETWORK, flat, market, new_agent, system
+from ito_agents import EMV, DivergenceError, ErgodicActorCritic, Gaussian, OfflineActorCritic, OnlineActorCritic, Task
 
 
 @pytest.mark.parametrize(
@@ -21,7 +22,7 @@ from ito_agents import EMV, DivergenceError, ErgodicActorCritic, Gaussian, Offli
         (OfflineActorCritic, lambda: 3, r"gym\.make"),
         (EMV, lambda: market(mu=[0.1, 0.2]), "one asset.*Use OfflineActorCritic"),
         (EMV, lambda: market(temperature=0.0), "positive temperature"),
-        (OfflineActorCritic, lambda: market(dt=1e-6), "smaller batch_size or a larger dt"),
+        (OfflineActorCritic, lambda: market(dt=1e-6), "smaller batch_size.*or a larger dt"),
         (
             OfflineActorCritic,
             lambda: market(2, vectorization_mode="sync", prices=np.ones(30), windows="sequential"),
@@ -46,6 +47,12 @@ def test_the_wrong_kind_of_environment(agent, make_env, message):
         ("offline", {"policy": "netwrk"}, "Did you mean 'network'"),
         ("offline", {"policy": {"name": "network", "hiden": [8]}}, "Did you mean 'hidden'"),
         ("offline", {"optimizer": print}, "optax optimiser"),
+        ("offline", {"optimizer": optax.lbfgs()}, "more than a gradient, as optax.lbfgs"),
+        ("offline", {"temperature": -1}, "temperature must be at least 0"),
+        ("offline", {"scale_networks": "no"}, "scale_networks must be True or False"),
+        ("offline", {"policy": {"name": "network", "hidden": [20_000] * 2}}, "limit is 10,000,000. Use narrower"),
+        ("offline", {"critic": {"name": "network", "hidden": [1] * 10**6}}, "layers, and the limit is 100"),
+        ("offline", {"critic": {"name": "network", "hidden": [10**5]}, "batch_size": 10**4}, "An update would hold"),
         ("online", {"critic_method": "martingale-loss"}, "whole episodes.*OfflineActorCritic"),
         ("ergodic", {"trace_decay": 2}, "trace_decay.*at most 1"),
         ("ergodic", {"policy": "mean-variance"}, "need a horizon.*use 'affine'"),
@@ -55,6 +62,43 @@ def test_the_wrong_kind_of_environment(agent, make_env, message):
 def test_a_bad_setting(kind, settings, message):
     with pytest.raises(ValueError, match=message):
         new_agent(kind, **settings)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Task(0.1, 10**9, 1), "observation_size is 1,000,000,000, and the limit"),
+        (lambda: ErgodicActorCritic(Task(0.1, 10**4, 1), policy="affine", critic="quadratic"), "A quadratic critic"),
+        (lambda: ErgodicActorCritic(Task(0.1, 1, 10**4), policy="affine"), "The covariance"),
+        (lambda: ErgodicActorCritic(system(200_000), critic="network", critic_test="trace"), "An update would hold"),
+    ],
+)
+def test_an_oversized_problem(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
+
+
+@pytest.mark.parametrize("kind", ["offline", "online", "ergodic", "emv"])
+def test_an_on_policy_agent_refuses_a_log_and_names_those_that_take_one(kind):
+    agent = new_agent(kind)
+    assert not agent.takes_logs()
+    with pytest.raises(ValueError, match="Use NewtonActorCritic or FittedActorCritic"):
+        agent.learn_from({})
+
+
+def test_episodes_that_terminate_without_a_horizon_or_discount():
+    def cart_pole(**metadata):
+        env = gym.make("CartPole-v1")
+        env.metadata = {"dt": 0.02, **metadata}
+        return env
+
+    small, remedy = {"policy": SMALL_NETWORK, "critic": SMALL_NETWORK, "seed": 0}, '"objective": "episodic"'
+    with pytest.raises(ValueError, match=remedy):
+        OnlineActorCritic(cart_pole())
+    with pytest.raises(ValueError, match=f"An episode terminated.*{remedy}"):
+        new_agent("ergodic").update([0.0], [0.0], 0.0, [0.0], terminated=True)
+    lengths = OnlineActorCritic(cart_pole(objective="episodic"), **small).learn(300).history["episode_reward"]
+    assert 8 <= lengths.min() <= lengths.max() <= 500
 
 
 def part(apply):

@@ -1,17 +1,23 @@
 """Saving, loading and continuing, and the files of earlier releases."""
 
+import copy
 import json
+import pickle
 import zipfile
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agent_problems import KINDS, QUIET_EMV, Recorder, flat, market, new_agent, system
-from ito_agents import Gaussian, load
+from ito_agents import Agent, ErgodicActorCritic, Gaussian, NewtonActorCritic, load
+from ito_agents.base.settings import OwnPart
+from ito_agents.equations.rules import new_state
 
 pytestmark = pytest.mark.filterwarnings(QUIET_EMV)
 SAMPLES = Path(__file__).parents[1] / "samples" / "agents-v1"
@@ -88,6 +94,85 @@ def test_parts_of_your_own_are_asked_for_and_checked_by_shape(tmp_path):
         load(path, policy=policy(3))
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", [*KINDS, "newton"])
+def test_a_pickled_agent_learns_on_as_a_copy_does(kind):
+    agent = (NewtonActorCritic(system(), seed=0) if kind == "newton" else new_agent(kind)).learn(120)
+    twins = pickle.loads(pickle.dumps(agent)), copy.deepcopy(agent), agent
+    pickled, copied, original = (flat(twin.learn(60).parameters) for twin in twins)
+    assert pickled.dtype == np.float64
+    np.testing.assert_allclose([pickled, copied], [original, original], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [optax.noisy_sgd(1e-3, key=0), optax.adam(1e-3, mu_dtype=jnp.bfloat16)], ids=["key", "bfloat16"]
+)
+def test_an_optimizer_with_an_unusual_state_continues_exactly(optimizer, tmp_path):
+    agent = new_agent("ergodic", optimizer=optimizer).learn(50)
+    agent.save(tmp_path / "agent.npz")
+    continued = load(tmp_path / "agent.npz", system(), optimizer=optimizer).learn(50)
+    np.testing.assert_array_equal(flat(continued.parameters), flat(agent.learn(50).parameters))
+    assert flat(agent.parameters.policy).all()
+
+
+class Cautious(ErgodicActorCritic):
+    def predict(self, *arguments, **keywords):
+        return super().predict(*arguments, **keywords)[0] / 2, None
+
+
+class Idle(Agent):
+    """It shares nothing with a built-in agent but the base class."""
+
+    _objectives = ("ergodic",)
+
+    def _default_settings(self, given):
+        return {"level": 1.0}
+
+    def _build(self):
+        level = np.full(1, self.settings["level"])
+        self._policy = self._critic = OwnPart(lambda task, rng: level, lambda mean, point: Gaussian(mean, 0.0))
+
+    def _initial_state(self, parameters, copies):
+        return new_state(parameters, ())
+
+    def _run(self, connection, until):
+        yield self._progress._replace(steps=until)
+
+
+def test_a_class_of_your_own_loads_given_the_class(tmp_path):
+    path = tmp_path / "agent.npz"
+    Idle(system(), level=3.0).learn(7).save(path)
+    agent = Idle.load(path, system()).learn(1)
+    assert (type(agent), agent.num_timesteps, agent.mean_action([0.0])) == (Idle, 8, 3.0)
+    with pytest.raises(ValueError, match=r"Call Idle\.load\(path\)"):
+        load(path)
+    Cautious(system()).save(path)
+    assert type(Cautious.load(path)) is Cautious
+    with pytest.warns(UserWarning, match=r"opens as a plain ErgodicActorCritic.*Cautious\.load"):
+        assert type(load(path)) is ErgodicActorCritic
+
+
+def test_a_new_learning_rate_replaces_every_stored_rate_but_a_zero(tmp_path):
+    path, rates = tmp_path / "agent.npz", {"critic_learning_rate": 0.5, "average_reward_learning_rate": 0.5}
+    new_agent("ergodic", policy_learning_rate=0.5, **rates).save(path)
+    slowed = load(path, system(), learning_rate=0.001).learn(100)
+    np.testing.assert_array_equal(flat(slowed.parameters), flat(new_agent("ergodic").learn(100).parameters))
+    new_agent("ergodic", policy_learning_rate=0.0, **rates).save(path)
+    settings = load(path, learning_rate=0.001, critic_learning_rate=0.2).settings
+    assert [settings[f"{part}_learning_rate"] for part in ("policy", "critic", "average_reward")] == [0, 0.2, None]
+
+
+@pytest.mark.parametrize("engine", ["compiled", "gym"])
+def test_a_stored_agent_keeps_its_action_bounds_within_wider_ones(engine, tmp_path):
+    agent = new_agent("ergodic", system(max_action=0.5), engine=engine).learn(50)
+    agent.save(tmp_path / "agent.npz")
+    continued = load(tmp_path / "agent.npz", system(), engine=engine).learn(50)
+    assert continued.task.action_high == (0.5,)
+    np.testing.assert_array_equal(flat(continued.parameters), flat(agent.learn(50).parameters))
+    with pytest.raises(ValueError, match=r"action_high is \(0\.1,\), not \(0\.5,\)"):
+        load(tmp_path / "agent.npz", system(max_action=0.1))
+
+
 def test_another_task_or_another_seed_is_refused(saved):
     with pytest.raises(ValueError, match=r"dt is 0\.05, not 0\.1"):
         load(saved, market(dt=0.05))
@@ -118,6 +203,10 @@ def rewritten(source, target, header=(), **arrays):
         ({"header": {"format_version": 99}}, "newer than this itogym reads.*Upgrade"),
         ({"header": {"format": "other"}}, "not an itogym agent file"),
         ({"header": {"task": None}}, "damaged"),
+        ({"header": {"agent": "os.system"}}, "damaged"),
+        ({"header": {"steps": "many"}}, r"changed\.npz.*steps must be a finite number"),
+        ({"header": {"action_rng": {}}}, r"changed\.npz"),
+        ({"header": {"settings": {"tensorboard_log": "elsewhere"}}}, "which no agent stores"),
         ({"learner.parameters.multiplier": np.nan}, "multiplier holds NaN"),
         ({"history": np.array([{}])}, "allow_pickle"),
     ],
@@ -125,6 +214,22 @@ def rewritten(source, target, header=(), **arrays):
 def test_a_newer_or_foreign_file_is_refused(saved, tmp_path, changes, message):
     with pytest.raises(ValueError, match=message):
         load(rewritten(saved, tmp_path / "changed.npz", **changes))
+
+
+def test_a_small_file_that_would_unpack_hugely_is_refused(saved, tmp_path):
+    def with_member(shape, megabytes):
+        path = tmp_path / "large.npz"
+        path.write_bytes(saved.read_bytes())
+        with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive, archive.open("extra.npy", "w") as member:
+            np.lib.format.write_array_header_1_0(member, {"descr": "|u1", "fortran_order": False, "shape": shape})
+            member.writelines([bytes(2**20)] * megabytes)
+        return path
+
+    assert load(with_member((2**20,), 1)).num_timesteps == 120
+    with pytest.raises(ValueError, match="too short for its shape"):
+        load(with_member((10**12,), 1))
+    with pytest.raises(ValueError, match=r"unpacks to [\d,]+ bytes, and the limit is 128 MiB"):
+        load(with_member((140 * 2**20,), 140))
 
 
 def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
