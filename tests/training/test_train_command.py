@@ -191,28 +191,3 @@ def test_many_assets_get_a_warning_before_newton_starts(itogym, monkeypatch, ass
     ran = itogym("train MeanVariance-v0 --env", f"mu={[0.1] * assets}")
     assert ran.code == 130
     assert ("many minutes" in ran.err) == is_slow
-
-
-@pytest.mark.parametrize(
-    ("assets", "options", "episodes"),
-    [
-        (12, "", 4),
-        (13, "", 6400),
-        (13, "--steps 1000", 84),
-        (13, "--steps 9000000", 166_667),
-        (13, "--set batch_size=8", 8),
-    ],
-)
-def test_many_real_assets_are_played_as_one_batch(itogym, monkeypatch, assets, options, episodes):
-    def interrupt(agent, *arguments, **keywords):
-        batches.append(agent.settings["batch_size"])
-        raise KeyboardInterrupt
-
-    batches = []
-    monkeypatch.setattr(Agent, "learn", interrupt)
-    prices = 100 * np.exp(np.random.default_rng(0).normal(0, 0.03, (120, assets)).cumsum(axis=0))
-    dates = pd.date_range("2000-01-31", periods=120, freq="ME", name="date")
-    pd.DataFrame(prices, dates).add_prefix("stock ").to_csv("many.csv")
-    command = f"train MeanVariance-v0 --prices many.csv --out run {options}"
-    assert [itogym(each).code for each in (command, command, "train --resume run")] == [130] * 3
-    assert batches == [episodes] * 3

@@ -1,7 +1,6 @@
 """`itogym train`."""
 
 import argparse
-import math
 import re
 import sys
 import warnings
@@ -25,7 +24,7 @@ from ito_lab.training.opening import fingerprints, is_same_request, naming_optio
 from ito_lab.training.report import Report, load_reference
 from ito_lab.training.saving import Saver
 
-MOST_DEFAULT_STEPS = 1_000_000_000
+MOST_DEFAULT_STEPS, _MANY_STEPS = 1_000_000_000, 10_000_000
 
 Started = tuple[TrainingRun, Any, Path]  # with its agent and its folder
 
@@ -62,6 +61,8 @@ def _default_steps(run: TrainingRun, agent: Any) -> int:
             f"At this time step {run.agent} would take {steps:.2g} steps, and the limit for a default budget is "
             f"{MOST_DEFAULT_STEPS:,}. Use a larger --env dt=, or say how many you want with --steps."
         )
+    if steps > _MANY_STEPS:
+        print(f"The default budget is {steps:,} steps. --steps changes it.", file=sys.stderr)
     return steps
 
 
@@ -91,12 +92,6 @@ def _requested(arguments: argparse.Namespace) -> tuple[TrainingRun, Any]:
     run.steps, run.fingerprints = arguments.steps or _default_steps(run, agent), fingerprints(run)
     if run.steps < run.logged_steps:
         raise ValueError(f"--steps counts all of a run's steps, and the log has {run.logged_steps:,}. Ask more.")
-    if run.prices is not None and agents.agent_kind(run.agent).advice(agent) and "batch_size" not in run.settings:
-        # One solve on all the data: with many real assets, solves on a part of it lead to no root, slowly.
-        run.settings["batch_size"] = math.ceil(
-            min(run.steps, agent.settings["replay_limit"]) / agent.task.horizon_steps
-        )
-        agent = run.new_agent()
     if plain(run.env_arguments) != run.env_arguments:
         raise ValueError("--env values must be finite numbers, words, lists or None, so that the run can store them.")
     return run, agent

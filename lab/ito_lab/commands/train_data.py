@@ -3,6 +3,7 @@
 import argparse
 import math
 import warnings
+from bisect import bisect_left
 from dataclasses import replace
 from typing import Any
 
@@ -63,6 +64,14 @@ def add_log(run: TrainingRun, arguments: argparse.Namespace) -> None:
     run.transitions = log.transitions
 
 
+def _known_steps(stored: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> int:
+    """How many of its first steps a log shares, in their order, with what is stored: its file may have grown."""
+    names = ("observation", "action", "reward", "next_observation")
+    old, rows = (np.column_stack([log[name] for name in names]) for log in (stored, new))
+    text = old.tobytes()
+    return bisect_left(range(len(rows)), True, key=lambda last: rows[: last + 1].tobytes() not in text)
+
+
 def extend_log(run: TrainingRun, agent: Any, arguments: argparse.Namespace) -> None:
     """Add another file's steps to a run that has so far learnt from logs alone."""
     from ito_lab.logs.loading import load_log
@@ -72,14 +81,11 @@ def extend_log(run: TrainingRun, agent: Any, arguments: argparse.Namespace) -> N
     options = log_options(arguments)
     options = replace(options, columns={"state": run.log.states, "action": run.log.actions, **options.columns})
     log = load_log(arguments.log, options, agent.task)
-    known = {row.tobytes() for row in np.column_stack([run.transitions[name] for name in log.transitions])}
-    is_new = np.array([row.tobytes() not in known for row in np.column_stack(list(log.transitions.values()))])
-    if not is_new.any():
+    known = _known_steps(run.transitions, log.transitions)
+    if known == len(log.transitions["reward"]):
         warnings.warn(f"The run already has every step of {arguments.log}.", stacklevel=1)
         return
-    run.transitions = {
-        name: np.concatenate([run.transitions[name], rows[is_new]]) for name, rows in log.transitions.items()
-    }
+    run.transitions = {key: np.concatenate([run.transitions[key], new[known:]]) for key, new in log.transitions.items()}
     sources = list(dict.fromkeys([*run.log.sources, str(arguments.log)]))
     run.log = replace(run.log, sources=sources, warnings=[*run.log.warnings, *log.warnings])
     run.steps = run.logged_steps

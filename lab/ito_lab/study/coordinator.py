@@ -29,12 +29,22 @@ def run_study(
     scheduler: str | None = None,
     progress: bool = True,
 ) -> dict[str, Data]:
-    """Return `function(run.arguments)` for each run, by name and in order, computing only what `folder` lacks.
+    """Compute `function(run.arguments)` for each run that `folder` lacks, and store it there.
 
-    `settings` is what all runs in the folder must share; leave out what may grow, such as the number of seeds.
-    `function` stands at the top level of an importable module. In its result, arrays become lists and NaN or
-    infinity None. Runs go to `jobs` processes (by default one per core) or to the Dask cluster at `scheduler`.
-    A run that raises is not stored, and ends in a `ChildProcessError` once the others are.
+    Args:
+        folder: The study's folder: new, empty, or that of an earlier call with the same settings.
+        settings: What all runs in the folder must share. Leave out what may grow, such as the number of seeds.
+        runs: The runs, each under a name of its own.
+        function: Takes a run's arguments and returns a dict. It stands at the top level of an importable module.
+        jobs: The number of worker processes. By default there is one per core.
+        scheduler: The address of a Dask cluster to use instead.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The results by run name, in the order of `runs`. Arrays have become lists, and NaN or infinity None.
+
+    Raises:
+        ChildProcessError: A run raised an error. It is not stored, but the others are.
     """
     _check_request(runs, jobs, scheduler)
     function_name = _importable_name(function)

@@ -20,7 +20,12 @@ Data = dict[str, Any]
 
 @dataclass(frozen=True)
 class Run:
-    """One unit of work. `arguments` is JSON data, and holds all that the result depends on, the seed included."""
+    """One unit of work.
+
+    Args:
+        name: Tells the run from the others in its study.
+        arguments: JSON data that holds all that the result depends on, the seed included.
+    """
 
     name: str
     arguments: Data
@@ -100,7 +105,14 @@ def stored_settings(folder: Path) -> Data | None:
 
 
 def read_study(folder: str | Path) -> tuple[Data, dict[str, Data]]:
-    """Return a study's settings and all its stored results, by run name in alphabetical order."""
+    """Read what a study has stored so far. Nothing is computed.
+
+    Args:
+        folder: The folder that `run_study` wrote.
+
+    Returns:
+        The study's settings, and its results by run name in alphabetical order.
+    """
     folder = Path(folder)
     if (settings := stored_settings(folder)) is None:
         raise ValueError(f"{folder} holds no study: it has no study.json. Give the folder that --out named.")
