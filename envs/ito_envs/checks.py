@@ -54,7 +54,7 @@ def array(name: str, value: Any, max_axes: int) -> np.ndarray:
 def whole_steps(name: str, duration: Any, dt: float, limit: int = limits.HORIZON_STEPS) -> int:
     """The number of steps in `duration`, which `dt` must divide."""
     exact = positive(name, duration) / dt
-    remedy = f"Use a dt above {dt:g}, or a {name} below {duration:g}."
+    remedy = f"Use a dt of at least {duration / limit:g}, or a shorter {name}."
     limits.check(f"The number of steps in {name}", exact - 1e-6, limit, remedy)
     steps = max(1, round(exact))
     if not math.isclose(exact, steps, rel_tol=1e-9):

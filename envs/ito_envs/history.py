@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ito_envs import checks
+from ito_envs.labels import Labels, in_order
 
 _TRADING_DAYS = 252
 _DAILY_ROWS = {6: 302, 7: 365}  # in a year, by the days in a week that have one
@@ -86,9 +87,14 @@ def _warn_of_mismatch(days: np.ndarray, dt: float) -> None:
         )
 
 
-def discounted_returns(prices: Any, interest_rate: float, dt: float) -> np.ndarray:
-    """Each step's return in excess of interest, `(rows - 1, assets)`. Dated rows are put in order first."""
+def discounted_returns(prices: Any, interest_rate: float, dt: float, assets: Labels | None = None) -> np.ndarray:
+    """Each step's return in excess of interest, `(rows - 1, assets)`.
+
+    Dated rows are put in order first, and labelled columns in the order of `assets`.
+    """
     table = checks.array("prices", prices, 2)
+    if table.ndim == 2:
+        table = np.asarray(in_order("prices", prices, assets), dtype=np.float64)
     table = table.reshape(len(table) if table.ndim else 1, -1)
     if (table <= 0).any():
         row = np.argwhere(table <= 0)[0, 0]

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ito_envs import Diffusion, DiffusionEnv, DiffusionVectorEnv, ErgodicLQEnv, MeanVarianceEnv, solutions
+from ito_envs.history import discounted_returns
 
 PRICES = np.exp(np.random.default_rng(0).normal(0, 0.01, (400, 2)).cumsum(axis=0))
 MONTHS = pd.date_range("1990-01-31", periods=400, freq="ME")
@@ -67,6 +68,12 @@ def test_a_mismatch_with_the_dates_is_named(index, arguments, message):
 def test_dates_that_give_no_time_step_are_refused(index, message):
     with pytest.raises(ValueError, match=message):
         MeanVarianceEnv(prices=dated(index))
+
+
+def test_another_history_is_matched_to_the_environments_assets():
+    env = MeanVarianceEnv(prices=dated(MONTHS))
+    swapped = discounted_returns(dated(MONTHS)[["B", "A"]], env.interest_rate, 1 / 12, env.action_labels)
+    np.testing.assert_array_equal(swapped, env.returns)
 
 
 def test_labels_match_returns_with_volatilities():
