@@ -10,7 +10,7 @@ from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Parameters, Transitions, row_width
 from ito_agents.equations import rules
 from ito_agents.equations.rules import LearnerState, Rule, sample_actions
-from ito_agents.experience.host import Call, on_host
+from ito_agents.experience.host.calls import Call, with_carried_tree, with_fixed_tree
 from ito_agents.experience.lanes import Lanes
 from ito_agents.families import Family
 
@@ -62,16 +62,16 @@ class Player:
 
     def __init__(self, task: Task, lanes: Lanes, act: Behaviour) -> None:
         self._lanes = lanes
-        host = on_host((Call(_act, _sizes(task, lanes)),), (task, act.policy), act.parameters, lanes.is_single)
-        (self._act,), self._parameters = host.calls, host.pack(act.parameters)
+        call = Call(_act, _sizes(task, lanes))
+        self._act = with_fixed_tree(call, (task, act.policy), act.parameters, lanes.is_single)
 
     def play(self, noise: np.ndarray) -> np.ndarray:
         """Packed rows (steps, copies, columns): one step for each row of `noise`, or until no copy is playing."""
-        lanes, act, parameters, advance, pieces = self._lanes, self._act, self._parameters, self._lanes.advance, []
+        lanes, act, advance, pieces = self._lanes, self._act, self._lanes.advance, []
         for first in range(0, len(noise), _LONGEST_LIST):
             rows = []
             for draw in _in_form(lanes, noise[first : first + _LONGEST_LIST]):
-                rows.append(advance(act(parameters, lanes.point, draw)[1]))
+                rows.append(advance(act(lanes.point, draw)[1]))
                 if not lanes.playing:
                     break
             pieces.append(np.array(rows, dtype=float).reshape(len(rows), lanes.copies, -1))
@@ -91,7 +91,7 @@ class StepLearner:
             Call(_learn, (rows,)),
             Call(_finish_batch, (0,)),
         )
-        self._lanes, self._host = lanes, on_host(calls, (rule,), learner, lanes.is_single)
+        self._lanes, self._host = lanes, with_carried_tree(calls, (rule,), learner, lanes.is_single)
         self._act, self._learn_and_act, self._learn, self._finish_batch = self._host.calls
         self._packed = self._host.pack(learner)
 

@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, jaxprs_in_params
+
+from ito_agents.experience.host.tracing import REARRANGEMENTS, Untranslatable, walk
 
 _MOST_ASSIGNMENTS = 1000  # beyond which JAX is the faster
 _MOST_ENTRIES = 256  # of one array
-_TYPES = ("float64", "bool", "int32", "int64")
 
 _FUNCTIONS = ("exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh")
 _OPERATORS = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "eq": "==", "ne": "!=", "lt": "<", "le": "<=",
@@ -35,42 +35,13 @@ _FORMULAS = {
 }
 _FORMULAS_BY_TYPE = {("div", "f"): "{0} / {1}", ("rem", "f"): "fmod({0}, {1})", ("not", "b"): "not {0}"}
 _REDUCTIONS = {"reduce_sum": "add", "reduce_max": "max", "reduce_min": "min", "reduce_and": "and", "reduce_or": "or"}
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 _IDLE_OPERAND = {"add": 0, "add_any": 0, "mul": 1}
 
 _ON_FLOATS = {name: getattr(math, name) for name in (*_FUNCTIONS, "pow", "fmod", "isfinite", "inf", "nan")}
 _ON_NUMPY = {name: getattr(np, name) for name in _ON_FLOATS}
 
 
-def _broadcast(names: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
-    new_axes = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    return np.broadcast_to(np.expand_dims(names, new_axes), shape)
-
-
-def _slice(names: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return names[(*map(slice, start_indices, limit_indices, strides or [1] * names.ndim), ...)]
-
-
-_REARRANGEMENTS: dict[str, Callable[..., Any]] = {
-    "copy": lambda names: names,
-    "stop_gradient": lambda names: names,
-    "broadcast_in_dim": _broadcast,
-    "slice": _slice,
-    "squeeze": lambda names, dimensions: names.squeeze(dimensions),
-    "transpose": lambda names, permutation: names.transpose(permutation),
-    "reshape": lambda names, new_sizes, dimensions, **_: names.transpose(dimensions or range(names.ndim)).reshape(
-        new_sizes
-    ),
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
-    "stack": lambda *parts, axis: np.stack(parts, axis),
-    "split": lambda names, sizes, axis: np.split(names, np.cumsum(sizes)[:-1], axis),
-    "unstack": lambda names, axis: list(np.moveaxis(names, axis, 0)),
-}
 _LEADING_DATA = {"pad": 2, "rev": 1, "gather": 1, "dynamic_slice": 1, "iota": 0}  # any other operands are indices
-
-
-class Untranslatable(Exception):
-    """The function is too large, or uses an operation that is not listed here."""
 
 
 class _Program:
@@ -119,12 +90,8 @@ class _Program:
     def apply(self, equation: Any, operands: list[np.ndarray]) -> Any:
         name, params = equation.primitive.name, equation.params
         kind = equation.outvars[0].aval.dtype.kind
-        if name in _CALLS:
-            (inner,) = jaxprs_in_params(params)
-            closed = params.get("jaxpr") or params["call_jaxpr"]
-            return self.run(inner, [*map(_constants, closed.consts), *operands])
-        if name in _REARRANGEMENTS:
-            return _REARRANGEMENTS[name](*operands, **params)
+        if name in REARRANGEMENTS:
+            return REARRANGEMENTS[name](*operands, **params)
         if name in _LEADING_DATA:
             return _rearranged_by_jax(equation, operands, _LEADING_DATA[name])
         if name in _IDLE_OPERAND:
@@ -150,24 +117,11 @@ class _Program:
             return self.assign("{2} if {0} else {1}", condition, if_false, if_true)
         return if_true if condition else if_false
 
-    def run(self, jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-        def read(variable: Any) -> np.ndarray:
-            return _constants(variable.val) if isinstance(variable, Literal) else values[variable]
-
-        if jaxpr.effects:
-            raise Untranslatable("side effects")
-        for equation in jaxpr.eqns:
-            for variable in (*equation.invars, *equation.outvars):
-                _check(variable.aval)
-            results = self.apply(equation, [read(variable) for variable in equation.invars])
-            results = results if equation.primitive.multiple_results else [results]
-            for variable, names in zip(equation.outvars, results, strict=True):
-                values[variable] = np.asarray(names, object)
-                if values[variable].shape != variable.aval.shape:
-                    raise Untranslatable(equation.primitive.name)
-        return [read(variable) for variable in jaxpr.outvars]
+    def results(self, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+        for variable in equation.outvars:
+            _check_size(variable.aval)
+        results = self.apply(equation, operands)
+        return [np.asarray(names, object) for names in (results if equation.primitive.multiple_results else [results])]
 
     def lines(self, results: Sequence[Any]) -> list[str]:
         """The assignments that `results` depend on."""
@@ -181,13 +135,14 @@ class _Program:
         return lines[::-1]
 
 
-def _check(array: Any) -> None:
-    if str(array.dtype) not in _TYPES or array.size > _MOST_ENTRIES:
-        raise Untranslatable(f"an array of {array.size} {array.dtype}")
+def _check_size(array: Any) -> None:
+    if array.size > _MOST_ENTRIES:
+        raise Untranslatable("a large array")
 
 
-def _constants(array: Any) -> np.ndarray:
-    return np.asarray(array).astype(object)
+def _constants(array: np.ndarray) -> np.ndarray:
+    _check_size(array)
+    return array.astype(object)
 
 
 def _entrywise(function: Callable[..., Any], *arrays: Any) -> np.ndarray:
@@ -208,7 +163,7 @@ def _rearranged_by_jax(equation: Any, operands: list[np.ndarray], data: int) -> 
     return _entrywise(lambda number: entries[int(number)], result) if data else _constants(result)
 
 
-def translate(traced: ClosedJaxpr, inputs: Sequence[int], outputs: Sequence[int]) -> Callable[..., Any]:
+def translate(traced: Any, inputs: Sequence[int], outputs: Sequence[int]) -> Callable[..., Any]:
     """A function of lists of numbers that does what `traced` does.
 
     Args:
@@ -221,14 +176,10 @@ def translate(traced: ClosedJaxpr, inputs: Sequence[int], outputs: Sequence[int]
     """
     program, arguments, names = _Program(), [], []
     for array in traced.in_avals:
-        _check(array)
+        _check_size(array)
         arguments.append(np.array([f"x{len(names) + i}" for i in range(array.size)], object).reshape(array.shape))
         names.extend(arguments[-1].flat)
-    try:
-        arrays = program.run(traced.jaxpr, [*map(_constants, traced.consts), *arguments])
-    except (AttributeError, KeyError, TypeError, ValueError) as error:  # another JAX describes an operation otherwise
-        raise Untranslatable(str(error)) from error
-    results = [entry for array in arrays for entry in array.flat]
+    results = [entry for array in walk(traced, arguments, _constants, program.results) for entry in array.flat]
 
     def lists(entries: list[Any], sizes: Sequence[int]) -> list[str]:
         ends = np.cumsum(sizes)

@@ -1,0 +1,1 @@
+"""Running small JAX functions between the steps of a Gymnasium environment, where a call is the main cost."""
