@@ -10,29 +10,32 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import mlir
 
-from ito_agents.core.task import Tree
+from ito_agents.core.task import Array, Tree
+from ito_agents.experience.fusion import kernels_are_safe
 
 _MOST_ENTRIES = 2
 
-_scalar_exp = Primitive("scalar_exp")
-_scalar_exp.def_abstract_eval(lambda value: value)
-mlir.register_lowering(_scalar_exp, mlir.lower_fun(lambda x: 2.0 ** (x * math.log2(math.e)), multiple_results=False))
+
+@jax.jit
+def _scalar_exp(value: Array) -> Array:
+    return 2.0 ** (value * math.log2(math.e))
 
 
 def _replaced(equation: Any) -> Any:
     if equation.primitive.name == "exp":
-        result = equation.outvars[0].aval
-        if result.size <= _MOST_ENTRIES and result.dtype == np.float64:
-            return equation.replace(primitive=_scalar_exp, params={})
+        value = equation.invars[0].aval
+        if value.size <= _MOST_ENTRIES and value.dtype == np.float64:
+            (call,) = jax.make_jaxpr(lambda value: _scalar_exp(value))(value).jaxpr.eqns
+            return equation.replace(primitive=call.primitive, params=call.params)
     return equation
 
 
 def with_scalar_exp(function: Callable[..., Tree], *arguments: Tree) -> Tree:
-    """Call `function` from traced code, with its small exponentials replaced. The call cannot be differentiated."""
+    """Call `function` from traced code, with its small exponentials replaced."""
+    if not kernels_are_safe():
+        return function(*arguments)
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr = traced.jaxpr.replace(eqns=[_replaced(equation) for equation in traced.jaxpr.eqns])
-    results = jaxpr_as_fun(ClosedJaxpr(jaxpr, traced.consts))(*jax.tree.leaves(arguments))
+    results = jax.core.eval_jaxpr(jaxpr, traced.consts, *jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -33,7 +33,7 @@ _INLINE_OPERATIONS = frozenset(
     """abs add add_any and broadcast_in_dim clamp concatenate convert_element_type copy cos custom_jvp_call div
     dot_general dynamic_slice dynamic_update_slice eq erf erfc exp expm1 floor gather ge gt integer_pow iota
     is_finite jit le log log1p logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min
-    reduce_or reduce_sum rem reshape round rsqrt scalar_exp scan select_n sign sin slice split sqrt square squeeze
+    reduce_or reduce_sum rem reshape round rsqrt scan select_n sign sin slice split sqrt square squeeze
     stack stop_gradient sub tanh transpose unstack while""".split()  # noqa: SIM905
 )
 

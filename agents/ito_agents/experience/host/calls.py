@@ -47,7 +47,7 @@ def with_fixed_tree(call: Call, static: tuple[Any, ...], tree: Tree, as_lists: b
 
 def _form(tree: Tree) -> tuple[Any, tuple[Any, ...]]:
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in map(jax.typeof, leaves))
+    return structure, tuple((np.shape(leaf), getattr(leaf, "dtype", float)) for leaf in leaves)
 
 
 @functools.lru_cache(maxsize=64)
@@ -55,6 +55,7 @@ def _prepared(
     calls: tuple[Call, ...], static: Any, structure: Any, forms: Any, as_lists: bool, *, is_fixed: bool, is_eager: bool
 ) -> Carried:
     calls = tuple(call._replace(function=functools.partial(call.function, *static)) for call in calls)
+    forms = [jax.ShapeDtypeStruct(*form) for form in forms]
     if as_lists and not is_eager:
         with contextlib.suppress(Untranslatable):
             return _in_python(calls, structure, forms)
@@ -102,18 +103,21 @@ def _in_numpy(call: Call, structure: Any, forms: Any, as_lists: bool) -> Carried
 
 
 def _in_jax(calls: Sequence[Call], structure: Any, forms: Any, as_lists: bool) -> Carried:
-    is_float = [form.dtype == np.float64 for form in forms]
-    floats = list(itertools.compress(forms, is_float))
+    """Each array that goes in or comes out costs microseconds, so all that float64 can hold travel as one."""
+    joins = [str(form.dtype) in ("float64", "float32", "int32", "bool") for form in forms]
+    sizes = [form.size for form in itertools.compress(forms, joins)]
 
     def pack(tree: Tree) -> tuple[Array, ...]:
         leaves = jax.tree.leaves(tree)
-        joined = jnp.concatenate([jnp.ravel(leaf) for leaf in itertools.compress(leaves, is_float)])
-        return joined, *(leaf for leaf, joins in zip(leaves, is_float, strict=True) if not joins)
+        joined = jnp.concatenate([jnp.ravel(leaf) for leaf in itertools.compress(leaves, joins)], dtype=float)
+        return joined, *itertools.compress(leaves, np.logical_not(joins))
 
     def unpack(packed: tuple[Array, ...]) -> Tree:
-        pieces, others = iter(_pieces(packed[0], [form.size for form in floats])), iter(packed[1:])
-        pairs = zip(forms, is_float, strict=True)
-        return structure.unflatten([next(pieces).reshape(f.shape) if joins else next(others) for f, joins in pairs])
+        pieces, others = iter(_pieces(packed[0], sizes)), iter(packed[1:])
+        return structure.unflatten(
+            next(pieces).reshape(form.shape).astype(form.dtype) if is_joined else next(others)
+            for form, is_joined in zip(forms, joins, strict=True)
+        )
 
     def compiled(call: Call) -> Callable[..., Any]:
         def flat(packed: tuple[Array, ...], numbers: Array) -> tuple[Any, Array]:
@@ -123,7 +127,8 @@ def _in_jax(calls: Sequence[Call], structure: Any, forms: Any, as_lists: bool) -
         jitted = fast_jit(functools.partial(as_one_kernel, flat))
 
         def run(packed: tuple[Array, ...], *vectors: Any) -> tuple[Any, Any]:
-            packed, output = jitted(packed, np.concatenate(vectors, axis=None))
+            numbers = np.array(sum(vectors, []), float) if as_lists else np.concatenate(vectors, axis=None)  # noqa: RUF017
+            packed, output = jitted(packed, numbers)
             return packed, np.asarray(output).tolist() if as_lists else np.asarray(output)
 
         return run
