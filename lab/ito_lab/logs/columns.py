@@ -97,7 +97,7 @@ def find_columns(grid: Grid, chosen: Chosen, findings: Findings) -> Columns:
     taken = [position for each in positions.values() for position in each]
     if len(set(taken)) < len(taken):
         raise ValueError(f"The column {header[max(taken, key=taken.count)]!r} is named twice. Give it one role.")
-    unknown = []
+    unknown: list[int] = []
     for position, text in enumerate(header):
         if position not in taken:
             role = _role(text)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from ito_lab.prices.numerals import MISSING, find_decimal_mark, looks_like_numbe
 from ito_lab.prices.request import Findings, ReadOptions, counted, quoted
 from ito_lab.prices.sources import read_file
 
+MOST_ROWS = 5_000_000
 _NUMERIC = ("state", "action", "reward", "next_state", "dt")
 _FLAGS = {"true": True, "yes": True, "1": True, "1.0": True, "false": False, "no": False, "0": False, "0.0": False}
 
@@ -128,13 +130,16 @@ def read_rows(
 ) -> tuple[LogRows, Columns]:
     """Read a CSV file or a workbook. Time stamps are counted in `time_unit`, and costs become negative rewards."""
     grid = read_file(path, options, findings)
+    if len(grid.cells) > MOST_ROWS:
+        raise ValueError(f"The log has {len(grid.cells):,} rows, and the limit is {MOST_ROWS:,}. Keep a part of it.")
     columns = find_columns(grid, chosen, findings)
     rows, (time_column,) = _data_rows(grid, columns, findings), columns.positions["time"]
     time_texts = [text_of(cell) for cell in grid.column(time_column)[rows].tolist()]
     has_stamps = not looks_like_number(time_texts[0])
     numeric = [position for role in _NUMERIC for position in columns.positions[role]]
     numeric += [] if has_stamps else [time_column]
-    decimal = options.decimal or find_decimal_mark(grid.cells[np.ix_(rows, numeric)].flat, grid.delimiter)
+    cells = chain.from_iterable(grid.column(position)[rows] for position in numeric)
+    decimal = options.decimal or find_decimal_mark(cells, grid.delimiter)
     missing = MISSING | {text.strip().lower() for text in options.missing}
 
     def numbers(role: str) -> np.ndarray:

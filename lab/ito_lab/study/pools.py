@@ -7,7 +7,6 @@ import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -37,7 +36,7 @@ def usable_cores() -> int:
 def local_pool(study: str, jobs: int) -> Iterator[Pool]:
     executor = ThreadPoolExecutor(jobs)  # the threads only wait, each for its own process
     try:
-        yield Pool(partial(executor.submit, processes.compute, study), lambda: None, [])
+        yield Pool(lambda *request: executor.submit(processes.compute, study, *request), lambda: None, [])
     finally:
         processes.stop(study)
         executor.shutdown(cancel_futures=True)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ito_agents.core.trees import named_numbers
 from ito_lab.console import command_line
 from ito_lab.problems.measures import Evaluation, yardsticks
 from ito_lab.rendering import new_figure, plot_text, terminal_table
@@ -41,7 +42,10 @@ def described(run: TrainingRun, agent: Any) -> dict[str, Any]:
     rise = _actions(agent, centre + np.diag(spread)) - _actions(agent, centre - np.diag(spread))
     slopes = rise / (2 * np.where(spread > 0, spread, np.nan))[:, None]
     at_centre = _actions(agent, centre[None])[0]
-    return {"entries": entries, "actions": actions, "centre": centre, "action": at_centre, "slopes": slopes}
+    found = {"entries": entries, "actions": actions, "centre": centre, "action": at_centre, "slopes": slopes}
+    if (errors := getattr(agent, "standard_errors", None)) is not None:
+        found |= {"parameters": named_numbers(agent.parameters.policy), "standard_errors": named_numbers(errors.policy)}
+    return found
 
 
 def summary(run: TrainingRun, agent: Any, folder: Path) -> str:
@@ -49,11 +53,12 @@ def summary(run: TrainingRun, agent: Any, folder: Path) -> str:
     rows = [["at the log's mean", None, *policy["action"].tolist()]]
     for name, mean, slopes in zip(policy["entries"], policy["centre"].tolist(), policy["slopes"].tolist(), strict=True):
         rows.append([f"slope in {name}", mean, *slopes])
-    return (
-        f"{terminal_table(['the mean action', 'mean in the log', *policy['actions']], rows)}\n\n"
-        "A log does not show what this policy earns. To score it, name an environment: "
-        f"{command_line('itogym', 'evaluate', folder, 'problem.py:make')}"
-    )
+    parts = [terminal_table(["the mean action", "mean in the log", *policy["actions"]], rows)]
+    if "parameters" in policy:
+        rows = [[name, value, policy["standard_errors"][name]] for name, value in policy["parameters"].items()]
+        parts.append(terminal_table(["the policy's parameters", "learnt", "standard error"], rows))
+    how = command_line("itogym", "evaluate", folder, "problem.py:make")
+    return "\n\n".join([*parts, f"A log does not show what this policy earns. To score it, name an environment: {how}"])
 
 
 def figure(run: TrainingRun, agent: Any) -> "Figure":
