@@ -200,7 +200,7 @@ def tune(env_id: str, names: list[str], folder: Path, **where: Any) -> tuple[Dat
         best = merits.index(max(merits))
         chosen[name] = CANDIDATES[env_id][name][best]
         rows += [[env_id, name, index, index == best, score, *each] for index, each in enumerate(scores)]
-    return {"task": problem.metadata["task"], "dt": dt, "steps": steps, "agents": chosen}, rows
+    return {"task": env_id, "dt": dt, "steps": steps, "agents": chosen}, rows
 
 
 def main() -> None:

@@ -37,6 +37,7 @@ class AgentKind(ABC):
         steps: `train`'s budget for a new agent of this kind.
         is_default: Whether `train` picks it for a problem and the given settings, if no row above it is picked.
         is_compared: Whether `compare` includes it for a problem when no agents are named.
+        in_suite: Whether `compare suite` includes it when no agents are named.
         advice: Warnings for a new agent, to give before it learns.
     """
 
@@ -50,6 +51,7 @@ class AgentKind(ABC):
     steps: Callable[[Any], int] = lambda agent: 25_000
     is_default: Callable[[Problem, Mapping[str, Any]], bool] = lambda problem, settings: False
     is_compared: Callable[[Problem], bool] = lambda problem: False
+    in_suite: bool = False
     advice: Callable[[Any], list[str]] = lambda agent: []
 
     @abstractmethod

@@ -122,7 +122,14 @@ _ROWS = (
         steps=_paper_steps(_NETWORK_STEPS),
         is_compared=lambda problem: problem.metadata.get("dt") is not None,
     ),
-    Sb3(name="ppo", summary="PPO", colour="#e6550d", steps=lambda agent: 100_000, is_compared=lambda problem: True),
+    Sb3(
+        name="ppo",
+        summary="PPO",
+        colour="#e6550d",
+        steps=lambda agent: 100_000,
+        is_compared=lambda problem: True,
+        in_suite=True,
+    ),
     Sb3(
         name="ppo-linear",
         summary="PPO with a linear policy",
@@ -145,6 +152,7 @@ _ROWS = (
         colour="#c51b3a",
         steps=lambda agent: 20_000,
         is_compared=lambda problem: problem.has_continuous_actions,
+        in_suite=True,
     ),
     Sb3(name="td3", summary="TD3", colour="#e377c2", steps=lambda agent: 20_000),
 )

@@ -21,7 +21,7 @@ from ito_lab.problems import Problem, open_problem, problem_type
 from ito_wrappers.vector import BoundedAction, LagrangeMultiplier
 
 FORMAT = "itogym-baseline"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # in version 1, the default bounds of an environment did not follow its other arguments
 
 Callback = Callable[[Any], bool | None]
 
@@ -283,7 +283,11 @@ def load_baseline(
     """
     header, arrays = storage.read_archive(path, FORMAT, FORMAT_VERSION)
     try:
-        agent = Baseline(header["agent"], env_id, env_arguments, seed=header["seed"], settings=header["settings"])
+        settings = dict(header["settings"])
+        if header["format_version"] == 1 and isinstance(env_id, str) and "max_action" not in (env_arguments or {}):
+            bound = _problem(env_id, env_arguments).first_release_arguments.get("max_action")
+            settings["action_range"] = min(filter(None, (bound, settings["action_range"])), default=None)
+        agent = Baseline(header["agent"], env_id, env_arguments, seed=header["seed"], settings=settings)
         from ito_lab.baselines import model
 
         learnt = {name: array for name, array in arrays.items() if not name.startswith("replay.")}

@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> None:
     report, (_, stored) = report_of(plan, results), read_study(folder)
     # The files cover all that is stored, so that a look at one cell does not replace the whole table.
     files = (report if len(stored) == len(results) else report_of(plan, stored)).write(folder)
-    if diverged := sum(result["diverged"] for result in results.values()):
+    if diverged := report.diverged:
         warnings.warn(f"{diverged} of {len(results)} runs diverged, and are left out of the averages.", stacklevel=1)
     if arguments.json:
         counts = {"runs": len(results), "diverged": diverged}

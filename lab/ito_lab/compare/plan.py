@@ -111,7 +111,7 @@ def _variants(env_id: str, shared: Data, time_steps: Sequence[float]) -> list[tu
     """The problem at each time step with its arguments, the finest last."""
     if not time_steps:
         problem = open_problem(env_id, shared)
-        if not problem.has_paper_families:
+        if problem.own_id is None:
             return [(problem, shared)]
         time_steps = [problem.metadata["dt"]]  # spelt out, so that a later --dt finds these runs
     variants = [{**shared, "dt": dt} for dt in sorted(set(time_steps), reverse=True)]

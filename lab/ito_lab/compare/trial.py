@@ -62,8 +62,11 @@ def run_trial(arguments: Data) -> Data:
     env_id, env_arguments, score = arguments["env"], arguments["env_arguments"], arguments["score"]
     kind, settings = agent_kind(arguments["agent"]), arguments["settings"]
     problem = _problem(env_id, json.dumps(env_arguments), arguments.get("env_file"))
-    if "comparison" not in arguments and kind.is_baseline:  # version 1
-        settings = {**problem.defaults(kind.name, action_scale=1.0), **settings}
+    if "comparison" not in arguments:  # a run for a folder of version 1, whose bounds and ranges were fixed
+        env_arguments = {**problem.first_release_arguments, **env_arguments}
+        problem = _problem(env_id, json.dumps(env_arguments), None)
+        if kind.is_baseline:
+            settings = {**problem.defaults(kind.name, action_scale=1.0), **settings}
     reference = user_code.load(arguments["reference"]) if "reference" in arguments else None
     evaluate = functools.partial(problem.evaluate, reference=reference, brief=score not in _RETURNS)
     marks = checkpoints(arguments["steps"], arguments["checkpoints"])

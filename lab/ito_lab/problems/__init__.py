@@ -7,14 +7,13 @@ the lab asks which problem it faces.
 from collections.abc import Mapping
 from typing import Any
 
-import gymnasium as gym
-
 from ito_envs import ErgodicLQEnv, MeanVarianceEnv
 from ito_lab.environments import make_env
 from ito_lab.problems.general import Problem
 from ito_lab.problems.linear_quadratic import LinearQuadratic
 from ito_lab.problems.measures import Evaluation
 from ito_lab.problems.portfolio import Portfolio
+from ito_lab.problems.presets import suite_ids
 
 __all__ = ["Evaluation", "Problem", "open_problem", "problem_type", "suite_ids"]
 
@@ -41,8 +40,3 @@ def open_problem(env_id: str, env_arguments: Mapping[str, Any]) -> Problem:
     problem = problem_type(env)(env, lambda: make_env(env_id, env_arguments))
     problem.check_size()
     return problem
-
-
-def suite_ids() -> list[str]:
-    """The ids of the problems that `ito_envs` registers."""
-    return [name for name, spec in gym.registry.items() if str(spec.entry_point).startswith("ito_envs.")]

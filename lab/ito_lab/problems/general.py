@@ -11,7 +11,7 @@ from gymnasium.spaces import Box
 from ito_lab.problems.episodes import Episodes, play
 from ito_lab.problems.measures import EVALUATION_SEED, Evaluation, Figures, standard_error, yardsticks
 from ito_lab.problems.policies import Policy, RangeWatch, batch_policy
-from ito_lab.problems.presets import read_presets
+from ito_lab.problems.presets import own_id, read_presets
 from ito_lab.rendering import terminal_table, with_error
 
 if TYPE_CHECKING:
@@ -49,10 +49,16 @@ class Problem:
     """
 
     takes_prices: ClassVar[bool] = False
-    has_paper_families: ClassVar[bool] = False  # whether our agents know the form of its solution
+    first_release_arguments: ClassVar[dict[str, Any]] = {}  # defaults that what it stored keeps, though they changed
 
     def __init__(self, env: Any, new_env: Callable[[], Any]) -> None:
         self.env, self.new_env, self.metadata = env, new_env, env.metadata
+        self.own_id = own_id(env)
+
+    @property
+    def has_paper_families(self) -> bool:
+        """Whether our agents know the form of its solution."""
+        return bool(self.metadata.get("task"))
 
     @property
     def has_continuous_actions(self) -> bool:
@@ -80,7 +86,7 @@ class Problem:
 
     @functools.cached_property
     def presets(self) -> dict[str, Any]:
-        return read_presets(self.metadata.get("task"))
+        return read_presets(self.own_id)
 
     def defaults(self, agent: str, action_scale: float | None = None) -> dict[str, Any]:
         """The settings that an agent has here, unless it is given others."""

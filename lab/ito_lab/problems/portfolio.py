@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def _simulate(env: MeanVarianceEnv, optimum: Any, policy: Policy, episodes: int,
 
 class Portfolio(Problem):
     takes_prices = True
-    has_paper_families = True
+    first_release_arguments: ClassVar[dict[str, Any]] = {"max_action": 100.0}
 
     def __init__(self, env: Any, new_env: Callable[[], Any]) -> None:
         super().__init__(env, new_env)

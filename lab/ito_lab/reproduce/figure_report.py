@@ -120,4 +120,13 @@ def figure_report(plan: Plan, results: Mapping[str, Data]) -> Report:
     ]
     shown = [[row[name] for name in _SHOWN] for row in rows]
     header = [name.replace("_", " ") for name in _SHOWN]
-    return Report(plan, rows, header, shown, notes, partial(_plot, plan, curves, counts), {"curves.csv": curves})
+    return Report(
+        plan=plan,
+        summary=rows,
+        header=header,
+        shown=shown,
+        notes=notes,
+        plot=partial(_plot, plan, curves, counts),
+        diverged=diverged,
+        more_tables={"curves.csv": curves},
+    )

@@ -14,26 +14,27 @@ from ito_lab.reproduce.printed import CELLS, Cell
 from ito_lab.reproduce.runs import Data
 from ito_lab.study import Run
 
+OTHER_AGENT = "newton"  # it has the paper's families too, so its policies have exact values
 MOST_RESTARTS = 3
 MOST_RUNS = 100_000
 
 
 @dataclass(frozen=True)
 class Protocol:
-    """`runs` and `newton_runs` are the default numbers of runs, chosen to take a few minutes on two cores."""
+    """`runs` and `other_runs` are the default numbers of runs of its `agent` and of ours: a few minutes' worth."""
 
     agent: str
     table: int | None
     windows: str | None
     runs: int
-    newton_runs: int
+    other_runs: int
 
 
 PROTOCOLS = {
-    "table1": Protocol("emv", 1, "random", runs=2, newton_runs=10),
-    "table2": Protocol("offline", 2, "random", runs=2, newton_runs=10),
-    "table3": Protocol("online", 3, "sequential", runs=100, newton_runs=10),
-    "figure1": Protocol("ergodic", None, None, runs=20, newton_runs=100),
+    "table1": Protocol("emv", 1, "random", runs=2, other_runs=10),
+    "table2": Protocol("offline", 2, "random", runs=2, other_runs=10),
+    "table3": Protocol("online", 3, "sequential", runs=100, other_runs=10),
+    "figure1": Protocol("ergodic", None, None, runs=20, other_runs=100),
 }
 
 
@@ -59,8 +60,8 @@ class Plan:
         """Fill in the paper's agent and the agent's budget, and refuse what no run could do."""
         protocol, settings = PROTOCOLS[experiment], settings or {}
         agent = agent or protocol.agent
-        if agent not in (protocol.agent, "newton"):
-            raise ValueError(f"{experiment} takes --agent {protocol.agent} or --agent newton, not {agent!r}.")
+        if agent not in (protocol.agent, OTHER_AGENT):
+            raise ValueError(f"{experiment} takes --agent {protocol.agent} or --agent {OTHER_AGENT}, not {agent!r}.")
         if "copies" in settings:
             raise ValueError("The paper's protocol has one copy of the environment. Leave out --set copies.")
         [first] = cls(experiment, agent, 1, seed, settings).runs(1, CELLS[:1] if protocol.table else ())
@@ -84,7 +85,7 @@ class Plan:
 
     @property
     def default_runs(self) -> int:
-        return self.protocol.newton_runs if self.agent == "newton" else self.protocol.runs
+        return self.protocol.runs if self.agent == self.protocol.agent else self.protocol.other_runs
 
     @property
     def default_folder(self) -> Path:
@@ -94,9 +95,9 @@ class Plan:
 
     @property
     def restarts(self) -> int:
-        """A step size that the user chose is kept, and Newton has none."""
+        """A step size that the user chose is kept, and only the paper's agents have one."""
         chosen = any(key.endswith("learning_rate") and not key.startswith("multiplier") for key in self.settings)
-        return 0 if chosen or self.agent == "newton" else MOST_RESTARTS
+        return 0 if chosen or self.agent != self.protocol.agent else MOST_RESTARTS
 
     def runs(self, count: int, cells: Sequence[Cell] = ()) -> list[Run]:
         """Every cell's first run comes before any second, so an interrupted study covers them evenly."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ito_lab.files import csv_text, write_atomically
+from ito_lab.files import csv_text, write_together
 from ito_lab.rendering import Rows, markdown_table, png, terminal_table
 from ito_lab.reproduce.plan import Plan
 from ito_lab.reproduce.runs import Data
@@ -30,6 +30,7 @@ class Report:
     shown: Rows
     notes: list[str]
     plot: Callable[[], "Figure"]
+    diverged: int
     more_tables: dict[str, list[Data]] = field(default_factory=dict)
 
     def text(self) -> str:
@@ -50,6 +51,5 @@ class Report:
             "report.md": "\n".join(parts),
             image: png(self.plot()),
         }
-        for name, content in contents.items():
-            write_atomically(folder / name, content)
+        write_together(folder, contents)
         return list(contents)

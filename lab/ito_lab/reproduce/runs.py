@@ -1,5 +1,6 @@
 """One run of a table or of the figure. These functions are what a study's workers call."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -15,6 +16,7 @@ Data = dict[str, Any]
 STEPS_A_YEAR = 252
 PATH_STEPS = 20 * STEPS_A_YEAR
 RESTART_DIVISOR = 4
+VARIANCE_FACTOR = 100
 CURVES = {
     "phi_1": "policy.slope",
     "phi_2": "policy.intercept",
@@ -62,6 +64,19 @@ def _terminal_wealth(market: MeanVarianceEnv, policy: solutions.AffinePolicy) ->
     return {"mean": wealth.mean, "variance": wealth.variance, "sharpe": wealth.sharpe}
 
 
+@functools.lru_cache(maxsize=64)
+def _widest_variance(mu: float, sigma: float) -> float:
+    market = MeanVarianceEnv(mu=mu, sigma=sigma)
+    best = solutions.mean_variance_value(market, solutions.mean_variance_optimum(market).policy.mean_action())
+    return VARIANCE_FACTOR * max(best.variance, 1.0)
+
+
+def has_diverged(result: Data, mu: float, sigma: float) -> bool:
+    """Parameters can stay finite under a policy that nobody could use: its variance is then far beyond the optimum's
+    and the square of the initial wealth, 1. Judging that here, and not in the run, also covers stored results."""
+    return bool(result["diverged"] or result["variance"] > _widest_variance(mu, sigma))
+
+
 def portfolio_run(arguments: Data) -> Data:
     """Learn from one path, and evaluate the mean action exactly in the market that made the path.
 
@@ -81,20 +96,22 @@ def portfolio_run(arguments: Data) -> Data:
             if restarts < arguments["restarts"]:
                 settings = {**settings, "learning_rate": agent.settings["learning_rate"] / RESTART_DIVISOR}
             continue
+        if getattr(agent, "failure", None):
+            break
         details = {"multiplier": agent.multiplier, "steps": agent.num_timesteps, "notes": agent.notes}
         return {"diverged": False, "restarts": restarts, **learned, **details, "plug_in": plug_in}
     return {"diverged": True, "restarts": arguments["restarts"], "plug_in": plug_in}
 
 
 def trajectory_run(arguments: Data) -> Data:
-    """Learn along one trajectory of the linear-quadratic task. An unstable final policy counts as diverged."""
+    """Learn along one trajectory of the linear-quadratic task. An unstable final policy, or none, counts as diverged."""
     agent, env = new_agent(arguments), ErgodicLQEnv()
     try:
         _learn(agent, arguments["steps"])
     except DivergenceError:
         return {"diverged": True}
     reward = solutions.linear_quadratic_value(env, mean_action(agent)).average_reward
-    if not np.isfinite(reward):
+    if not np.isfinite(reward) or getattr(agent, "failure", None):
         return {"diverged": True}
     history = agent.history
     steps = history["steps"]

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from ito_envs import MeanVarianceEnv, solutions
 from ito_lab.reproduce.plan import Plan, by_cell
 from ito_lab.reproduce.printed import FIGURES, PRINTED_RUNS, ROUNDING, Cell, printed_table
-from ito_lab.reproduce.runs import Data
+from ito_lab.reproduce.runs import Data, has_diverged
 
 CONFIDENCE = 0.95
 NEAR = 0.05  # a figure is reproduced within this share of the printed one, or within sampling error
@@ -62,7 +62,7 @@ def _wealth(results: Sequence[Data], prefix: str = "") -> Data:
 
 def _row(plan: Plan, cell: Cell, results: Sequence[Data]) -> Data:
     assert plan.protocol.table is not None
-    (mu, sigma), finished = cell, [result for result in results if not result["diverged"]]
+    (mu, sigma), finished = cell, [result for result in results if not has_diverged(result, *cell)]
     market = MeanVarianceEnv(mu=mu, sigma=sigma)
     optimum = solutions.mean_variance_optimum(market)
     best = solutions.mean_variance_value(market, optimum.policy.mean_action())

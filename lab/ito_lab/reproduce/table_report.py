@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ito_lab.rendering import new_figure, plot_text
-from ito_lab.reproduce.plan import Plan
+from ito_lab.reproduce.plan import PROTOCOLS, Plan
 from ito_lab.reproduce.report import Report, title
-from ito_lab.reproduce.runs import RESTART_DIVISOR, Data
+from ito_lab.reproduce.runs import RESTART_DIVISOR, VARIANCE_FACTOR, Data
 from ito_lab.reproduce.summary import CONFIDENCE, NEAR, table_rows
 
 if TYPE_CHECKING:
@@ -59,8 +59,12 @@ def _notes(plan: Plan, rows: list[Data]) -> list[str]:
             f"{RESTART_DIVISOR}."
         )
     if diverged := sum(row["diverged"] for row in rows):
-        notes.append(f"{diverged} run(s) diverged. They are left out of the averages, and their cells count as missed.")
-    if plan.agent == "emv":
+        notes.append(
+            f"{diverged} run(s) diverged: they overflowed, found no solution, or ended with a variance above "
+            f"{VARIANCE_FACTOR} times both the optimum's and 1. They are left out of the averages, and their cells "
+            "count as missed."
+        )
+    if plan.agent == PROTOCOLS["table1"].agent:
         source = "--set sign" if plan.settings.get("sign") else "each run's training data"
         notes.append(f"EMV cannot learn the sign of the market's Sharpe ratio. It took it from {source}.")
     return notes
@@ -108,4 +112,12 @@ def _plot(plan: Plan, rows: list[Data]) -> "Figure":
 
 def table_report(plan: Plan, results: Mapping[str, Data]) -> Report:
     rows = table_rows(plan, results)
-    return Report(plan, rows, _HEADER, [_shown(row) for row in rows], _notes(plan, rows), partial(_plot, plan, rows))
+    return Report(
+        plan=plan,
+        summary=rows,
+        header=_HEADER,
+        shown=[_shown(row) for row in rows],
+        notes=_notes(plan, rows),
+        plot=partial(_plot, plan, rows),
+        diverged=sum(row["diverged"] for row in rows),
+    )
