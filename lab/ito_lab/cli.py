@@ -19,6 +19,8 @@ _COLOUR_CODE = re.compile("\x1b\\[[0-9;]*m")  # Gymnasium colours its warnings, 
 COMMANDS = {
     "train": "train an agent and report it beside the optimum",
     "evaluate": "evaluate a trained run, optionally in another environment",
+    "envs": "list the problems, a line each",
+    "solve": "find a problem's optimum, its value and a plot",
     "reproduce": "reproduce one of the paper's tables or its figure",
     "compare": "compare our agents with Stable-Baselines3's",
     "prices": "print a price file as a clean CSV table",

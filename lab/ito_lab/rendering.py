@@ -32,7 +32,11 @@ def cell_text(value: Any) -> str:
 
 def with_error(value: float | None, error: float | None) -> str:
     """A figure and its standard error, in characters that every terminal has."""
-    return cell_text(value) if value is None or not error else f"{cell_text(value)} +- {error:.2g}"
+    return (
+        cell_text(value)
+        if value is None or not error or error < 1e-12 * abs(value)
+        else f"{cell_text(value)} +- {error:.2g}"
+    )
 
 
 def terminal_table(header: Sequence[str], rows: Rows) -> str:

@@ -10,6 +10,8 @@ from ito_lab.compare.entrants import UNTUNED, stored_kind
 from ito_lab.compare.plan import CHECKPOINTS
 from ito_lab.compare.results import LOWER_IS_BETTER, Cell, Comparison
 from ito_lab.compare.statistics import Estimate
+from ito_lab.problems.general import LEARNT
+from ito_lab.problems.plots import policy_figure
 from ito_lab.rendering import new_figure, plot_text
 
 if TYPE_CHECKING:
@@ -104,6 +106,22 @@ def curves_figure(comparison: Comparison, dt: float | None) -> "Figure":
     for axes, against in zip(panels, ("steps", "seconds"), strict=True):
         _draw_curves(axes, comparison, comparison.at(dt), against)
     return _with_legend(figure)
+
+
+def policies_figure(comparison: Comparison) -> "Figure | None":
+    """Each agent's middle run at the smallest time step, beside the optimum. None if no run stored its policy."""
+    curves: list[Any] = []
+    benchmark: list[Any] = []
+    cells = comparison.at(comparison.time_steps[-1])
+    for cell in cells:
+        if runs := sorted((run for run in cell.runs if run.get("policy")), key=lambda run: run["curve"][-1]["score"]):
+            stored = runs[len(runs) // 2]["policy"]
+            curves += [{**curve, "name": cell.agent} for curve in stored if curve["name"] == LEARNT]
+            benchmark = [curve for curve in stored if curve["name"] != LEARNT]
+    colours = {cell.agent: colour_of(cell.agent) for cell in cells}
+    return (
+        policy_figure([*curves, *benchmark], "The mean action of each agent's middle run", colours) if curves else None
+    )
 
 
 def sweep_figure(comparison: Comparison) -> "Figure":

@@ -1,12 +1,15 @@
 """What a comparison shows: a table for the terminal, CSV files, a plot and a page."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ito_lab.compare import plots
 from ito_lab.compare.results import Cell, Comparison
 from ito_lab.files import csv_text, write_together
 from ito_lab.rendering import Page, Rows, png, terminal_table, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SPENT = ("steps", "seconds", "cpu_seconds")
 _METHOD = (
@@ -54,7 +57,7 @@ def terminal_text(comparison: Comparison) -> str:
     return "\n\n".join(parts)
 
 
-def page(comparison: Comparison) -> str:
+def page(comparison: Comparison, policies: "Figure | None") -> str:
     settings = comparison.settings
     page = Page(f"Agents compared on {settings['env']}")
     arguments = ", ".join(f"{key}={value}" for key, value in settings["env_arguments"].items())
@@ -72,6 +75,9 @@ def page(comparison: Comparison) -> str:
         if comparison.yardsticks:
             page.table(*_yardstick_table(comparison.at(dt), comparison.yardsticks))
         page.figure(plots.curves_figure(comparison, dt), "Learning curves against steps and against wall time")
+    if policies is not None:
+        page.heading("Policies")
+        page.figure(policies, "Each agent's mean action against the state")
     if warnings := comparison.warnings():
         page.heading("Warnings")
         for warning in warnings:
@@ -80,7 +86,7 @@ def page(comparison: Comparison) -> str:
 
 
 def write_report(comparison: Comparison, folder: Path) -> None:
-    """Write summary.csv, curves.csv, headline.png and report.html. All are derived from the stored runs."""
+    """Write summary.csv, curves.csv, headline.png, policy.png and report.html. All are derived from the stored runs."""
     key = "share_missed" if comparison.score == "share_missed" else "score"
     points = [
         [cell.agent, cell.dt, run["seed"], *(point[name] for name in (*_SPENT, key))]
@@ -89,10 +95,13 @@ def write_report(comparison: Comparison, folder: Path) -> None:
         for point in run["curve"]
     ]
     rows = comparison.rows()
-    files = {
+    policies = plots.policies_figure(comparison)
+    files: dict[str, Any] = {
         "summary.csv": csv_text(list(rows[0]), [row.values() for row in rows]),
         "curves.csv": csv_text(["agent", "dt", "seed", *_SPENT, comparison.score], points),
         "headline.png": png(plots.headline_figure(comparison)),
-        "report.html": page(comparison),
+        "report.html": page(comparison, policies),
     }
+    if policies is not None:
+        files["policy.png"] = png(policies)
     write_together(folder, files)

@@ -1,12 +1,12 @@
 """One run of a comparison: an agent learns from one seed, and is evaluated along the way."""
 
+import contextlib
 import functools
 import json
 import math
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -27,7 +27,7 @@ class Stopwatch:
     def __init__(self) -> None:
         self.seconds = self.cpu_seconds = 0.0
 
-    @contextmanager
+    @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         wall, cpu = time.perf_counter(), time.process_time()
         try:
@@ -94,4 +94,7 @@ def run_trial(arguments: Data) -> Data:
         return {**result, "figures": evaluation.figures, "failure": " ".join(evaluation.warnings) or evaluation.method}
     if kind.is_baseline:
         evaluation.figures |= problem.stand_in_figures(agent.settings["discount_rate"])
+    if len(marks) > 1:  # a report with learning curves also draws the policies
+        with contextlib.suppress(FloatingPointError):
+            result["policy"] = problem.curves(agent, reference, middle_only=True)
     return {**result, "figures": evaluation.figures, "warnings": [*agent.notes, *evaluation.warnings], "failure": None}

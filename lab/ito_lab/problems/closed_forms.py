@@ -23,14 +23,6 @@ def is_unchanged(env: Any, kind: type) -> bool:
     return is_pure(env) and type(env.unwrapped) is kind and not env.metadata.get("irregular_steps")
 
 
-def check_exact(asked: bool | None, is_exact: bool) -> None:
-    if asked and not is_exact:
-        raise ValueError(
-            "Only an affine policy has an exact value, on one of the paper's two tasks and where no bound on actions "
-            "binds. Leave out exact=True."
-        )
-
-
 def log_variances(covariance: np.ndarray) -> Any:
     """As the Gaussian families hold them: each entry's variance given the earlier entries."""
     return 2 * np.log(np.diag(np.linalg.cholesky(covariance))) if covariance.any() else []

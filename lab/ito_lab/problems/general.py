@@ -3,15 +3,18 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from gymnasium.spaces import Box
 
-from ito_lab.problems.episodes import Episodes, play
-from ito_lab.problems.measures import EVALUATION_SEED, Evaluation, Figures, standard_error, yardsticks
-from ito_lab.problems.policies import Policy, RangeWatch, batch_policy
+from ito_envs import solutions
+from ito_lab.problems import plots
+from ito_lab.problems.measures import EVALUATION_SEED, Evaluation, Figures
+from ito_lab.problems.policies import RangeWatch, batch_policy
 from ito_lab.problems.presets import own_id, read_presets
+from ito_lab.problems.simulation import Request, by_episodes, by_solver, is_scorable
+from ito_lab.problems.slices import Curve, Slice, slices_along
 from ito_lab.rendering import terminal_table, with_error
 
 if TYPE_CHECKING:
@@ -20,24 +23,10 @@ if TYPE_CHECKING:
 MOST_EPISODES = 1_000_000
 MOST_STEPS_OF_A_PATH = 2_000_000
 FEW_EPISODES = 128
+LEARNT = "learnt"
 
-_EPISODES = 100  # of an environment that can only be stepped copy by copy
-_UNDISCOUNTED_EPISODES = 20
 _SIGNIFICANT = 2.0  # standard errors
 _OBJECTIVES = {"episodic": "total reward", "discounted": "discounted reward", "ergodic": "average reward"}
-
-
-@dataclass(frozen=True)
-class Request:
-    """What to evaluate, and how. With `brief`, figures that take a simulation of their own are left out."""
-
-    agent: Any
-    policy: Policy
-    reference: Policy | None
-    exact: bool | None
-    episodes: int | None
-    seed: int
-    brief: bool
 
 
 class Problem:
@@ -136,6 +125,11 @@ class Problem:
             brief=brief,
         )
         result = self._measure(request)
+        if exact and result.method != "exact":
+            raise ValueError(
+                "Only an affine policy has an exact value, on one of the paper's two tasks and where no bound on "
+                "actions binds. Leave out exact=True."
+            )
         if isinstance(policy, RangeWatch):
             result.warnings += policy.warnings()
         if untrained is not None:
@@ -146,28 +140,9 @@ class Problem:
         return result
 
     def _measure(self, request: Request) -> Evaluation:
-        return self._by_returns(request)
-
-    def _by_returns(self, request: Request) -> Evaluation:
-        """An environment that declares no time step has no objective but the sum of its rewards."""
-        episodes = request.episodes or _EPISODES
-        played = play(self.new_env, request.policy, episodes, request.seed)
-        returns = played.returns
-        figures = self._return_figures(played) | yardsticks(returns.mean(), standard_error(returns))
-        if request.reference is not None:
-            others = play(self.new_env, request.reference, episodes, request.seed).returns
-            regrets = others - returns
-            figures |= {"regret": float(regrets.mean()), "regret_error": standard_error(regrets)}
-            figures["reference_objective"] = float(others.mean())
-        return Evaluation(figures, f"{episodes} episodes, undiscounted")
-
-    def _return_figures(self, played: Episodes) -> Figures:
-        return {
-            "mean_return": float(played.returns.mean()),
-            "mean_return_error": standard_error(played.returns),
-            "average_reward": float(played.returns.sum() / played.time) if self.metadata.get("dt") else None,
-            "optimal_average_reward": None,
-        }
+        if not is_scorable(self.env, request.episodes):
+            return by_episodes(self.new_env, request)
+        return by_solver(self.env, self.new_env, request)
 
     def _merit(self, figures: Figures) -> tuple[str, float, float]:
         """The name, value and standard error of the figure that tells which of two policies is better."""
@@ -225,6 +200,35 @@ class Problem:
         target = (self.metadata.get("constraint") or {}).get("target")
         return {} if target is None else {"terminal_mean": target}
 
+    @functools.cached_property
+    def solution(self) -> solutions.Solution | None:
+        """The optimum, where it can be found."""
+        try:
+            return solutions.solve(self.env)
+        except solutions.Unsolvable:
+            return None
+
+    @functools.cached_property
+    def optimal_slices(self) -> list[Slice]:
+        """Cuts through the states that the optimum visits."""
+        return list(slices_along(self.env, self.new_env, batch_policy(self.solution, self.env)))
+
+    def curves(self, agent: Any, reference: Any = None, *, middle_only: bool = False) -> list[Curve]:
+        """The agent's mean action beside the optimum's or the reference's, where those go. Empty without boxes."""
+        if not (self.has_continuous_actions and isinstance(self.env.observation_space, Box)):
+            return []
+        name, best = (plots.REFERENCE, reference) if self.solution is None else (plots.OPTIMUM, self.solution)
+        actors = {LEARNT: agent} if best is None else {LEARNT: agent, name: best}
+        policies = {label: batch_policy(actor, self.env) for label, actor in actors.items()}
+        leader = list(policies.values())[-1]
+        slices = self.optimal_slices if self.solution else slices_along(self.env, self.new_env, leader)
+        chosen = [each for each in slices if each.is_middle or not middle_only]
+        return [each.curve(label, policy) for each in chosen for label, policy in policies.items()]
+
     def plots(self, agent: Any, evaluation: Evaluation, reference: Any = None) -> dict[str, "Figure"]:
         """Figures of the result, by file name."""
-        return {}
+        try:
+            curves = self.curves(agent, reference)
+        except FloatingPointError:  # an unstable policy, which the evaluation has reported
+            return {}
+        return {"policy.png": plots.policy_figure(curves, "The learnt mean action")} if curves else {}

@@ -7,10 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ito_envs import ErgodicLQEnv, solutions
-from ito_lab.problems.closed_forms import check_exact, is_unchanged, log_variances, power_of_two
-from ito_lab.problems.general import Problem, Request
+from ito_lab.problems.closed_forms import is_unchanged, log_variances, power_of_two
+from ito_lab.problems.general import Problem
 from ito_lab.problems.measures import Evaluation, Figures, standard_error, tail_warnings, yardsticks
 from ito_lab.problems.policies import Policy, affine_policy
+from ito_lab.problems.simulation import Request
 from ito_lab.problems.stand_in import discount_regret
 
 _PATHS, _PATHS_TO_WATCH_THE_BOUND = 512, 32
@@ -113,7 +114,6 @@ class LinearQuadratic(Problem):
             value == -math.inf
             or not _simulate(core, optimum, policy, _PATHS_TO_WATCH_THE_BOUND, request.seed).clipped_share
         )
-        check_exact(request.exact, is_exact)
         if is_exact:
             error, result = None, Evaluation({}, "exact")
         else:

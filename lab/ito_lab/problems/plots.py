@@ -1,13 +1,53 @@
 """Figures of a policy and of what it achieves."""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ito_lab.rendering import new_figure
+from ito_lab.problems.slices import Curve
+from ito_lab.rendering import new_figure, plot_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+BENCHMARKS = OPTIMUM, REFERENCE = "optimum", "reference"
+
+
+def policy_figure(
+    curves: Sequence[Curve], title: str, colours: Mapping[str, str] | None = None, last_row: str | None = None
+) -> "Figure":
+    """A column for each state variable and a row for each action. The optimum or the reference is dashed.
+
+    A curve's colour is that of its name in `colours`, or else that of its level. `last_row` renames the last row.
+    """
+    states = list(dict.fromkeys(curve["state"] for curve in curves))
+    rows = len(curves[0]["values"][0])
+    actions = rows - (last_row is not None)
+    labels = [*(["action"] if actions == 1 else [f"action[{row}]" for row in range(actions)]), last_row or ""]
+    figure = new_figure(max(6.5, 3.6 * len(states)), 2.7 * rows + 1.0)
+    panels = figure.subplots(rows, len(states), squeeze=False, sharex="col", sharey="row")
+    for column, state in enumerate(states):
+        own = [curve for curve in curves if curve["state"] == state]
+        levels = list(dict.fromkeys(curve["level"] for curve in own))
+        for row, axes in enumerate(panels[:, column]):
+            for curve in own:
+                name, level = curve["name"], curve["level"]
+                axes.plot(
+                    curve["x"],
+                    np.array(curve["values"], dtype=float)[:, row],
+                    "--" if name in BENCHMARKS else "-",
+                    color=f"C{levels.index(level)}" if colours is None else colours.get(name, "black"),
+                    label=plot_text(f"{name}, {level}" if level else name),
+                )
+            axes.grid(alpha=0.25)
+            panels[row, 0].set_ylabel(labels[row])
+        panels[-1, column].set_xlabel(state if len(states) == 1 else f"{state} (the others at typical values)")
+        if column == 0 or levels[0] != curves[0]["level"]:
+            panels[0, column].legend(fontsize="small")
+    figure.suptitle(plot_text(title))
+    return figure
 
 
 def wealth_figure(wealth: np.ndarray, mean: float, target: float) -> "Figure":

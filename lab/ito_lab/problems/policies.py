@@ -30,7 +30,7 @@ def batch_policy(actor: Any, env: Any) -> Policy:
     def one_by_one(observations: np.ndarray) -> np.ndarray:
         return np.array([act(row).reshape(shape) for row in observations])
 
-    if hasattr(actor, "engine"):  # our agents and baselines
+    if isinstance(actor, solutions.Solution) or hasattr(actor, "engine"):  # ours, or a baseline
         return at_once
     first = env.reset(seed=0)[0]
     try:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ import numpy as np
 from ito_envs import DiffusionVectorEnv, MeanVarianceEnv, solutions
 from ito_envs.solutions.mean_variance import return_moments
 from ito_lab.problems import plots
-from ito_lab.problems.closed_forms import check_exact, is_unchanged, log_variances, power_of_two
+from ito_lab.problems.closed_forms import is_unchanged, log_variances, power_of_two
 from ito_lab.problems.episodes import play
-from ito_lab.problems.general import Problem, Request
+from ito_lab.problems.general import Problem
 from ito_lab.problems.measures import Evaluation, Figures, standard_error, tail_warnings, yardsticks
 from ito_lab.problems.policies import Policy, affine_policy
+from ito_lab.problems.simulation import Request
 from ito_lab.rendering import with_error
 
 if TYPE_CHECKING:
@@ -121,7 +123,9 @@ class Portfolio(Problem):
             result = self._through_step(request)
         else:
             result = self._on_market(request) if self._core.returns is None else self._on_history(request)
-        check_exact(request.exact, result.method == "exact")
+        if result.figures["objective"] is None and self.solution is not None:
+            scored = super()._measure(replace(request, brief=True)).figures
+            result.figures |= {name: scored[name] for name in yardsticks(None, None)}
         if result.figures["sharpe"] is None:
             result.warnings.append("Terminal wealth does not vary under the mean action, so it has no Sharpe ratio.")
         return result

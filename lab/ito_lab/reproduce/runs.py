@@ -104,7 +104,7 @@ def portfolio_run(arguments: Data) -> Data:
 
 
 def trajectory_run(arguments: Data) -> Data:
-    """Learn along one trajectory of the linear-quadratic task. An unstable final policy, or none, counts as diverged."""
+    """Learn along one trajectory of the linear-quadratic task. A run without a stable policy counts as diverged."""
     agent, env = new_agent(arguments), ErgodicLQEnv()
     try:
         _learn(agent, arguments["steps"])

@@ -1,0 +1,115 @@
+"""`itogym solve`: a problem's optimum, its value and a plot."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ito_envs import solutions
+from ito_lab import user_code
+from ito_lab.commands.options import add_json, add_reference, add_settings
+from ito_lab.environments import short_name
+from ito_lab.files import claimed_folder, csv_text, json_text, write_together
+from ito_lab.problems import Problem, open_problem, plots
+from ito_lab.rendering import cell_text, png, terminal_table, with_error
+
+if TYPE_CHECKING:
+    from ito_lab.problems.slices import Curve
+
+FORMAT_VERSION = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("env_id", metavar="ENV", help="a registered id, or problem.py:make")
+    add_settings(parser, "--env", "an argument of the environment, such as dt=0.05")
+    add_reference(parser)
+    parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to write (default: a new one under runs/)")
+    add_json(parser)
+
+
+def _best(problem: Problem, reference: Any) -> tuple[dict[str, Any], "list[Curve]"]:
+    """The figures and the curves of the optimum, or of the reference where there is no optimum."""
+    try:
+        solution = solutions.solve(problem.env)
+    except solutions.Unsolvable as reason:
+        if reference is None:
+            raise ValueError(
+                f"{reason} To measure against a policy of your own instead, pass --reference FILE.py:NAME."
+            ) from None
+        curves = [{**curve, "name": plots.REFERENCE} for curve in problem.curves(reference)]
+        return {"optimal_objective": None, "method": f"There is no optimum. {reason}"}, curves  # type: ignore[return-value]
+
+    def actions_and_value(observations: np.ndarray) -> np.ndarray:
+        return np.column_stack([solution.predict(observations)[0][:, :2], solution.value(observations)])
+
+    found = {
+        "optimal_objective": solution.objective,
+        "solver_error": solution.error,
+        "multiplier": solution.multiplier,
+        "method": solution.method,
+    }
+    return found, [each.curve(plots.OPTIMUM, actions_and_value) for each in problem.optimal_slices]
+
+
+def _others(problem: Problem, reference: Any) -> dict[str, dict[str, Any]]:
+    """The scores of the plain policy and of the reference."""
+    policies = {"reference": reference}
+    if problem.solution is not None:
+        policies["plain"] = solutions.plain_policy(problem.env)
+    names = ("objective", "objective_error", "regret", "regret_error", "share_missed", "share_missed_error")
+    scored = {
+        label: problem.evaluate(policy, brief=True).figures for label, policy in policies.items() if policy is not None
+    }
+    return {label: {name: figures[name] for name in names} for label, figures in scored.items()}
+
+
+def _text(env_id: str, problem: Problem, result: dict[str, Any]) -> str:
+    lines = [f"{env_id}: the objective is the {problem.objective_name}."]
+    if result["optimal_objective"] is None:
+        lines.append(result["method"])
+    else:
+        lines.append(
+            f"The optimum is {result['optimal_objective']:.6g}, to within {result['solver_error']:.2g}, "
+            f"by {result['method']}."
+        )
+    if result.get("multiplier") is not None:
+        lines.append(f"The multiplier that meets the constraint is {cell_text(result['multiplier'])}.")
+    names = ("objective", "regret", "share_missed")
+    rows = [
+        [label, *(with_error(figures[name], figures[f"{name}_error"]) for name in names)]
+        for label, figures in result["policies"].items()
+    ]
+    table = ["", terminal_table(["policy", "objective", "regret", "share missed"], rows)] if rows else []
+    return "\n".join([*lines, *table])
+
+
+def _table(curves: "list[Curve]", has_value: bool) -> str:
+    actions = [f"action[{index}]" for index in range(len(curves[0]["values"][0]) - has_value)]
+    rows = [
+        [curve["state"], curve["level"], x, *values]
+        for curve in curves
+        for x, values in zip(curve["x"], curve["values"], strict=True)
+    ]
+    return csv_text(["along", "at", "state", *actions, *(["value"] if has_value else [])], rows)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    env_arguments = dict(arguments.env)
+    problem = open_problem(arguments.env_id, env_arguments)
+    reference = None if arguments.reference is None else user_code.load(arguments.reference)
+    with claimed_folder(arguments.out, f"{short_name(arguments.env_id)}-solution") as folder:
+        best, curves = _best(problem, reference)
+        result = {"env": arguments.env_id, "env_arguments": env_arguments, **best}
+        result |= {"policies": _others(problem, reference), "folder": folder}
+        files: dict[str, Any] = {}
+        if curves:
+            has_value = problem.solution is not None
+            figure = plots.policy_figure(curves, arguments.env_id, last_row="value" if has_value else None)
+            files = {"policy.png": png(figure), "policy.csv": _table(curves, has_value)}
+        files["solution.json"] = json_text({"format_version": FORMAT_VERSION, **result})
+        write_together(folder, files)
+    if arguments.json:
+        print(json_text(result), end="")
+    else:
+        print(f"{_text(arguments.env_id, problem, result)}\n\nSaved in {folder}: {', '.join(files)}")
