@@ -1,23 +1,29 @@
-"""Choose the settings that `itogym compare` uses. Every agent gets six candidates on two seeds of its own.
+"""Choose the settings that `itogym compare` uses, on seeds of their own.
 
-    python benchmarks/tune.py --out runs/tuning [--agents ppo,sac] [--jobs N]
+    python benchmarks/tune.py            six candidates for every agent, on the paper's two tasks
+    python benchmarks/tune.py --suite    the search of suite_search.py, for PPO and SAC on every problem
 
 The winners go to lab/ito_lab/problems/presets/, and every candidate's score to scores.csv in the folder.
+Repeat the command to resume it.
 """
 
 import argparse
+import json
 import math
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+import suite_search
 from ito_lab.agents import agent_kind
 from ito_lab.commands.study_options import add_study_options
+from ito_lab.compare import suite
 from ito_lab.compare.entrants import Entrant
 from ito_lab.compare.plan import FIRST_TUNING_SEED, simulated_time, trial_arguments
+from ito_lab.compare.results import LOWER_IS_BETTER
 from ito_lab.compare.trial import run_trial
 from ito_lab.files import csv_text, json_text, write_atomically
-from ito_lab.problems import open_problem, presets
+from ito_lab.problems import open_problem, presets, suite_ids
 from ito_lab.rendering import terminal_table
 from ito_lab.study import Run, run_study
 
@@ -174,55 +180,78 @@ CANDIDATES: dict[str, dict[str, list[Data]]] = {
 }
 
 
-def tune(env_id: str, names: list[str], folder: Path, **where: Any) -> tuple[Data, list[list[Any]]]:
-    """The best candidate of each agent by its mean score, and a row for every candidate."""
+def store(env_id: str, search: str, steps: int, winners: dict[str, Data]) -> None:
+    stored = {"format_version": presets.FORMAT_VERSION, **presets.read_presets(env_id)}
+    agents = {**stored.get(search, {}).get("agents", {}), **winners}
+    stored[search] = {"dt": open_problem(env_id, {}).metadata["dt"], "steps": steps, "agents": agents}
+    write_atomically(presets.FOLDER / f"{env_id}.json", json_text(stored))
+
+
+def tune(env_id: str, names: list[str], folder: Path, **where: Any) -> list[list[Any]]:
+    """Store the best candidate of each agent by its mean score, and return a row for every candidate."""
     problem = open_problem(env_id, {})
-    score, dt = problem.score, problem.metadata["dt"]
-    steps = round(simulated_time(problem, None) / dt)
+    score, steps = problem.score, round(simulated_time(problem, None) / problem.metadata["dt"])
     runs = []
     for name in names:
         assert len(CANDIDATES[env_id][name]) == CANDIDATES_EACH, f"{name} has another budget than the rest"
         agent, fixed = agent_kind(name).spelt_out()
         for index, settings in enumerate(CANDIDATES[env_id][name]):
-            arguments = trial_arguments(
-                env_id, {}, score, Entrant(name, agent, {**fixed, **settings}, "given"), steps, 1, {}
-            )
+            who = Entrant(name, agent, {**fixed, **settings}, "given")
+            arguments = trial_arguments(env_id, {}, score, who, steps, checkpoints=1, labels={})
             runs += [Run(f"{name} {index} {seed}", {**arguments, "seed": seed}) for seed in SEEDS]
     results = run_study(folder / env_id, {"env": env_id, "steps": steps}, runs, run_trial, **where)
 
-    sign, chosen, rows = -1 if score == "regret" else 1, {}, []
+    sign, chosen, rows = -1 if score in LOWER_IS_BETTER else 1, {}, []
     for name in names:
         scores = [
             [results[f"{name} {index} {seed}"]["figures"].get(score) for seed in SEEDS]
             for index in range(CANDIDATES_EACH)
         ]
-        merits = [-math.inf if None in each else sign * fmean(each) for each in scores]
-        best = merits.index(max(merits))
+        means = [None if None in each else fmean(each) for each in scores]
+        best = max(range(CANDIDATES_EACH), key=lambda index: -math.inf if means[index] is None else sign * means[index])
         chosen[name] = CANDIDATES[env_id][name][best]
-        rows += [[env_id, name, index, index == best, score, *each] for index, each in enumerate(scores)]
-    return {"task": env_id, "dt": dt, "steps": steps, "agents": chosen}, rows
+        for index, settings in enumerate(CANDIDATES[env_id][name]):
+            rows.append([env_id, name, index == best, score, means[index], json.dumps(settings)])
+    store(env_id, "tuned", steps, chosen)
+    return rows
+
+
+def tune_suite(ids: list[str], names: list[str], folder: Path, **where: Any) -> list[list[Any]]:
+    """Store the winners of `suite_search`, and return a row for every candidate."""
+    shared = {"steps": suite.STEPS, "seed": FIRST_TUNING_SEED}
+    runs = [Run(f"{env_id} {name}", {"env": env_id, "agent": name, **shared}) for env_id in ids for name in names]
+    results = run_study(folder / suite.NAME, shared, runs, suite_search.search, **where)
+    rows = []
+    for run in runs:
+        env_id, name, found = run.arguments["env"], run.arguments["agent"], results[run.name]
+        store(env_id, suite.NAME, suite.STEPS, {name: found["settings"]})
+        for each in found["candidates"]:
+            is_chosen = each["settings"] == found["settings"]
+            rows.append([env_id, name, is_chosen, "share_missed", each["share_missed"], json.dumps(each["settings"])])
+    return rows
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--env", choices=CANDIDATES, help="tune on this environment only")
+    parser.add_argument("--suite", action="store_true", help="tune the suite's baselines")
+    parser.add_argument("--env", action="append", help="tune on this environment only; may be repeated")
     parser.add_argument("--agents", type=lambda text: text.split(","), help="tune only these")
     add_study_options(parser)
     arguments = parser.parse_args()
-    known = {name for agents in CANDIDATES.values() for name in agents}
-    if unknown := set(arguments.agents or ()) - known:
-        parser.error(f"there are no candidates for {', '.join(unknown)}; choose from {', '.join(sorted(known))}")
-    folder, rows = arguments.out or Path("runs/tuning"), []
-    for env_id in [arguments.env] if arguments.env else CANDIDATES:
-        names = [name for name in CANDIDATES[env_id] if name in (arguments.agents or known)]
-        found, more = tune(env_id, names, folder, jobs=arguments.jobs, scheduler=arguments.scheduler)
-        stored = presets.read_presets(task := found.pop("task"))
-        stored["tuned"].update(found, agents={**stored["tuned"]["agents"], **found["agents"]})
-        write_atomically(presets.FOLDER / f"{task}.json", json_text(stored))
-        rows += more
-    header = ["env", "agent", "candidate", "chosen", "score", *(f"seed_{seed}" for seed in SEEDS)]
+    known = dict.fromkeys(suite_ids(), suite_search.START) if arguments.suite else CANDIDATES
+    agents = list(dict.fromkeys(name for each in known.values() for name in each))
+    for asked, choices in ((arguments.env, known), (arguments.agents, agents)):
+        if unknown := set(asked or ()) - set(choices):
+            parser.error(f"there are no candidates for {', '.join(unknown)}; choose from {', '.join(choices)}")
+    ids, names = arguments.env or list(known), arguments.agents or agents
+    folder, where = arguments.out or Path("runs/tuning"), {"jobs": arguments.jobs, "scheduler": arguments.scheduler}
+    if arguments.suite:
+        rows = tune_suite(ids, names, folder, **where)
+    else:
+        rows = [row for each in ids for row in tune(each, [n for n in names if n in known[each]], folder, **where)]
+    header = ["env", "agent", "chosen", "score", "value", "settings"]
     write_atomically(folder / "scores.csv", csv_text(header, rows))
-    print(terminal_table(header, rows))
+    print(terminal_table(header[:-1], [row[:-1] for row in rows]))
 
 
 if __name__ == "__main__":

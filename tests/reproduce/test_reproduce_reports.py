@@ -62,7 +62,7 @@ def test_diverged_runs_are_counted_and_left_out_on_both_sides():
     assert (row["median_mean"], row["max_mean"]) == (1.4, 4.0)
     assert [row["sharpe"], row["sharpe_sd"], row["ratio_to_plug_in"]] == pytest.approx([2.1, 0.1, 1.05])
     assert row["optimal_sharpe"] == pytest.approx(math.sqrt(math.exp(1.4**2) - 1), rel=0.01)
-    assert "1 run(s) diverged." in report.text()
+    assert "1 run(s) diverged:" in report.text()
 
 
 def test_awkward_cells_still_give_every_file(tmp_path):
