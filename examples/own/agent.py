@@ -32,13 +32,13 @@ class RandomSearch:
         return total
 
     def learn(self, total_timesteps):
-        """Try a random change, and keep it if it does better on the same noise."""
+        """Try a random change and its opposite on the same noise, and move a little towards the better one."""
         end = self.num_timesteps + total_timesteps
         while self.num_timesteps < end:
-            changed = self.weights + self.spread * self.rng.standard_normal(self.weights.shape)
+            change = self.spread * self.rng.standard_normal(self.weights.shape)
             seed = int(self.rng.integers(2**31))
-            if self._play(changed, seed) > self._play(self.weights, seed):
-                self.weights = changed
+            gain = self._play(self.weights + change, seed) - self._play(self.weights - change, seed)
+            self.weights = self.weights + np.sign(gain) * change / 3
         return self
 
     def predict(self, observation, deterministic=True):

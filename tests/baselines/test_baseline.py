@@ -1,7 +1,9 @@
 import json
 import math
+import random
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -91,12 +93,13 @@ def test_the_discount_matches_the_time_step(env_id, arguments, settings, discoun
 
 
 def test_two_calls_equal_one_and_leave_the_global_generators_alone():
-    outside = torch.get_rng_state()
+    outside, pythons = torch.get_rng_state(), random.getstate()
     whole, halves, other = quick("sac").learn(600), quick("sac").learn(300), quick("sac", seed=1).learn(600)
     halves.predict(OBSERVATIONS)
     np.testing.assert_array_equal(actions(halves.learn(300)), actions(whole))
     assert not np.allclose(actions(other), actions(whole))
     assert torch.equal(torch.get_rng_state(), outside)
+    assert random.getstate() == pythons
 
 
 @pytest.mark.parametrize("name", BASELINES)
@@ -134,6 +137,43 @@ def test_a_callback_stops_learning():
     assert quick("ppo").learn(10_000, callback=lambda agent: agent.num_timesteps < 300).num_timesteps == 320
 
 
+def test_an_environment_object_learns_as_its_id_does():
+    settings = {"copies": 2, "net_arch": [8]}
+    by_id = Baseline("a2c", PORTFOLIO, COARSE, seed=0, settings=settings).learn(40)
+    by_object = Baseline("a2c", gym.make(PORTFOLIO, **COARSE), seed=0, settings=settings).learn(40)
+    np.testing.assert_array_equal(actions(by_object), actions(by_id))
+
+    doubled = gym.wrappers.TransformReward(gym.make(LQ), lambda reward: 2.0)
+    history = Baseline("a2c", doubled, seed=0, settings=settings).learn(40).history
+    assert history["running_reward_rate"][-1] == pytest.approx(2.0 / 0.01)  # so every copy has the wrapper
+    with pytest.raises(ValueError, match="single Gymnasium environment"):
+        Baseline("a2c", gym.make_vec(LQ, 2))
+
+
+@pytest.mark.parametrize(
+    ("env_id", "arguments", "reach"),
+    [
+        (PORTFOLIO, {}, 5),
+        (PORTFOLIO, {"mu": 0.08, "sigma": 0.2}, 20),  # the optimum starts by holding 7
+        (PORTFOLIO, {"initial_wealth": 1000, "target": 1400}, 5120),
+        (LQ, {}, 3),
+        (LQ, {"state_linear_cost": 8, "action_linear_cost": 16, "max_action": None}, 24),
+    ],
+)
+def test_the_action_range_follows_the_task(env_id, arguments, reach):
+    assert Baseline("a2c", env_id, {"dt": 0.05, **arguments}, seed=0).action_bounds[1].item() == reach
+
+
+def test_a_range_that_binds_is_reported():
+    def warnings(**arguments):
+        return " ".join(evaluate(agent, LQ, {**COARSE, **arguments}, episodes=16).warnings)
+
+    agent = Baseline("a2c", LQ, COARSE, seed=0, settings={"action_range": 0.2})
+    assert "action_range" not in warnings()
+    agent.model.policy.action_net.bias.data -= 5
+    assert "edge of action_range=0.2 in 100%" in warnings()
+
+
 def test_discrete_actions():
     agent = Baseline("a2c", "CartPole-v1", seed=0).learn(10)
     assert agent.predict(np.zeros(4))[0] in (0, 1)
@@ -151,6 +191,9 @@ def test_discrete_actions():
         ({"gae_lambda": 2}, "at most 1"),
         ({"net_arch": "wide"}, "net_arch must list"),
         ({"normalize_rewards": "no"}, "true or false"),
+        ({"net_arch": [20_000, 20_000]}, "limit is 10,000,000"),
+        ({"n_steps": 10**9}, "n_steps=1,000,000,000 would keep"),
+        ({"copies": 5000, "n_steps": 2}, "at most 4,096 copies"),
     ],
 )
 def test_bad_settings_are_named(settings, message):
@@ -164,6 +207,14 @@ def test_the_first_file_format_still_opens():
     np.testing.assert_allclose(actions(agent), expected["actions"], rtol=1e-4)
     assert agent.multiplier == expected["multiplier"]
     assert agent.learn(20).num_timesteps == expected["steps"] + 20
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_keeps_its_action_range_where_the_default_is_now_another(version):
+    richer = {**COARSE, "initial_wealth": 1000, "target": 1400}
+    sample = SAMPLE.with_name(f"baseline-v{version}.npz")
+    expected = json.loads(sample.with_suffix(".json").read_text())["actions"]
+    np.testing.assert_allclose(actions(load_baseline(sample, PORTFOLIO, richer)), expected, rtol=1e-4)
 
 
 def test_unfit_files_are_refused(tmp_path):

@@ -46,7 +46,7 @@ def test_a_sweep_is_reported_and_resumed(tmp_path, monkeypatch, capsys):
     alone = make_agent("a2c", LQ, {"dt": 0.25}, seed=0, settings={}).learn(80)
     assert float(rows[3]["regret"]) == pytest.approx(evaluate(alone, LQ, {"dt": 0.25}).figures["regret"], rel=1e-3)
     page = (folder / "report.html").read_text()
-    assert page.count("<img") == page.count('src="data:image/png') == 3
+    assert page.count("<img") == page.count('src="data:image/png') == 4
 
     assert main(command) == 0
     assert json.loads(capsys.readouterr().out) == first  # the times too, so nothing was run again
@@ -69,6 +69,30 @@ def test_the_first_format_still_opens_and_failures_are_counted(tmp_path):
     write_report(comparison, tmp_path)
     assert "failed in 2 of 2 runs" in (tmp_path / "report.html").read_text()
     assert rows_of(tmp_path / "summary.csv")[1]["regret"] == ""
+
+
+def test_the_second_format_opens_with_its_shares_and_policies(tmp_path):
+    comparison = read_comparison(SAMPLE.with_name("compare-v2"))
+    [row] = comparison.rows()
+    assert comparison.score == "share_missed" and row["regret"] == pytest.approx(row["share_missed"] * 0.07, rel=0.05)
+    write_report(comparison, tmp_path)
+    assert (tmp_path / "policy.png").exists()
+
+
+def test_a_folder_of_the_first_format_grows_by_its_own_rules(tmp_path):
+    pytest.importorskip("stable_baselines3")
+    stored = json.loads(next(SAMPLE.glob("runs/a2c*seed=0*")).read_text())
+    request = {"agents": ["a2c-default"], "agent_settings": {"a2c-default": {"learning_rate": 1e38}}, "steps": 200}
+    [run] = plan_comparison(LQ, {"dt": 0.5}, **request, seeds=range(1), folder=SAMPLE).runs
+    assert (run.name, run.arguments) == (stored["name"], stored["arguments"])
+
+    market = {"mu": 0.08, "sigma": 0.2}
+    header = {"comparison": 1, "env": "MeanVariance-v0", "env_arguments": market, "time": 512.0, "score": "sharpe"}
+    (tmp_path / "study.json").write_text(json.dumps({"format_version": 1, "settings": header, "versions": {}}))
+    plans = (
+        plan_comparison("MeanVariance-v0", market, agents=["ppo"], folder=each) for each in (tmp_path, tmp_path / "new")
+    )
+    assert [plan.runs[0].arguments["settings"]["action_range"] for plan in plans] == [5, 20]
 
 
 def test_another_budget_does_not_join_a_folder(tmp_path, capsys):

@@ -65,6 +65,15 @@ def test_diverged_runs_are_counted_and_left_out_on_both_sides():
     assert "1 run(s) diverged:" in report.text()
 
 
+def test_a_run_whose_variance_is_far_beyond_the_optimums_counts_as_diverged():
+    def row(variance):
+        [only] = table_rows(TABLE, named([{**finished(0.04), "variance": variance}] + [finished(0.04)] * 9, (0.0, 0.2)))
+        return only["diverged"], only["meets_paper"], only["variance"] < 10
+
+    assert row(20.0) == (0, True, True)  # the optimum's is 16
+    assert row(1e32) == (1, False, True)
+
+
 def test_awkward_cells_still_give_every_file(tmp_path):
     results = {
         **named([DIVERGED, DIVERGED], (-0.5, 0.1)),
@@ -74,7 +83,7 @@ def test_awkward_cells_still_give_every_file(tmp_path):
     report = table_report(TABLE, results)
     assert [(row["mu"], row["sharpe"], row["meets_paper"]) for row in report.summary] == [
         (-0.5, None, False),
-        (0.0, 0.0, True),
+        (0.0, -0.1, False),
         (0.02, 0.0, None),
     ]
     assert report.write(tmp_path) == ["summary.csv", "report.md", "table2.png"]

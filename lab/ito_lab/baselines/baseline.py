@@ -16,6 +16,7 @@ from tqdm.auto import tqdm
 from ito_agents.base import storage
 from ito_agents.core.checks import DivergenceError, check_choice, check_count, check_rows
 from ito_lab.baselines.settings import BASELINES, full_settings, time_step
+from ito_lab.environments import with_first_bounds
 from ito_lab.extras import require_extra
 from ito_lab.problems import Problem, open_problem, problem_type
 from ito_wrappers.vector import BoundedAction, LagrangeMultiplier
@@ -285,7 +286,7 @@ def load_baseline(
     try:
         settings = dict(header["settings"])
         if header["format_version"] == 1 and isinstance(env_id, str) and "max_action" not in (env_arguments or {}):
-            bound = _problem(env_id, env_arguments).first_release_arguments.get("max_action")
+            bound = with_first_bounds(env_id, {}).get("max_action")
             settings["action_range"] = min(filter(None, (bound, settings["action_range"])), default=None)
         agent = Baseline(header["agent"], env_id, env_arguments, seed=header["seed"], settings=settings)
         from ito_lab.baselines import model

@@ -13,6 +13,7 @@ import jax
 
 from ito_lab import user_code
 from ito_lab.agents import agent_kind, make_agent
+from ito_lab.environments import with_first_bounds
 from ito_lab.problems import Problem, open_problem
 from ito_lab.problems.general import FEW_EPISODES
 
@@ -61,12 +62,12 @@ def run_trial(arguments: Data) -> Data:
     """`curve` has a point for each checkpoint that was reached. `failure` says why there is no final score."""
     env_id, env_arguments, score = arguments["env"], arguments["env_arguments"], arguments["score"]
     kind, settings = agent_kind(arguments["agent"]), arguments["settings"]
+    is_first_version = "comparison" not in arguments  # in such a folder, bounds and action ranges stay as they were
+    if is_first_version:
+        env_arguments = with_first_bounds(env_id, env_arguments)
     problem = _problem(env_id, json.dumps(env_arguments), arguments.get("env_file"))
-    if "comparison" not in arguments:  # a run for a folder of version 1, whose bounds and ranges were fixed
-        env_arguments = {**problem.first_release_arguments, **env_arguments}
-        problem = _problem(env_id, json.dumps(env_arguments), None)
-        if kind.is_baseline:
-            settings = {**problem.defaults(kind.name, action_scale=1.0), **settings}
+    if is_first_version and kind.is_baseline:
+        settings = {**problem.defaults(kind.name, action_scale=1.0), **settings}
     reference = user_code.load(arguments["reference"]) if "reference" in arguments else None
     evaluate = functools.partial(problem.evaluate, reference=reference, brief=score not in _RETURNS)
     marks = checkpoints(arguments["steps"], arguments["checkpoints"])

@@ -38,7 +38,6 @@ class Problem:
     """
 
     takes_prices: ClassVar[bool] = False
-    first_release_arguments: ClassVar[dict[str, Any]] = {}  # defaults that what it stored keeps, though they changed
 
     def __init__(self, env: Any, new_env: Callable[[], Any]) -> None:
         self.env, self.new_env, self.metadata = env, new_env, env.metadata

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,8 +57,6 @@ def _simulate(env: ErgodicLQEnv, optimum: Any, policy: Policy, paths: int, seed:
 
 
 class LinearQuadratic(Problem):
-    first_release_arguments: ClassVar[dict[str, Any]] = {"max_action": 10.0}
-
     @functools.cached_property
     def _optimum_or_reason(self) -> Any:
         try:

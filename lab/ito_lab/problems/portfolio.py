@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -73,7 +73,6 @@ def _simulate(env: MeanVarianceEnv, optimum: Any, policy: Policy, episodes: int,
 
 class Portfolio(Problem):
     takes_prices = True
-    first_release_arguments: ClassVar[dict[str, Any]] = {"max_action": 100.0}
 
     def __init__(self, env: Any, new_env: Callable[[], Any]) -> None:
         super().__init__(env, new_env)
