@@ -47,15 +47,14 @@ FACTORS: dict[str, list[list[Change]]] = {
     "ppo": [
         [to(log_std_init=-0.3), to(log_std_init=-1.8)],
         [to(gae_lambda=0.7), to(gae_lambda=0.98)],
-        [times(learning_rate=1 / 3), times(learning_rate=3)],
+        [times(learning_rate=1 / 3)],
         [times(n_steps=0.25, batch_size=0.5)],
         [times(n_epochs=2)],
     ],
     "sac": [
         [to(ent_coef="auto_0.001"), to(ent_coef="auto_0.05")],
-        [times(n_steps=1 / 3), times(n_steps=3)],
-        [times(tau=0.25), times(tau=4)],
-        [times(gradient_steps=2)],
+        [times(n_steps=1 / 3)],
+        [times(tau=4)],
     ],
 }
 
@@ -71,11 +70,14 @@ OWN_START: dict[str, dict[str, Data]] = {
     "ErgodicLQ-v0": {"ppo": {"discount_rate": 0.1}, "sac": {"discount_rate": 0.3}},
     "Balance-v0": {"ppo": {"discount_rate": 1.0}, "sac": {"discount_rate": 1.0}},
 }
-OWN_FACTORS: dict[str, list[Change]] = {
-    "MeanVariance-v0": [times(multiplier_step_size=0.3)],
-    "ErgodicLQ-v0": [times(discount_rate=3)],
-    "Balance-v0": [times(discount_rate=1 / 3)],
-    "MarketMaking-v0": [to(discount_rate=10.0)],  # a quote pays at once, so a short sight may help
+OWN_FACTORS: dict[str, dict[str, list[Change]]] = {
+    "MeanVariance-v0": {agent: [times(multiplier_step_size=0.3)] for agent in START},
+    "ErgodicLQ-v0": {agent: [times(discount_rate=3)] for agent in START},
+    "Balance-v0": {agent: [times(discount_rate=1 / 3)] for agent in START},
+    # A quote pays at once, so a short sight may help.
+    "MarketMaking-v0": {agent: [to(discount_rate=10.0)] for agent in START},
+    "KimOmberg-v0": {"sac": [times(n_steps=3)]},  # all of the reward comes at the end
+    "SwingUp-v0": {"sac": [times(gradient_steps=2)]},  # the most intricate policy, and little noise
 }
 
 
@@ -99,7 +101,7 @@ def search(arguments: Data) -> Data:
     if env_id in ACTION_RANGES:
         best["action_range"] = ACTION_RANGES[env_id]
     least = missed(best)
-    for changes in (OWN_FACTORS.get(env_id, []), *FACTORS[agent]):
+    for changes in (OWN_FACTORS.get(env_id, {}).get(agent, []), *FACTORS[agent]):
         for change in changes:
             if (share := missed(change(best))) < least:
                 best, least = change(best), share
