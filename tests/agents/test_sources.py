@@ -9,6 +9,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from agent_problems import flat
 from ito_agents import OfflineActorCritic, OnlineActorCritic, load
 from ito_agents.core.task import read_task
+from ito_agents.experience import stepwise
 from ito_agents.experience.lanes import Lanes
 from ito_agents.experience.limits import check_batch
 from ito_agents.experience.sources import Behaviour, Episodes, Stream
@@ -65,6 +66,14 @@ def test_both_engines_give_the_same_parameters_in_every_autoreset_mode(kind, pro
         assert plain.num_timesteps == compiled.num_timesteps
         np.testing.assert_allclose(flat(plain.parameters), flat(compiled.parameters), rtol=1e-8)
         np.testing.assert_allclose(flat(plain.history), flat(compiled.history), rtol=1e-8)
+
+
+def test_an_episode_that_outlasts_the_noise_drawn_for_it_changes_nothing(monkeypatch):
+    roomy = OnlineActorCritic(make("exit only"), **SMALL).learn(300)
+    monkeypatch.setattr(stepwise, "_FIRST_ROOM", 15)
+    cramped = OnlineActorCritic(make("exit only"), **SMALL).learn(300)
+    assert cramped.num_timesteps == roomy.num_timesteps
+    np.testing.assert_allclose(flat(cramped.parameters), flat(roomy.parameters), rtol=1e-12)
 
 
 @pytest.mark.parametrize("engines", [("compiled", "gym"), ("gym", "compiled")])

@@ -20,10 +20,7 @@ _LONGEST_STRETCH = 2**20  # steps between two looks at the parameters, each of w
 MEASURED_AT_ONCE = 2**17  # transitions. A network's gradient takes kilobytes for each.
 
 
-@partial(fast_jit, static_argnums=0)
-def _measure(rule: Rule, learner: LearnerState, memory: Tree, batch: Transitions) -> tuple[Tree, Tree]:
-    memory = rule.blank_memory(learner, batch.state.shape[1]) if memory is None else memory
-    return rules.measure(rule, learner, memory, batch)
+_measure = fast_jit(rules.measure, static_argnums=0)
 
 
 @partial(fast_jit, static_argnums=0)
@@ -31,13 +28,15 @@ def _apply(rule: Rule, learner: LearnerState, sums: Tree) -> LearnerState:
     return rule.finish_batch(rules.apply(rule, learner, *sums))
 
 
-def learn_from_episodes(rule: Rule, learner: LearnerState, batch: Transitions) -> LearnerState:
-    """One update from a `batch` (steps, episodes)."""
+def _learn(rule: Rule, learner: LearnerState, batch: Transitions, block: int) -> LearnerState:
+    """One update from a `batch` (steps, episodes). Its steps come in blocks, which share compiled code."""
     steps, episodes = batch.reward.shape
-    length = steps if rule.needs_whole_episodes else max(1, MEASURED_AT_ONCE // episodes)
-    sums = memory = None
+    length = steps if rule.needs_whole_episodes else min(block, max(1, MEASURED_AT_ONCE // episodes))
+    sums, memory = None, rule.blank_memory(learner, episodes)
     for first in range(0, steps, length):
-        part, memory = _measure(rule, learner, memory, Transitions(*(part[first : first + length] for part in batch)))
+        part, memory = _measure(
+            rule, learner, memory, Transitions(*(column[first : first + length] for column in batch))
+        )
         sums = part if sums is None else jax.tree.map(np.add, *jax.device_get((sums, part)))
     return _apply(rule, learner, sums)
 
@@ -57,5 +56,5 @@ def run_batches(
             last = source.batches + batches
             while source.batches < last and source.steps < stop:
                 batch = source.collect(Behaviour(rule.method.policy, learner.parameters), 1)
-                learner = learn_from_episodes(rule, learner, batch)
+                learner = _learn(rule, learner, batch, steps)
         yield source.advanced(progress._replace(learner=learner))

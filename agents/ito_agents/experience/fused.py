@@ -1,7 +1,7 @@
 """The compiled engine's fast paths: rollouts fused with a rule's updates, so that no transition is stored."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,27 +89,43 @@ def learn_along_episodes(
     return jax.lax.fori_loop(0, batches, batch, learner)
 
 
-def learn_until_ended(
-    rule: Rule, world: World, learner: LearnerState, params: Tree, position: Position, playing: Array, noise: Tree
-) -> tuple[LearnerState, Position, Array, Array]:
-    """Update after each step, until the noise runs out or the episodes of all copies that are `playing` have ended.
+class Played(NamedTuple):
+    """`fits` is false if the batch after these needs more steps than the noise has room for."""
 
-    Also returns which are still playing, and the number of transitions.
+    learner: LearnerState
+    batches: Array
+    steps: Array
+    fits: Array
+
+
+def learn_along_uneven_episodes(
+    rule: Rule, world: World, learner: LearnerState, params: Tree, noise: Tree, batches: Array, steps: Array
+) -> Played:
+    """Episodes of unknown lengths, for at most `batches` batches, and only until `steps` transitions are done.
+
+    The noises are the actions' and the world's (room for batches, room for steps, copies, size), and the starts'.
     """
-    actor = _actor(rule, world)
-    params = actor.with_multiplier(params, learner.parameters)
+    actor, (_, room, copies, _) = _actor(rule, world), noise[0].shape
 
-    def step(carry: Any) -> Any:
-        index, learner, position, playing, played = carry
-        position, batch = actor.step_and_restart(learner.parameters, params, position, row_at(noise, index))
-        learner = rules.learn_from_step(rule, learner, batch._replace(valid=playing[None]))
-        return index + 1, learner, position, playing & ~batch.ended[0], played + playing.sum()
+    def batch(before: Played) -> Played:
+        current, own = actor.with_multiplier(params, before.learner.parameters), row_at(noise, before.batches)
 
-    def goes_on(carry: Any) -> Array:
-        index, _, _, playing, _ = carry
-        return (index < len(noise[0])) & playing.any()
+        def step(carry: Any) -> Any:
+            index, playing, position, learner, played = carry
+            position, row = actor.step_and_restart(learner.parameters, current, position, row_at(own[:2], index))
+            learner = rules.learn_from_step(rule, learner, row._replace(valid=playing[None]))
+            goes_on = ~row.ended[0] & jnp.isfinite(position.states).all(axis=1)  # a lost copy would never end
+            return index + 1, playing & goes_on, position, learner, played + playing.sum()
 
-    return jax.lax.while_loop(goes_on, step, (0, learner, position, playing, 0))[1:]
+        start = (0, jnp.ones(copies, bool), first_position(world, current, own[2]), before.learner, before.steps)
+        _, playing, _, learner, played = jax.lax.while_loop(lambda now: (now[0] < room) & now[1].any(), step, start)
+        after = Played(rule.finish_batch(learner), before.batches + 1, played, fits=True)
+        return jax.tree.map(partial(jax.lax.select, playing.any()), before._replace(fits=False), after)
+
+    def goes_on(now: Played) -> Array:
+        return now.fits & (now.batches < batches) & (now.steps < steps)
+
+    return jax.lax.while_loop(goes_on, batch, Played(learner, batches=0, steps=0, fits=True))
 
 
 @partial(fast_jit, static_argnums=(0, 1, 2))

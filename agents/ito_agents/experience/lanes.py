@@ -34,12 +34,14 @@ class Lanes:
     _overtime: Any  # by how much they were longer than the task's dt
     transitions = 0  # how many valid ones have been handed out
 
-    def __new__(cls, env: Any = None, task: Task | None = None) -> "Lanes":
+    def __new__(cls, env: Any = None, *others: Any) -> "Lanes":
         kind = _ManyCopies if isinstance(env, gym.vector.VectorEnv) else _OneCopy
         return super().__new__(kind if cls is Lanes else cls)
 
-    def __init__(self, env: Any, task: Task) -> None:
+    def __init__(self, env: Any, task: Task, obeys_reset_mask: bool = False) -> None:
+        """A vector environment that is known to restart chosen copies is spared its filler steps."""
         self._env, self._task = env, task
+        self._obeys_reset_mask = obeys_reset_mask or hasattr(env, "simulator")
         self._all_fresh = False
         self._once, self._most_steps, self._latest = False, -1, math.inf
 
@@ -109,8 +111,8 @@ def _wild_actions() -> FloatingPointError:
 class _OneCopy(Lanes):
     copies, is_single = 1, True
 
-    def __init__(self, env: Any, task: Task) -> None:
-        super().__init__(env, task)
+    def __init__(self, env: Any, task: Task, obeys_reset_mask: bool = False) -> None:
+        super().__init__(env, task, obeys_reset_mask)
         self._last_step = task.horizon_steps
         self._is_plain = not task.is_discrete and task.action_shape == (task.action_size,)
         self._bounds = list(zip(task.action_low or (), task.action_high or (), strict=True))
@@ -174,12 +176,11 @@ class _OneCopy(Lanes):
 
 
 class _ManyCopies(Lanes):
-    def __init__(self, env: Any, task: Task) -> None:
-        super().__init__(env, task)
+    def __init__(self, env: Any, task: Task, obeys_reset_mask: bool = False) -> None:
+        super().__init__(env, task, obeys_reset_mask)
         self.copies = env.num_envs
         self._mode = autoreset_mode(env)
-        # An environment with a simulator can always restart chosen copies, which spares it the filler step.
-        self._takes_fillers = self._mode is AutoresetMode.NEXT_STEP and not hasattr(env, "simulator")
+        self._takes_fillers = self._mode is AutoresetMode.NEXT_STEP and not self._obeys_reset_mask
         self._filler = np.zeros(self.copies, dtype=bool)
         self._in_play = np.ones(self.copies, dtype=bool)
         self._is_new = True

@@ -1,6 +1,5 @@
 """The random numbers that an environment would draw, drawn ahead of time for the compiled engine."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,9 +25,7 @@ def wave_noise(
             yield simulator.draw_noise(rng, first_episode, steps, copies).swapaxes(0, 1)
     whole = simulator.draw_noise(rng, first_episode, copies, simulator.horizon_steps)
     yield whole[:, 0]
-    for first in itertools.count(0, steps):
-        block = whole[:, first : first + steps]
-        yield block if block.shape[1] == steps else np.pad(block, ((0, 0), (0, steps - block.shape[1]), (0, 0)))
+    yield whole[:, :steps]
 
 
 def wave_seed(connection: Connection, seeds: Seeds, batch: int, episodes: int, first: int) -> int | None:

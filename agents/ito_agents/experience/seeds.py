@@ -36,6 +36,10 @@ class Seeds:
         start, stride = self._start_and_stride
         return (start + batch * stride) % _ENV_SEEDS
 
+    def actions_of(self, batch: int) -> int:
+        """A seed for the exploration in one batch alone, which no reset gets."""
+        return _ENV_SEEDS + self.env(batch)
+
 
 def generator_at(state: dict[str, Any]) -> np.random.Generator:
     """A generator that continues from `generator.bit_generator.state`, which is plain data."""

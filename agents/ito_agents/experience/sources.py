@@ -38,10 +38,10 @@ class Source:
         self._task, self._connection, self._seeds = task, connection, seeds
         self.steps, self.batches = progress.steps, progress.batches
         self._rng = generator_at(progress.action_rng)
-        self._lanes = Lanes(connection.env, task) if connection.engine == "gym" else None
+        self._lanes = Lanes(connection.env, task, connection.has_protocol) if connection.engine == "gym" else None
         if self._lanes is None:
             self._params, self._world = jax.device_put(connection.simulator.params), connection.world
-            self._buffers = cache(Buffers)  # by their number of rows
+            self._buffers = cache(lambda rows, *shape: Buffers(rows))
             self._noise_width = task.action_size + self._world.dynamics.noise_size
 
     def _room(self, steps_per_row: int) -> int:

@@ -1,6 +1,7 @@
 """Updates after every step, on either engine. The copies of a vector environment share each update."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -11,7 +12,7 @@ from ito_agents.core.task import Task
 from ito_agents.core.transitions import Transitions
 from ito_agents.equations import rules
 from ito_agents.equations.rules import LearnerState, Rule
-from ito_agents.experience import compiled, fused
+from ito_agents.experience import fused
 from ito_agents.experience.buffers import Arrays, blocks
 from ito_agents.experience.connection import Connection
 from ito_agents.experience.generators import generators
@@ -25,7 +26,7 @@ from ito_agents.experience.sources import Source, Stream
 
 _LONGEST_STRETCH = {"gym": 2**16, "compiled": 2**18}  # steps of all copies between two looks at the parameters
 _SHORTEST_STRETCH = 2**8
-_STEPS_DRAWN_AHEAD = 2**8  # of an episode whose length is not known
+_FIRST_ROOM = 2**10  # steps drawn ahead for an episode of unknown length. A longer one is played again with more.
 
 
 @partial(jax.jit, static_argnums=(0,))
@@ -43,19 +44,16 @@ class _SingleEpisodes(Source):
 
     def __init__(self, task: Task, connection: Connection, seeds: Seeds, progress: Progress) -> None:
         super().__init__(task, connection, seeds, progress)
-        # The compiled engine draws ahead, and drops what an episode leaves over. The Gym engine must do the same.
-        draws_ahead = connection.has_protocol and not connection.world.in_lockstep
-        self._block = _STEPS_DRAWN_AHEAD if draws_ahead else 1
-
-    def _action_noise(self) -> Iterator[np.ndarray]:
-        shape = (self._block, self._connection.copies, self._task.action_size)
-        return map(self._rng.standard_normal, itertools.repeat(shape))
+        # The compiled engine draws ahead. So that episodes of unknown length need not take turns at one generator,
+        # each batch then explores with its own, on either engine.
+        self._is_uneven = connection.has_protocol and not connection.world.in_lockstep
+        self._room_for_steps = 0
 
     def play_and_learn(self, rule: Rule, learner: LearnerState, steps: int) -> LearnerState:
         """Take at least `steps` transitions, in whole batches."""
         if self._lanes is not None:
             return self._in_gym(rule, self._lanes, learner, self.steps + steps)
-        return (self._in_lockstep if self._world.in_lockstep else self._one_by_one)(rule, learner, self.steps + steps)
+        return (self._in_lockstep if self._world.in_lockstep else self._uneven)(rule, learner, self.steps + steps)
 
     def _in_gym(self, rule: Rule, lanes: Lanes, learner: LearnerState, until: int) -> LearnerState:
         loop, multiplier = StepLearner(rule, lanes, learner), learner.parameters.multiplier
@@ -63,35 +61,38 @@ class _SingleEpisodes(Source):
             before, first_episode = lanes.transitions, self.batches * lanes.copies
             lanes.reset(self._seeds.env(self.batches), reset_options(self._task, multiplier, first_episode))
             lanes.play_one_episode()
-            loop.play(self._action_noise())
+            rng = np.random.default_rng(self._seeds.actions_of(self.batches)) if self._is_uneven else self._rng
+            loop.play(map(rng.standard_normal, itertools.repeat((1, lanes.copies, self._task.action_size))))
             multiplier = loop.finish_batch()
             self.steps, self.batches = self.steps + lanes.transitions - before, self.batches + 1
         return loop.learner
 
-    def _one_by_one(self, rule: Rule, learner: LearnerState, until: int) -> LearnerState:
-        simulator, copies, world, params = (
-            self._connection.simulator,
-            self._connection.copies,
-            self._world,
-            self._params,
-        )
+    def _uneven(self, rule: Rule, learner: LearnerState, until: int) -> LearnerState:
+        connection = self._connection
+        is_irregular, last_step = self._world.dynamics.irregular, connection.last_step or math.inf
+        self._room_for_steps = self._room_for_steps or int(min(last_step * (1 + is_irregular), _FIRST_ROOM))
         while self.steps < until:
-            rng = np.random.default_rng(self._seeds.env(self.batches))
-            env_noise, action_noise = (
-                wave_noise(simulator, rng, self.batches * copies, copies, self._block),
-                self._action_noise(),
-            )
-            position, playing = compiled.start(world, params, next(env_noise)), np.ones(copies, dtype=bool)
-            while playing.any():
-                noise = (next(action_noise), next(env_noise).swapaxes(0, 1))
-                learner, position, still, played = fused.run(
-                    fused.learn_until_ended, rule, world, learner, params, position, playing, noise
-                )
-                playing, self.steps = np.asarray(still), self.steps + int(played)
-                if not np.isfinite(position.states).all():  # such a copy might never reach its end
-                    raise FloatingPointError("the state is no longer finite")
-            learner, self.batches = finish_batch(rule, learner), self.batches + 1
+            room = self._room_for_steps
+            check_batch(connection.copies, room, self._noise_width)
+            buffers = self._buffers(self._room(room * connection.copies), room)
+            expected = (until - self.steps) * max(1, self.batches) // max(room, self.steps)
+            batches = range(self.batches, self.batches + min(buffers.rows, expected + 1))
+            inputs = (buffers.fill(self._uneven_noise(batches, room)), len(batches), until - self.steps)
+            played = fused.run(fused.learn_along_uneven_episodes, rule, self._world, learner, self._params, *inputs)
+            buffers.in_use_until(played.steps)
+            learner = played.learner
+            self.steps, self.batches = self.steps + int(played.steps), self.batches + int(played.batches)
+            if not played.fits:
+                self._room_for_steps = int(min(2 * room, math.inf if is_irregular else last_step))
         return learner
+
+    def _uneven_noise(self, batches: range, steps: int) -> Iterator[Arrays]:
+        simulator, copies = self._connection.simulator, self._connection.copies
+        own_seeds = ([seed(batch) for batch in batches] for seed in (self._seeds.actions_of, self._seeds.env))
+        for batch, action_rng, env_rng in zip(batches, *map(generators, own_seeds), strict=True):
+            start, moves = itertools.islice(wave_noise(simulator, env_rng, batch * copies, copies, steps), 2)
+            actions = action_rng.standard_normal((1, steps, copies, self._task.action_size))
+            yield actions, moves.swapaxes(0, 1)[None], start[None]
 
     def _in_lockstep(self, rule: Rule, learner: LearnerState, until: int) -> LearnerState:
         copies, steps = self._connection.copies, self._connection.last_step
