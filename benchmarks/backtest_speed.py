@@ -1,6 +1,8 @@
-"""The CPU time of one retraining in the 20-stock backtest, beside a default `itogym train`. Needs the [data] extra.
+"""The CPU time of the portfolio commands, beside a default `itogym train`. Needs the [data] extra.
 
-Run: python benchmarks/backtest_speed.py [--end 2003]
+Run: python benchmarks/backtest_speed.py [--newton]
+
+Each is a whole command, with its start-up and compilation. `--newton` adds the two that train Newton on 20 stocks.
 """
 
 import argparse
@@ -8,49 +10,49 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-import jax
+import numpy as np
+import pandas as pd
 
-from ito_lab.backtest import allocate, backtest
-from ito_lab.prices import load_prices
+from ito_lab.rendering import markdown_table
 
-MOST_TIMES_TRAIN = 5
+TRAIN = "train MeanVariance-v0"
+ANCHORED = [
+    "backtest sample:stocks --agents anchored",
+    "allocate 500-assets.csv",
+    "backtest 500-assets.csv --agents anchored",
+]
+NEWTON = ["allocate sample:stocks --strategy newton", "train --prices sample:stocks"]
 
 
-def seconds_of_train(folder: Path) -> float:
+def write_market(path: Path, assets: int = 500, rows: int = 11 * 252) -> None:
+    """Ten years and one horizon. The alphas are large, so that `anchored` has its whole problem to solve."""
+    rng = np.random.default_rng(0)
+    drifts = rng.normal(0.08, 0.1, assets) / 252
+    steps = drifts + 0.01 * rng.standard_normal((rows, 1)) + 0.015 * rng.standard_normal((rows, assets))
+    prices = pd.DataFrame(100 * np.exp(steps.cumsum(axis=0)), pd.bdate_range("2010-01-04", periods=rows, name="date"))
+    prices.add_prefix("S").to_csv(path, float_format="%.4f")
+
+
+def cpu_seconds(line: str, folder: str) -> float:
+    uncached = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     before = os.times()
-    command = [sys.executable, "-m", "ito_lab", "train", "MeanVariance-v0", "--out", str(folder)]
-    subprocess.run(command, check=True, capture_output=True)
+    command = [sys.executable, "-m", "ito_lab", *line.split()]
+    subprocess.run(command, check=True, capture_output=True, cwd=folder, env=uncached)
     after = os.times()
     return after.children_user + after.children_system - before.children_user - before.children_system
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--end", help="the last date of the prices, for a shorter run")
-    history = load_prices("sample:stocks", end=parser.parse_args().end)
-    events: list[str] = []
-    jax.monitoring.register_event_duration_secs_listener(lambda event, seconds, **details: events.append(event))
-
-    def compilations() -> int:
-        return sum(event.endswith("backend_compile_duration") for event in events)
-
-    allocate(history)  # one retraining: start-up and compilation count, as they do in `train`
-    first, compiled = time.process_time(), compilations()
-    result = backtest(history)
-    retrainings = result.horizons["start"].nunique()
-    later, recompiled = (time.process_time() - first) / retrainings, compilations() - compiled
+    parser.add_argument("--newton", action="store_true")
+    lines = [TRAIN, *ANCHORED, *NEWTON * parser.parse_args().newton]
     with tempfile.TemporaryDirectory() as folder:
-        train = min(seconds_of_train(Path(folder) / name) for name in "ab")
-
-    print(result, end="\n\n")
-    print(f"itogym train MeanVariance-v0: {train:.1f} CPU s")
-    print(f"the first retraining, with start-up: {first:.1f} CPU s, {first / train:.2f} times; {compiled} compilations")
-    print(f"each of {retrainings} more: {later:.1f} CPU s, {later / train:.2f} times; {recompiled} compilations in all")
-    if recompiled or max(first, later) > MOST_TIMES_TRAIN * train:
-        sys.exit(f"A retraining must take at most {MOST_TIMES_TRAIN} times `itogym train`, and compile nothing new.")
+        write_market(Path(folder) / "500-assets.csv")
+        seconds = {line: cpu_seconds(line, folder) for line in lines}
+    rows = [[f"`itogym {line}`", f"{own:.1f}", f"{own / seconds[TRAIN]:.1f}"] for line, own in seconds.items()]
+    print(markdown_table(["Command", "CPU seconds", "Times the first"], rows))
 
 
 if __name__ == "__main__":

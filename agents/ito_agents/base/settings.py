@@ -13,10 +13,16 @@ from ito_agents.core.checks import check_choice, check_count, check_flag, check_
 from ito_agents.core.task import Task
 from ito_agents.families import Family
 from ito_agents.families.classical import AffinePolicy, MeanVarianceCritic, MeanVariancePolicy, QuadraticCritic
+from ito_agents.families.moments import MomentsPolicy
 from ito_agents.families.networks import NetworkCritic, NetworkPolicy
 
 FAMILIES: dict[str, dict[str, type]] = {
-    "policy": {"mean-variance": MeanVariancePolicy, "affine": AffinePolicy, "network": NetworkPolicy},
+    "policy": {
+        "mean-variance": MeanVariancePolicy,
+        "mean-variance-moments": MomentsPolicy,
+        "affine": AffinePolicy,
+        "network": NetworkPolicy,
+    },
     "critic": {"mean-variance": MeanVarianceCritic, "quadratic": QuadraticCritic, "network": NetworkCritic},
 }
 _FAMILIES_OF_TASK = {"mean-variance": ("mean-variance", "mean-variance"), "linear-quadratic": ("affine", "quadratic")}

@@ -27,15 +27,19 @@ def _newton_applies(problem: Problem, settings: Mapping[str, Any]) -> bool:
     return small and entropy and settings.get("temperature", regularizer.get("temperature", 0)) != 0
 
 
+def _is_told_moments(agent: Any) -> bool:
+    return isinstance(policy := agent.settings["policy"], Mapping) and "second_moments" in policy
+
+
 def _newton_steps(agent: Any) -> int:
     """The error grows with the square of the number of actions. Steps beyond the replay's limit add little."""
     task = agent.task
-    share = min(max(1.0, task.action_size**2 / 8), 12.5)
+    share = min(max(1.0, task.action_size**2 / (128 if _is_told_moments(agent) else 8)), 12.5)
     return round(512 * share) * task.horizon_steps if task.horizon_steps else round(500 * share / task.dt)
 
 
 def _newton_advice(agent: Any) -> list[str]:
-    if agent.task.action_size <= _MOST_QUICK_ACTIONS:
+    if agent.task.action_size <= _MOST_QUICK_ACTIONS * (2 if _is_told_moments(agent) else 1):
         return []
     return [
         f"With {agent.task.action_size} actions or assets, each of Newton's solves can take many minutes. "

@@ -20,6 +20,7 @@ from ito_lab.prices.request import counted, option
 MOST_NEWTON_ASSETS = 32
 _VOLATILITY = 0.2  # per year, of each portfolio: about that for which the agents' defaults were chosen
 _WORST_LOSS = 0.5
+_STEPS_PER_CALL = 64 * 252  # a horizon of a few rows would otherwise mean thousands of calls to compiled code
 _LEAST_STEPS, _MOST_STEPS = 512 * 252, 1_000_000  # the default of `itogym train`, and a bound on a retraining's cost
 
 
@@ -47,18 +48,6 @@ def uncorrelated_portfolios(window: np.ndarray, interest_rate: float, dt: float)
     amounts /= max(1.0, -(returns @ amounts).min() / _WORST_LOSS)  # a price must stay positive
     growth = (1 + returns @ amounts) * interest
     return amounts, np.cumprod(np.vstack([np.ones(len(amounts)), growth]), axis=0)
-
-
-def _newton_defaults(assets: int, steps: int | None, schedule: Schedule) -> dict[str, Any]:
-    """The agent sees only its total gain, which inflates its squared Sharpe ratio by assets^2 / years played.
-
-    So the budget grows with that square, and is played as one batch: a solve on a part of it would find no root.
-    """
-    if assets > MOST_NEWTON_ASSETS:
-        raise ValueError(f"It takes at most {MOST_NEWTON_ASSETS} assets.")
-    enough = max(_LEAST_STEPS, 2 * assets**2 * max(schedule.horizon, schedule.periods_per_year))
-    episodes = max(1, min(math.ceil((steps or enough) / schedule.horizon), _MOST_STEPS // schedule.horizon))
-    return {"policy": _POLICY, "batch_size": episodes, "steps": episodes * schedule.horizon}
 
 
 class Learner(TargetStrategy):
@@ -107,9 +96,25 @@ class Learner(TargetStrategy):
         self, prices: np.ndarray, rate: float, settings: BacktestSettings, schedule: Schedule
     ) -> tuple[Any, int]:
         """An untrained agent, and its budget."""
-        own = dict(settings.agent_settings.get(self._name, {}))
-        if self._name == "newton":
-            own = _newton_defaults(prices.shape[1], own.get("steps"), schedule) | own
+        own = self._own_settings(prices.shape[1], settings, schedule)
         steps, arguments = own.pop("steps", None), env_arguments(prices, rate, settings, schedule)
         agent = agents.make_agent(self._name, ENV, arguments, seed=settings.seed, settings=own)
         return agent, int(steps or agents.default_steps(self._name, agent))
+
+    def _own_settings(self, assets: int, settings: BacktestSettings, schedule: Schedule) -> dict[str, Any]:
+        return dict(settings.agent_settings.get(self._name, {}))
+
+
+class NewtonLearner(Learner):
+    def _own_settings(self, assets: int, settings: BacktestSettings, schedule: Schedule) -> dict[str, Any]:
+        """The agent sees only its total gain, which inflates its squared Sharpe ratio by assets^2 / years played.
+
+        So the budget grows with that square.
+        """
+        if assets > MOST_NEWTON_ASSETS:
+            raise ValueError(f"It takes at most {MOST_NEWTON_ASSETS} assets.")
+        given = super()._own_settings(assets, settings, schedule)
+        enough = max(_LEAST_STEPS, 2 * assets**2 * max(schedule.horizon, schedule.periods_per_year))
+        steps = given.get("steps", min(enough, _MOST_STEPS))
+        episodes_per_call = math.ceil(min(steps, _STEPS_PER_CALL) / schedule.horizon)
+        return {"policy": _POLICY, "steps": steps, "batch_size": episodes_per_call} | given

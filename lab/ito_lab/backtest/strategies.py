@@ -6,16 +6,26 @@ from typing import Any
 
 from ito_lab.backtest.anchored import Anchored
 from ito_lab.backtest.benchmarks import REFERENCES, BuyAndHold, Cash
-from ito_lab.backtest.learners import Learner
+from ito_lab.backtest.learners import Learner, NewtonLearner
 from ito_lab.backtest.own_strategies import own_strategy
 from ito_lab.backtest.schedule import Schedule
-from ito_lab.backtest.settings import ANCHORED, BUY_AND_HOLD, CASH, LEARNERS, PLUG_IN, BacktestSettings, DefaultAgents
+from ito_lab.backtest.settings import (
+    ANCHORED,
+    BUY_AND_HOLD,
+    CASH,
+    LEARNERS,
+    NEWTON,
+    PLUG_IN,
+    BacktestSettings,
+    DefaultAgents,
+)
 from ito_lab.backtest.strategy import Strategy
 from ito_lab.backtest.targets import PlugIn
 
 BUILT_IN: dict[str, Strategy] = {
     ANCHORED: Anchored(),
     **{name: Learner(name) for name in LEARNERS},
+    NEWTON: NewtonLearner(NEWTON),
     CASH: Cash(),
     BUY_AND_HOLD: BuyAndHold(),
     PLUG_IN: PlugIn(),

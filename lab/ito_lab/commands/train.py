@@ -68,6 +68,8 @@ def _default_steps(run: TrainingRun, agent: Any) -> int:
 
 def _requested(arguments: argparse.Namespace) -> tuple[TrainingRun, Any]:
     """The new run that the command describes, and its agent."""
+    if arguments.env_id is None and arguments.prices is not None:
+        arguments.env_id = train_data.ENV_OF_PRICES
     if arguments.env_id is None and arguments.log is None:
         raise ValueError("Name an environment, as in `itogym train MeanVariance-v0`, or pass --log or --resume.")
     run = TrainingRun(

@@ -17,6 +17,7 @@ from ito_lab.problems import open_problem
 from ito_lab.training.folder import LogRecord, PriceSplit, TrainingRun
 
 TRAIN_FRACTION = 0.7
+ENV_OF_PRICES = "MeanVariance-v0"
 
 
 def add_prices(run: TrainingRun, arguments: argparse.Namespace) -> None:

@@ -85,7 +85,7 @@ def _bare(text: str) -> str:
 def _price(text: str, decimal: str, missing: frozenset[str]) -> float | None:
     if text.strip().lower() in missing:
         return math.nan
-    if text.replace(decimal, "", 1).isdecimal():  # nearly every cell, so it skips the patterns
+    if text.removeprefix("-").replace(decimal, "", 1).isdecimal():  # nearly every cell, so it skips the patterns
         return float(text.replace(",", "."))
     bare = _bare(text)
     if not _NUMBER[decimal].fullmatch(bare):

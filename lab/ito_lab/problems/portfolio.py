@@ -27,6 +27,7 @@ _MOST_NOISE = 100_000_000  # numbers drawn at once
 _CLIPPED_SHARE_THAT_MATTERS = 0.01
 _FEWEST_INDEPENDENT_WINDOWS = 5
 _DEFAULT_EPISODES = 512
+_MOST_ASSETS_WITH_LEARNT_COVARIANCES = 8
 
 
 class _Sample(NamedTuple):
@@ -98,6 +99,14 @@ class Portfolio(Problem):
             return power_of_two(max(abs(self._start), abs(self._target - self._start)))
         first_holdings = self._optimum.slope * (self._optimum.multiplier - self._start)
         return power_of_two(abs(first_holdings).max() / self.presets["action_size"])
+
+    def defaults(self, agent: str, action_scale: float | None = None) -> dict[str, Any]:
+        """Learning every covariance of many assets takes Newton minutes, so it is told the history's."""
+        settings, returns = super().defaults(agent, action_scale), self._core.returns
+        if agent == "newton" and returns is not None and returns.shape[1] > _MOST_ASSETS_WITH_LEARNT_COVARIANCES:
+            moments = returns.T @ returns / (len(returns) * self.metadata["dt"])
+            settings["policy"] = {"name": "mean-variance-moments", "second_moments": moments.tolist()}
+        return settings
 
     @functools.cached_property
     def _optimum(self) -> Any:
