@@ -8,13 +8,13 @@ from pathlib import Path
 import pytest
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
-STEPS = {"pendulum": 2_000, "sb3_ppo": 2_048, "train_from_python": 30_000_000}
+STEPS = {"pendulum": 120_000, "sb3_ppo": 2_048, "train_from_python": 30_000_000}
 EXTRAS = {"sb3_ppo": "stable_baselines3", "backtest_prices": "skfolio"}
 # Of the decimal numbers that an example prints, in order.
 CLAIMS = {
     "gymnasium_loop": lambda wealth, reward: reward == pytest.approx(-((wealth - 1.4) ** 2), abs=2e-4),
     "merton": lambda fraction, _, rate, __: [fraction, rate] == pytest.approx([0.12 / 0.4**2, 0.2], rel=0.05),
-    "pendulum": lambda mean: -200 * 16.3 < mean < 0,
+    "pendulum": lambda mean: -600 < mean < 0,  # an untrained agent gets about -1,200
     "train_from_python": lambda held, mean, target, sharpe, best: held > 0 and 0.85 * best < sharpe < best,
 }
 

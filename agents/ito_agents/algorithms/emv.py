@@ -107,6 +107,11 @@ class EMV(Agent):
 
     It cannot learn the sign of the Sharpe ratio. That is `sign`, or by default the sign of the mean return
     (gain over amount held) in its own training data.
+
+    Args:
+        env: An environment in any form that `Agent` takes, or a `Task`.
+        **settings: `seed`, `engine`, `verbose`, `tensorboard_log` and `temperature`, as for `Agent`; `sign`,
+            `learning_rate`, `batch_size`, and those of the schedule and the multiplier in docs/agents.md.
     """
 
     _objectives = ("episodic",)
@@ -147,6 +152,7 @@ class EMV(Agent):
 
     @property
     def notes(self) -> list[str]:
+        """Where the sign came from, and whether a parameter had to be kept from turning negative."""
         learner = self._progress.learner
         source = "its training data" if self._rule.sign_from_data else "the setting 'sign'"
         notes = [

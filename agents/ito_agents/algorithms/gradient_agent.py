@@ -59,6 +59,7 @@ class GradientAgent(Agent):
 
     @in_float64
     def set_parameters(self, **parts: Tree) -> None:
+        """Replace `parts`, which are any of those in `parameters`. No later scaling alters a network given here."""
         super().set_parameters(**parts)
         if isinstance(self._rule, ScaledRule):
             self._progress = self._progress._replace(learner=with_given_weights(self._progress.learner, set(parts)))

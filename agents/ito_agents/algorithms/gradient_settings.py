@@ -212,9 +212,10 @@ def build_rule(task: Task, online: bool, settings: GradientSettings) -> Gradient
     critic_rate = rate(settings.critic_learning_rate, settings.learning_rate)
     average_rate = rate(settings.average_reward_learning_rate, critic_rate)
     clock = "time" if online and task.objective != "episodic" else "batches"
+    method = _method(task, online, settings)
     return GradientRule(
-        method=_method(task, online, settings),
-        optimizer=build_optimizer(settings.optimizer),
+        method=method,
+        optimizer=build_optimizer(settings.optimizer, task, method.policy),
         critic_learning_rate=critic_rate,
         policy_learning_rate=rate(settings.policy_learning_rate, settings.learning_rate),
         average_reward_learning_rate=average_rate * (task.objective == "ergodic"),

@@ -39,7 +39,11 @@ class OfflineActorCritic(GradientAgent):
     """The paper's Algorithm 1; with the mean-variance families and a constraint, Algorithm 4.
 
     It plays `batch_size` episodes under fixed parameters, then takes one step along the mean of their updates.
-    docs/agents.md lists the settings.
+
+    Args:
+        env: An environment in any form that `Agent` takes, or a `Task`.
+        **settings: `seed`, `engine`, `verbose`, `tensorboard_log` and `temperature`, as for `Agent`; the families
+            `policy` and `critic`; `optimizer`, `learning_rate`, `batch_size` and the others that docs/agents.md lists.
     """
 
     _objectives = ("episodic", "discounted")

@@ -142,7 +142,12 @@ class _StepwiseAgent(GradientAgent):
 class OnlineActorCritic(_StepwiseAgent):
     """The paper's Algorithm 2; with the mean-variance families and a constraint, Algorithm 5.
 
-    On a vector environment each update is the mean over the copies. docs/agents.md lists the settings.
+    On a vector environment each update is the mean over the copies.
+
+    Args:
+        env: An environment in any form that `Agent` takes, or a `Task`.
+        **settings: `seed`, `engine`, `verbose`, `tensorboard_log` and `temperature`, as for `Agent`; the families
+            `policy` and `critic`; `optimizer`, `learning_rate` and the others that docs/agents.md lists.
     """
 
     _objectives = ("episodic", "discounted")
@@ -151,7 +156,12 @@ class OnlineActorCritic(_StepwiseAgent):
 class ErgodicActorCritic(_StepwiseAgent):
     """The paper's Algorithm 3, which also learns the average reward V.
 
-    On a vector environment each update is the mean over the copies. docs/agents.md lists the settings.
+    On a vector environment each update is the mean over the copies.
+
+    Args:
+        env: An environment in any form that `Agent` takes, or a `Task`.
+        **settings: `seed`, `engine`, `verbose`, `tensorboard_log` and `temperature`, as for `Agent`; the families
+            `policy` and `critic`; `optimizer`, `learning_rate` and the others that docs/agents.md lists.
     """
 
     _objectives = ("ergodic",)

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from ito_agents.core.checks import check_choice
-from ito_agents.core.task import Tree
+from ito_agents.core.task import Task, Tree
+from ito_agents.families import Family
 
 
 @functools.cache
@@ -31,8 +32,8 @@ class NamedOptimizer:
         return _from_optax(self.name).update(gradients, state, params)
 
 
-def build_optimizer(value: Any) -> Any:
-    """None stands for plain steps."""
+def build_optimizer(value: Any, task: Task, policy: Family) -> Any:
+    """None stands for plain steps. The user's own is tried on the parameters of `policy`."""
     if isinstance(value, str):
         name = check_choice("optimizer", value, ("sgd", "adam", "rmsprop"))
         return None if name == "sgd" else NamedOptimizer(name)
@@ -40,8 +41,9 @@ def build_optimizer(value: Any) -> Any:
         raise ValueError(
             f"optimizer must be a name or an optax optimiser, such as optax.adam(1e-3), not {value!r:.80}."
         )
+    example = jax.tree.map(lambda leaf: np.asarray(leaf, float), policy.init(task, np.random.default_rng(0)))
     try:
-        jax.eval_shape(lambda params: value.update(params, value.init(params), params), {"weights": np.ones((2, 2))})
+        jax.eval_shape(lambda params: value.update(params, value.init(params), params), example)
     except (TypeError, AttributeError) as error:
         raise ValueError(
             "This optimizer needs more than a gradient, as optax.lbfgs, polyak_sgd and line searches do. The agents' "

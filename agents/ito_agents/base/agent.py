@@ -1,4 +1,4 @@
-"""What all agents share: the learning loop, predictions, and saving."""
+"""What all agents share: settings, the environment, the learning loop, and saving."""
 
 import os
 import warnings
@@ -10,26 +10,25 @@ import jax
 import numpy as np
 
 from ito_agents.base import agent_file, storage
-from ito_agents.base.callbacks import Callback, Watchers, record_history
+from ito_agents.base.callbacks import Callback, Watchers, one_ahead, record_history
 from ito_agents.base.environments import FromVecEnv, as_gymnasium
 from ito_agents.base.history import History
 from ito_agents.base.logger import Logger
-from ito_agents.base.outputs import evaluate, in_float64
+from ito_agents.base.predictor import Predictor, in_float64
 from ito_agents.base.settings import Settings, merged
-from ito_agents.core.checks import DivergenceError, check_count, check_rows
-from ito_agents.core.task import Task, Tree, at_temperature, check_objective, on_data_of, read_task
+from ito_agents.core.checks import DivergenceError, check_count
+from ito_agents.core.task import Task, at_temperature, check_objective, on_data_of, read_task
 from ito_agents.core.transitions import Parameters
-from ito_agents.core.trees import named_leaves, on_host, shaped_like
+from ito_agents.core.trees import on_host
 from ito_agents.equations.rules import LearnerState
 from ito_agents.experience.connection import Connection, can_resume, connect
 from ito_agents.experience.progress import Progress
 from ito_agents.experience.seeds import Seeds, generator_at
-from ito_agents.families import Family
 
 __all__ = ["Agent", "in_float64"]
 
 
-class Agent(ABC):
+class Agent(Predictor, ABC):
     """The face of every agent.
 
     Args:
@@ -46,8 +45,6 @@ class Agent(ABC):
     _objectives: ClassVar[tuple[str, ...]]
     _settings_type: ClassVar[type[Settings]] = Settings
     _divergence_remedy: ClassVar[str] = "Try a smaller dt, and check that the system is stable at the start."
-    _policy: Family
-    _critic: Family
 
     @in_float64
     def __init__(
@@ -139,16 +136,6 @@ class Agent(ABC):
         return self._progress.steps
 
     @property
-    def parameters(self) -> Parameters:
-        """A NumPy copy of `critic`, `policy`, `average_reward` and `multiplier`."""
-        return jax.tree.map(np.array, self._progress.learner.parameters)
-
-    @property
-    def multiplier(self) -> float | None:
-        """The constraint's Lagrange multiplier, or None if the task has no constraint."""
-        return None if self.task.target is None else float(self._progress.learner.parameters.multiplier)
-
-    @property
     def history(self) -> dict[str, np.ndarray]:
         """Columns of the learning curve, ready for `pandas.DataFrame`. Rows are at least 1% of the steps apart."""
         return self._history.columns(self._progress)
@@ -208,19 +195,6 @@ class Agent(ABC):
         self.logger.dump(self.num_timesteps)
 
     @in_float64
-    def set_parameters(self, **parts: Tree) -> None:
-        """Replace some of what the agent has learnt.
-
-        Args:
-            **parts: Any of `critic`, `policy`, `average_reward` and `multiplier`, shaped as in `parameters`.
-        """
-        old = self._progress.learner.parameters
-        given = merged("set_parameters", old._asdict(), parts)
-        new = Parameters(**{name: shaped_like(name, getattr(old, name), part) for name, part in given.items()})
-        learner = self._progress.learner._replace(parameters=storage.filled_like(old, named_leaves(new)))
-        self._progress = self._progress._replace(learner=learner)
-
-    @in_float64
     def learn(
         self,
         total_timesteps: int,
@@ -252,7 +226,7 @@ class Agent(ABC):
         connection = watchers.adapted(self._connection, may_change_engine=self._engine_choice == "auto")
         stretches = self._run(connection, self.num_timesteps + total)
         if connection.engine == "compiled" and watchers.only_read:
-            stretches = _one_ahead(stretches)
+            stretches = one_ahead(stretches)
         self._follow(stretches, watchers)
         return self
 
@@ -315,56 +289,17 @@ class Agent(ABC):
                 "This environment cannot be put back where it was, so it restarts from a reset.", stacklevel=5
             )
 
-    def _at(self, family: Family, what: str, observation: Any) -> tuple[np.ndarray, bool]:
-        rows, is_single = check_rows("observation", observation, self.task.observation_shape or ())
-        noise = self._prediction_rng.standard_normal((len(rows), self.task.action_size)) if what == "sample" else None
-        result = np.array(evaluate(self.task, family, what, self._progress.learner.parameters, rows, noise))
-        if not np.isfinite(result).all():
-            raise FloatingPointError("The agent's output overflows at this observation. Is it in the training's units?")
-        return result, is_single
-
-    @in_float64
-    def predict(
-        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
-    ) -> tuple[np.ndarray, None]:
-        """Choose an action, as an agent of Stable-Baselines3 does.
-
-        Args:
-            observation: One observation, or a batch of them.
-            state: Ignored: no policy here has a memory.
-            episode_start: Ignored too.
-            deterministic: Whether to take the policy's mean action instead of drawing one.
-
-        Returns:
-            A member of the action space, or one for each observation; and None.
-        """
-        actions, is_single = self._at(self._policy, "mode" if deterministic else "sample", observation)
-        actions = self.task.for_env(actions)
-        return actions[0] if is_single else actions, None
-
-    @in_float64
-    def mean_action(self, observation: Any) -> np.ndarray:
-        """Returns the policy's mean before any clipping, flat, at `observation`: one, or a batch."""
-        actions, is_single = self._at(self._policy, "mode", observation)
-        return actions[0] if is_single else actions
-
-    @in_float64
-    def value(self, observation: Any) -> np.ndarray:
-        """Returns the critic's estimate of the value at `observation`: one, or a batch."""
-        values, is_single = self._at(self._critic, "value", observation)
-        return values[0] if is_single else values
-
     def _extra_arrays(self) -> dict[str, np.ndarray]:
         return {}
 
-    def _restore_extra(self, arrays: dict[str, np.ndarray]) -> None:  # noqa: B027
+    def _restore_extra(self, arrays: dict[str, np.ndarray]) -> None:
         """Take back what `_extra_arrays` gave."""
 
     def _saved_copies(self) -> int:
         """How many copies the learner's state has room for."""
         return 1
 
-    @classmethod  # noqa: B027
+    @classmethod
     def _upgrade(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Turn the contents of a file of version 1 into those of version 2, in place."""
 
@@ -425,12 +360,3 @@ class Agent(ABC):
     def __getstate__(self) -> dict[str, Any]:
         """JAX would unpickle its own arrays in single precision."""
         return {name: on_host(value) for name, value in vars(self).items()}
-
-
-def _one_ahead(stretches: Iterator[Progress]) -> Iterator[Progress]:
-    """Start each stretch before handing out the last, so that NumPy draws noise while JAX computes."""
-    waiting = next(stretches, None)
-    while waiting is not None:
-        following = next(stretches, None)
-        yield waiting
-        waiting = following

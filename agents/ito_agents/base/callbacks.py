@@ -11,6 +11,7 @@ from ito_agents.base.logger import Logger
 from ito_agents.base.sb3 import SB3Callbacks, is_sb3_callback
 from ito_agents.core.checks import check_count
 from ito_agents.experience.connection import Connection
+from ito_agents.experience.progress import Progress
 
 Callback = Callable[[Any], bool | None] | Any  # a function of the agent, or one of Stable-Baselines3's
 
@@ -109,3 +110,12 @@ class Watchers:
         agent.logger.record("time/fps", round((agent.num_timesteps - self._first_step) / seconds))
         agent.logger.record("time/time_elapsed", round(seconds), exclude="tensorboard")
         agent.dump_logs()
+
+
+def one_ahead(stretches: Iterator[Progress]) -> Iterator[Progress]:
+    """Start each stretch before handing out the last, so that NumPy draws noise while JAX computes."""
+    waiting = next(stretches, None)
+    while waiting is not None:
+        following = next(stretches, None)
+        yield waiting
+        waiting = following

@@ -28,7 +28,30 @@ class Task:
     """A control problem as an agent sees it. Agents build one from their environment.
 
     Build one yourself for a live system that is no `gym.Env`: `Task(dt=0.01, observation_size=1, action_size=1)`.
-    The other fields mean what the metadata's keys mean; bounds are None, or one number per entry.
+
+    Args:
+        dt: The length of a step, or the typical one if they differ.
+        observation_size: The number of entries in an observation.
+        action_size: The number of entries in an action, or of choices if actions are discrete.
+        objective: "episodic", "discounted", or "ergodic" for the long-run average reward.
+        horizon: The time at which every episode has ended, if there is one.
+        discount_rate: The discount per unit of time.
+        temperature: The weight of the entropy bonus.
+        regularizer: The form of that bonus: "entropy", "sampled" or "none".
+        time_index: The entry of the observation that is the time, if there is one.
+        target: The mean that a constraint asks of one entry at the end of an episode.
+        target_index: That entry of the observation.
+        name: "mean-variance" or "linear-quadratic" chooses the paper's families and settings.
+        action_shape: The shape of an action. By default it is flat.
+        action_low: The lower bound of each entry of an action, or None.
+        action_high: The upper bound, likewise.
+        first_choice: For discrete actions, the first of the `action_size` consecutive whole numbers.
+        action_dtype: The name of the NumPy type of the actions that `predict` returns.
+        observation_shape: The shape of an observation. By default it is flat.
+        observation_low: The lower bound of each entry of an observation, or None.
+        observation_high: The upper bound, likewise.
+        history_steps: If episodes replay recorded data, the number of steps in it.
+        ordered_episodes: Whether they replay it in order.
     """
 
     dt: float
@@ -46,7 +69,7 @@ class Task:
     action_shape: tuple[int, ...] | None = None
     action_low: tuple[float, ...] | None = None
     action_high: tuple[float, ...] | None = None
-    first_choice: int | None = None  # discrete actions are first_choice, ..., first_choice + action_size - 1
+    first_choice: int | None = None
     action_dtype: str = "float64"
     observation_shape: tuple[int, ...] | None = None
     observation_low: tuple[float, ...] | None = None
@@ -84,14 +107,17 @@ class Task:
 
     @property
     def is_discrete(self) -> bool:
+        """Whether an action is one of several choices."""
         return self.first_choice is not None
 
     @property
     def state_size(self) -> int:
+        """The number of entries in an observation, without the time."""
         return self.observation_size - (self.time_index is not None)
 
     @property
     def horizon_steps(self) -> int | None:
+        """The horizon in steps of `dt`, or None."""
         return None if self.horizon is None else round(self.horizon / self.dt)
 
     @property
@@ -120,6 +146,7 @@ class Task:
         return self.clip(actions).astype(self.action_dtype).reshape(len(actions), *self.action_shape or ())
 
     def differences(self, other: "Task") -> list[str]:
+        """Returns a phrase for each field in which `other` differs."""
         names = [entry.name for entry in fields(self) if entry.compare]
         pairs = ((name, getattr(self, name), getattr(other, name)) for name in names)
         return [f"{name} is {theirs!r}, not {ours!r}" for name, ours, theirs in pairs if ours != theirs]
@@ -221,9 +248,14 @@ def _box_fields(kind: str, box: gym.spaces.Box) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Point:
-    """Where a policy, critic or test function is evaluated: one time, one `state` `(n,)` and the multiplier.
+    """Where a policy, critic or test function is evaluated.
 
-    A test function also gets `last_dt`, the length of the step that led here. At a start, that is the task's dt.
+    Args:
+        task: The problem.
+        time: One number.
+        state: The observation without the time, of shape `(n,)`.
+        multiplier: The constraint's Lagrange multiplier.
+        last_dt: For a test function, the length of the step that led here. At a start it is the task's `dt`.
     """
 
     task: Task
@@ -234,6 +266,9 @@ class Point:
 
     @property
     def time_left(self) -> Array:
+        """The time until the horizon."""
+        if self.task.horizon is None:
+            raise ValueError("This task has no horizon, so a point has no time_left. Use point.time.")
         return self.task.horizon - self.time
 
     @property
@@ -243,6 +278,7 @@ class Point:
 
     @property
     def observation(self) -> Array:
+        """The state with the time in its place, flat."""
         index = self.task.time_index
         if index is None:
             return self.state
