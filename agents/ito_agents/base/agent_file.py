@@ -105,7 +105,9 @@ def description(header: Header, given: Mapping[str, Any]) -> tuple[Task, int, di
         raise ValueError(f"It was saved with your own {' and '.join(missing)}. Call load(path, {example}).")
     if outputs := {"tensorboard_log", "verbose", "seed", "engine"} & set(header["settings"]):
         raise ValueError(f"Its settings hold {outputs.pop()!r}, which no agent stores.")
-    return Task(**header["task"]), check_count("seed", header["seed"], 0), dict(header["settings"])
+    task = Task(**header["task"])
+    hash(task)  # compiled code is looked up by it, so no field may be a list
+    return task, check_count("seed", header["seed"], 0), dict(header["settings"])
 
 
 def copies(header: Header, arrays: Arrays) -> int:
