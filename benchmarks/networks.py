@@ -30,7 +30,9 @@ def main() -> None:
         for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
             agent = make_agent(name, env_id, {}, seed=seed, settings=settings)
             figures = evaluate(agent.learn(default_steps(name, agent)), env_id, {}).figures
-            scores.append(figures["regret"] if "sharpe" not in figures else figures["sharpe"] / figures["optimal_sharpe"])
+            scores.append(
+                figures["regret"] if "sharpe" not in figures else figures["sharpe"] / figures["optimal_sharpe"]
+            )
         what = "regret" if "sharpe" not in figures else "share of the optimal Sharpe ratio"
         each = ", ".join(f"{score:.4f}" for score in scores)
         print(f"{env_id}, {name}, {agent.num_timesteps:,} steps: {what} {median(scores):.4f} ({each})", flush=True)
