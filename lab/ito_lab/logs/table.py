@@ -40,7 +40,7 @@ class LogRows:
 
 
 def _is_time(text: str) -> bool:
-    return looks_like_number(text) or is_stamp(text)
+    return text.replace(".", "", 1).isdecimal() or looks_like_number(text) or is_stamp(text)  # the quickest first
 
 
 def _data_rows(grid: Grid, columns: Columns, findings: Findings) -> np.ndarray:
@@ -134,8 +134,7 @@ def read_rows(
         raise ValueError(f"The log has {len(grid.cells):,} rows, and the limit is {MOST_ROWS:,}. Keep a part of it.")
     columns = find_columns(grid, chosen, findings)
     rows, (time_column,) = _data_rows(grid, columns, findings), columns.positions["time"]
-    time_texts = [text_of(cell) for cell in grid.column(time_column)[rows].tolist()]
-    has_stamps = not looks_like_number(time_texts[0])
+    has_stamps = not looks_like_number(grid.row(rows[0])[time_column])
     numeric = [position for role in _NUMERIC for position in columns.positions[role]]
     numeric += [] if has_stamps else [time_column]
     cells = chain.from_iterable(grid.column(position)[rows] for position in numeric)
@@ -155,8 +154,8 @@ def read_rows(
         return table
 
     if has_stamps:
-        unit = time_unit or "seconds"
-        time = seconds_of(time_texts, lambda row: grid.place(rows[row]), options, findings) / SECONDS_IN[unit]
+        unit, texts = time_unit or "seconds", [text_of(cell) for cell in grid.column(time_column)[rows].tolist()]
+        time = seconds_of(texts, lambda row: grid.place(rows[row]), options, findings) / SECONDS_IN[unit]
         findings.notes.append(f"Time is counted in {unit}, and so are all rates. --time-unit changes that.")
     elif time_unit is not None:
         raise ValueError("The log's times are plain numbers, which are taken as they stand. Leave out --time-unit.")
