@@ -3,6 +3,7 @@
 import difflib
 import importlib.util
 import inspect
+import os
 import re
 import sys
 from collections.abc import Callable, Mapping
@@ -125,13 +126,20 @@ def with_first_bounds(env_id: str, arguments: dict[str, Any]) -> dict[str, Any]:
 def _comes_from(folder: Path, module: str) -> bool:
     """Whether importing `module` would run a file in `folder`. Nothing is imported to find out."""
     top, *rest = module.split(".")
-    spec = importlib.util.find_spec(top) if top.isidentifier() and top != "__main__" else None
+    spec = importlib.util.find_spec(top) if top else None
     while spec is not None:
         if spec.has_location and Path(spec.origin or "").parent.resolve().is_relative_to(folder.resolve()):
             return True
         inside = list(spec.submodule_search_locations or ())
         spec = PathFinder.find_spec(rest.pop(0), inside) if rest and inside else None
     return False
+
+
+def _is_only_at_hand(module: str) -> bool:
+    """Whether `module` is not installed, but found because `python -m ito_lab` looks in the current folder."""
+    top = module.partition(".")[0]
+    has_current_folder = getattr(sys.modules["__main__"], "__package__", None) == "ito_lab" and not sys.flags.safe_path
+    return has_current_folder and bool(PathFinder.find_spec(top, sys.path[:1])) and os.getcwd() not in sys.path[1:]
 
 
 def stored_id(env_id: str, folder: Path) -> str | None:
@@ -144,7 +152,7 @@ def stored_id(env_id: str, folder: Path) -> str | None:
     module, _, bare = env_id.rpartition(":")
     if not module or any(bare in (known, known.rpartition("-v")[0]) for known in gym.registry):
         return bare
-    if _comes_from(folder, module):
+    if _comes_from(folder, module) or _is_only_at_hand(module):
         return None
     print(f"Importing the module {module!r}, which {folder} names as the home of {bare!r}.", file=sys.stderr)
     return env_id

@@ -17,6 +17,7 @@ import numpy as np
 
 from ito_lab.interruption import uninterrupted
 
+_RUNS = Path("runs")
 _LOCK, _DRAFTS = ".lock", ".*.partial*"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -140,10 +141,10 @@ def new_folder(chosen: Path | None, name: str) -> Path:
             raise ValueError(f"{chosen} already exists and is not an empty folder. Choose another --out, or remove it.")
         check_writable(chosen)
         return chosen
-    check_writable(Path("runs"))
+    check_writable(_RUNS)
     number = 1
     while True:
-        folder = Path("runs") / f"{name}-{number}"
+        folder = _RUNS / f"{name}-{number}"
         with suppress(FileExistsError):
             folder.mkdir()
             return folder
@@ -173,6 +174,7 @@ def locked(folder: Path) -> Iterator[None]:
 def claimed_folder(chosen: Path | None, name: str) -> Iterator[Path]:
     """A `new_folder` that is locked while the work goes on, and removed again if the work leaves nothing in it."""
     existed = chosen is not None and chosen.exists()
+    new_parents = [parent for parent in (chosen or _RUNS / name).parents if not parent.exists()]
     folder = new_folder(chosen, name)
     try:
         with locked(folder):
@@ -180,4 +182,5 @@ def claimed_folder(chosen: Path | None, name: str) -> Iterator[Path]:
     finally:
         if not existed:
             with suppress(OSError):
-                folder.rmdir()
+                for each in (folder, *new_parents):
+                    each.rmdir()

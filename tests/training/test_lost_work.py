@@ -144,8 +144,8 @@ def test_a_request_to_stop_waits_until_all_files_are_written(tmp_path, monkeypat
 
 
 def test_a_claimed_folder_is_exclusive_and_vanishes_if_nothing_was_written(tmp_path):
-    with files.claimed_folder(tmp_path / "out", "name"):  # noqa: SIM117
-        with pytest.raises(ValueError, match="Another itogym command"), files.claimed_folder(tmp_path / "out", "name"):
+    with files.claimed_folder(tmp_path / "a/b", "name"):  # noqa: SIM117
+        with pytest.raises(ValueError, match="Another itogym command"), files.claimed_folder(tmp_path / "a/b", "name"):
             pass
     assert not list(tmp_path.iterdir())
     (tmp_path / "file").touch()

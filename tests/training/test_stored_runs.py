@@ -87,6 +87,14 @@ def test_a_file_runs_only_once_the_command_names_it(itogym, theirs, changes, sea
     assert Path("ran").exists()
 
 
+def test_a_module_that_only_lies_in_the_current_folder_is_not_installed(itogym, theirs, monkeypatch):
+    stored(env="their-own:Theirs-v0")
+    theirs("their-own.py", ".")
+    monkeypatch.setattr(sys.modules["__main__"], "__package__", "ito_lab")  # as under `python -m ito_lab`
+    assert itogym("evaluate run").err.endswith("itogym evaluate run their-own:Theirs-v0\n")
+    assert not Path("ran").exists()
+
+
 def test_a_run_of_version_1_keeps_the_bound_that_was_then_the_default(itogym):
     def bound():
         run = open_run(Path("run"), [], None, None)
