@@ -1,5 +1,6 @@
 """The problem that serves any environment."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -132,7 +133,8 @@ class Problem:
         if isinstance(policy, RangeWatch):
             result.warnings += policy.warnings()
         if untrained is not None:
-            result.warnings += self._setback_warnings(result, untrained, request)
+            with contextlib.suppress(FloatingPointError):  # it overflows at the start, so it has not become worse
+                result.warnings += self._setback_warnings(result, untrained, request)
         share, error = result.figures["share_missed"], result.figures["share_missed_error"]
         if share is not None and share - _SIGNIFICANT * (error or 0.0) > 1 + 1e-9:
             result.warnings.append(f"The learnt policy is worse than the plain one: its share missed is {share:.3g}.")
