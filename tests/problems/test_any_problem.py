@@ -13,6 +13,7 @@ from ito_lab.evaluation import evaluate
 from ito_lab.problems import open_problem, problem_type
 from ito_lab.problems.measures import yardsticks
 from ito_lab.problems.policies import batch_policy
+from ito_lab.problems.slices import slices_along
 
 DT, RATE, SIGMA = 0.1, 1.0, 0.5
 
@@ -60,6 +61,17 @@ def test_a_discounted_task_is_scored_by_its_own_objective():
     assert figures["share_missed"] == pytest.approx(figures["regret"] / (best - figures["plain_objective"]), rel=0.01)
     assert figures["mean_return"] < 2 * figures["objective"]  # the undiscounted sum is another number
     assert "objective (discounted reward)" in problem.summary(result)
+
+
+def test_a_range_of_actions_is_found_only_where_the_bounds_say_nothing():
+    assert problem_of(regulator).useful_action_range == 2  # the best gain is 0.6, and states stay within about 2
+    assert problem_of(wrapped).useful_action_range is open_problem("Execution-v0", {}).useful_action_range is None
+
+
+def test_a_cut_along_an_angle_stays_on_the_circle():
+    problem = open_problem("SwingUp-v0", {})
+    for cut in slices_along(problem.env, problem.new_env, lambda observations: 5 * np.sign(observations[:, 2:])):
+        np.testing.assert_allclose(np.hypot(*cut.observations[:, :2].T), 1)
 
 
 def test_a_reference_stands_in_where_there_is_no_optimum():

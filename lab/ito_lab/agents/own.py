@@ -24,7 +24,7 @@ class OwnAgent:
         self._agent = agent
 
     def __getattr__(self, name: str) -> Any:
-        defaults = {
+        defaults: dict[str, Any] = {
             "engine": "own",
             "engine_reason": "the agent steps its environment itself",
             "multiplier": None,

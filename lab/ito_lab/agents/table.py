@@ -11,7 +11,11 @@ _PAPER_OFFLINE_STEPS = 20_000 * 128 * 252
 _PAPER_ERGODIC_STEPS = 100_000_000
 _GYM_STEPS, _NETWORK_STEPS = 300_000, 10_000_000
 _MOST_QUICK_ACTIONS = 12  # a Newton run's time grows with about the fourth power of their number
-_PAPER_CLASSES = {"offline": OfflineActorCritic, "online": OnlineActorCritic, "ergodic": ErgodicActorCritic}
+_PAPER_CLASSES: dict[str, Any] = {
+    "offline": OfflineActorCritic,
+    "online": OnlineActorCritic,
+    "ergodic": ErgodicActorCritic,
+}
 
 
 def _uses_network(settings: Mapping[str, Any]) -> bool:

@@ -44,6 +44,12 @@ def time_step(metadata: Mapping[str, Any]) -> float:
     return metadata.get("dt") or 1.0
 
 
+def problem_defaults(name: str, problem: Problem, *, follows: bool = True) -> dict[str, Any]:
+    """The settings that suit a problem. Only if `follows` is the range of actions fitted to its parameters."""
+    preset = problem.defaults(name, action_scale=None if follows else 1.0)
+    return {"action_range": problem.useful_action_range if follows and "action_range" not in preset else None, **preset}
+
+
 def full_settings(name: str, problem: Problem, given: Mapping[str, Any]) -> dict[str, Any]:
     """Every setting of the baseline, checked, with the defaults of this problem for those not given."""
     metadata = problem.metadata
@@ -53,14 +59,13 @@ def full_settings(name: str, problem: Problem, given: Mapping[str, Any]) -> dict
     defaults: dict[str, Any] = {
         "copies": 1,
         "discount_rate": _default_discount_rate(metadata),
-        "action_range": None,
         "normalize_observations": True,
         "normalize_rewards": True,
         "net_arch": None,
         "anneal_steps": None,
         **_OWN_OF_BASELINE.get(name, {}),
         **{key: signature[key].default for key in SB3_SETTINGS[name]},
-        **problem.defaults(name, action_scale=1.0 if "action_range" in given else None),
+        **problem_defaults(name, problem, follows="action_range" not in given),
     }
     if metadata.get("constraint"):
         # Copies that end together make one update, so the paper's step for 10 episodes grows with them.

@@ -152,7 +152,7 @@ def plan_comparison(
     files = _present(
         env_file=user_code.fingerprint(env_id), reference=reference, reference_file=user_code.fingerprint(reference)
     )
-    settings = {"comparison": FORMAT_VERSION, "env": env_id, "env_arguments": shared, "time": time}
+    settings: Data = {"comparison": FORMAT_VERSION, "env": env_id, "env_arguments": shared, "time": time}
     settings |= {"score": finest.score, **files}
     folder = folder or _default_folder(settings)
     settings = _settings_in(folder, settings, max(1, round(time / (finest.metadata.get("dt") or 1))))

@@ -85,8 +85,8 @@ def headline_figure(suite: Suite) -> "Figure":
         shares = np.array([*(medians[agent].get(problem) for problem in problems), means[agent]], dtype=float)
         places, marker = np.arange(len(shares)) + shift, _MARKERS[index % len(_MARKERS)]
         axes.plot(shares.clip(FLOOR, _MOST_SHOWN), places, marker, color=colour, label=plot_text(agent), zorder=3)
-    for row in range(len(problems) - 2, -1, -2):
-        axes.axhspan(row + 0.5, row + 1.5, color="0.95", zorder=0)
+    for row in range(0, len(problems), 2):
+        axes.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     axes.axhline(len(problems) - 0.5, color="0.3", linewidth=0.8)
     axes.axvline(1, color="0.3", linestyle="--", linewidth=0.8)
     labels = [

@@ -13,6 +13,7 @@ import jax
 
 from ito_lab import user_code
 from ito_lab.agents import agent_kind, make_agent
+from ito_lab.baselines.settings import problem_defaults
 from ito_lab.environments import with_first_bounds
 from ito_lab.problems import Problem, open_problem
 from ito_lab.problems.general import FEW_EPISODES
@@ -66,8 +67,8 @@ def run_trial(arguments: Data) -> Data:
     if is_first_version:
         env_arguments = with_first_bounds(env_id, env_arguments)
     problem = _problem(env_id, json.dumps(env_arguments), arguments.get("env_file"))
-    if is_first_version and kind.is_baseline:
-        settings = {**problem.defaults(kind.name, action_scale=1.0), **settings}
+    if kind.is_baseline:  # from the problem that is solved already, so that no solving counts as the agent's time
+        settings = {**problem_defaults(kind.name, problem, follows=not is_first_version), **settings}
     reference = user_code.load(arguments["reference"]) if "reference" in arguments else None
     evaluate = functools.partial(problem.evaluate, reference=reference, brief=score not in _RETURNS)
     marks = checkpoints(arguments["steps"], arguments["checkpoints"])

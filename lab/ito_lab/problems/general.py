@@ -11,6 +11,7 @@ from gymnasium.spaces import Box
 
 from ito_envs import solutions
 from ito_lab.problems import plots
+from ito_lab.problems.closed_forms import power_of_two
 from ito_lab.problems.measures import EVALUATION_SEED, Evaluation, Figures
 from ito_lab.problems.policies import RangeWatch, batch_policy
 from ito_lab.problems.presets import own_id, read_presets
@@ -26,6 +27,7 @@ MOST_STEPS_OF_A_PATH = 2_000_000
 FEW_EPISODES = 128
 LEARNT = "learnt"
 
+_LOOSE_BOUND = 100.0  # that of a `DiffusionEnv` which is given none
 _SIGNIFICANT = 2.0  # standard errors
 _OBJECTIVES = {"episodic": "total reward", "discounted": "discounted reward", "ergodic": "average reward"}
 
@@ -72,6 +74,14 @@ class Problem:
     def action_scale(self) -> float:
         """How many times larger useful actions are than those for which the presets were chosen."""
         return 1.0
+
+    @functools.cached_property
+    def useful_action_range(self) -> float | None:
+        """About twice the largest optimal action, where the environment's bounds are too wide to say anything."""
+        if not self.has_continuous_actions or self.env.action_space.high.max() < _LOOSE_BOUND or not self.solution:
+            return None
+        largest = max(abs(self.solution.predict(cut.observations)[0]).max() for cut in self.optimal_slices)
+        return power_of_two(2 * largest)
 
     @functools.cached_property
     def presets(self) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def suite_ids() -> list[str]:
 
 def own_id(env: Any) -> str | None:
     """The id of the problem of ours that `env` is, or is a subclass of, however it was made."""
-    classes = {load_env_creator(entry_point): name for entry_point, name in _own_entry_points().items()}
+    classes: dict[Any, str] = {load_env_creator(entry_point): name for entry_point, name in _own_entry_points().items()}
     return next((classes[kind] for kind in type(env.unwrapped).__mro__ if kind in classes), None)
 
 
