@@ -1,7 +1,7 @@
 """The compiled engine's cost per step against hand-fused numba loops, with fresh noise drawn on both sides.
 
 Run: python benchmarks/engines.py
-Each loop must first give the agent's parameters from the agent's noise. Exits with 1 if a target is missed.
+Each loop must first give the agent's parameters from the agent's noise. Exits with 1 if a ratio is above 3.
 """
 
 import sys
@@ -101,14 +101,13 @@ def measure(name: str, case: Case) -> list[str | float]:
         return case.steps
 
     ours, theirs, ratio = compare(engine, by_hand, ROUNDS)
-    verdict = "met" if ratio <= MOST_RATIO else "missed"
-    return [name, f"{gap:.0e}", round(ours * 1e9, 1), round(theirs * 1e9, 1), round(ratio, 2), verdict]
+    return [name, f"{gap:.0e}", round(ours * 1e9, 1), round(theirs * 1e9, 1), round(ratio, 2)]
 
 
 def main() -> None:
     rows = [measure(name, case) for name, case in cases().items()]
-    print(markdown_table(["agent", "difference", "engine, ns", "numba, ns", "ratio", f"at most {MOST_RATIO:g}"], rows))
-    sys.exit(any(row[-1] == "missed" for row in rows))
+    print(markdown_table(["agent", "difference", "engine, ns", "numba, ns", "ratio"], rows))
+    sys.exit(any(float(row[-1]) > MOST_RATIO for row in rows))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """The environments' cost per step: one copy against Pendulum-v1, and 1,024 native copies against SyncVectorEnv.
 
 Run: python benchmarks/environments.py
-Our figures include resets and the noise that they draw. Exits with 1 if a target is missed.
+Our figures include resets and the noise that they draw.
+Exits with 1 if a single copy is the slower, or if the native copies are less than 100 times as fast.
 """
 
 import sys
@@ -49,12 +50,12 @@ def vector(env_id: str, mode: str, steps: int) -> Work:
 
 
 def main() -> None:
-    rows = []
+    rows, slow = [], []
 
     def add(name: str, rival: str, timing: tuple[float, float, float], least: float) -> None:
         theirs, ours, gain = timing
-        verdict = "met" if gain > least else "missed"
-        rows.append([name, round(ours * 1e9), rival, round(theirs * 1e9), round(gain, 2), least, verdict])
+        slow.append(gain <= least)
+        rows.append([name, round(ours * 1e9), rival, round(theirs * 1e9), round(gain, 2)])
 
     for env_id in ENV_IDS:
         pendulum, env = gym.make("Pendulum-v1"), gym.make(env_id)
@@ -63,8 +64,8 @@ def main() -> None:
     for env_id in ENV_IDS:
         timing = compare(vector(env_id, "sync", SYNC_STEPS), vector(env_id, "vector_entry_point", NATIVE_STEPS), 3)
         add(f"{env_id}, {COPIES:,} copies", "SyncVectorEnv", timing, LEAST_VECTOR_GAIN)
-    print(markdown_table(["environment", "ns a step", "against", "its ns", "times as fast", "target", "result"], rows))
-    sys.exit(any(row[-1] == "missed" for row in rows))
+    print(markdown_table(["environment", "ns a step", "against", "its ns", "times as fast"], rows))
+    sys.exit(any(slow))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Peak memory of a process that learns, at one budget and at ten times as much. Needs Linux or macOS.
 
 Run: python benchmarks/memory.py
-Exits with 1 if a target is missed.
+Exits with 1 if the peak grows by more than a tenth.
 """
 
 import multiprocessing
@@ -13,7 +13,7 @@ from ito_lab.rendering import markdown_table
 
 MOST_GROWTH = 0.10
 BYTES_PER_UNIT = 1 if sys.platform == "darwin" else 1024
-# At the larger budgets, keeping one byte for each step would miss the target.
+# At the larger budgets, keeping one byte for each step would exceed that.
 CASES = {
     "offline": ("MeanVariance-v0", {}, 10_000_000),
     "online": ("MeanVariance-v0", {}, 4_000_000),
@@ -35,16 +35,13 @@ def peak_bytes(name: str, steps: int) -> int:
 
 
 def main() -> None:
-    rows = []
+    rows, growths = [], []
     for name, (_, _, steps) in CASES.items():
         short, long = peak_bytes(name, steps), peak_bytes(name, 10 * steps)
-        growth = long / short - 1
-        verdict = "met" if growth <= MOST_GROWTH else "missed"
-        rows.append([name, f"{steps:,}", round(short / 1e6), round(long / 1e6), f"{growth:+.1%}", verdict])
-    print(
-        markdown_table(["agent", "steps", "peak, MB", "at ten times, MB", "growth", f"at most {MOST_GROWTH:.0%}"], rows)
-    )
-    sys.exit(any(row[-1] == "missed" for row in rows))
+        growths.append(long / short - 1)
+        rows.append([name, f"{steps:,}", round(short / 1e6), round(long / 1e6), f"{growths[-1]:+.1%}"])
+    print(markdown_table(["agent", "steps", "peak, MB", "at ten times, MB", "growth"], rows))
+    sys.exit(max(growths) > MOST_GROWTH)
 
 
 if __name__ == "__main__":

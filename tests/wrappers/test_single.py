@@ -205,3 +205,8 @@ def test_bad_actions_are_named(action, message):
 def test_importing_loads_neither_jax_nor_torch():
     code = "import sys, ito_wrappers; sys.exit(bool({'jax', 'torch', 'ito_envs'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_an_environment_that_ends_its_episodes_itself_can_be_called_episodic():
+    metadata = ContinuousTime(gym.make("CartPole-v1"), objective="episodic").metadata
+    assert (metadata["objective"], metadata["horizon"], metadata["time_index"]) == ("episodic", None, None)

@@ -108,13 +108,14 @@ def _steps_to(horizon: float, dt: float, env: AnyEnv) -> int:
 
 def _objective(asked: str | None, horizon: float | None, discount_rate: float) -> str:
     needs = {
-        "episodic": "a horizon",
         "discounted": "a discount_rate above zero and no horizon",
         "ergodic": "neither a horizon nor a discount_rate",
     }
     implied = "episodic" if horizon is not None else "discounted" if discount_rate > 0 else "ergodic"
     if asked is None or asked == implied:
         return implied
+    if asked == "episodic":  # without a horizon, the environment ends its episodes itself
+        return asked
     if asked not in tuple(needs):
-        raise ValueError(f"objective must be one of {tuple(needs)}, not {asked!r}.")
+        raise ValueError(f"objective must be one of {('episodic', *needs)}, not {asked!r}.")
     raise ValueError(f"objective={asked!r} takes {needs[asked]}; got {horizon=} and {discount_rate=}.")

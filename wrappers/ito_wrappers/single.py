@@ -69,6 +69,7 @@ class ContinuousTime(_RuleWrapper):
         horizon: the time at which episodes terminate, or None for a continuing task.
         discount_rate: per unit of time.
         objective: "episodic" with a horizon, else "discounted" with a discount rate, else "ergodic". Checked if given.
+            Pass "episodic" for an environment that ends its episodes itself, without a horizon.
         temperature: the weight of the entropy bonus, which the agent adds.
         time_index: where the observation already holds time. If None, a horizon puts time first.
         constraint: `{"target": z, "state_index": i}`, with `i` counted in `env`'s own observation.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ito_agents.core.task import Array, Tree
-from ito_agents.experience.fusion import as_one_kernel, fast_jit
+from ito_agents.experience.fusion import as_one_kernel, fast_jit, kernels_are_safe
 from ito_agents.experience.host import as_numpy, as_python
 from ito_agents.experience.host.tracing import Untranslatable
 
@@ -102,14 +102,23 @@ def _in_numpy(call: Call, structure: Any, forms: Any, as_lists: bool) -> Carried
     return Carried(lambda tree: bind(*map(np.asarray, jax.tree.leaves(tree))), NotImplemented, [run])
 
 
+@functools.cache
+def _device_of_this_thread() -> Any:
+    """A processor that computes as it is called. JAX's own hands the work to a thread, which doubles a small call."""
+    from jaxlib import xla_client  # no public module makes one
+
+    return xla_client.make_cpu_client(asynchronous=False).local_devices()[0]
+
+
 def _in_jax(calls: Sequence[Call], structure: Any, forms: Any, as_lists: bool) -> Carried:
     """Each array that goes in or comes out costs microseconds, so all that float64 can hold travel as one."""
     joins = [str(form.dtype) in ("float64", "float32", "int32", "bool") for form in forms]
     sizes = [form.size for form in itertools.compress(forms, joins)]
+    device = _device_of_this_thread() if kernels_are_safe() and all(joins) else None
 
-    def pack(tree: Tree) -> tuple[Array, ...]:
+    def pack(tree: Tree, xp: Any) -> tuple[Array, ...]:
         leaves = jax.tree.leaves(tree)
-        joined = jnp.concatenate([jnp.ravel(leaf) for leaf in itertools.compress(leaves, joins)], dtype=float)
+        joined = xp.concatenate([xp.asarray(leaf).ravel() for leaf in itertools.compress(leaves, joins)], dtype=float)
         return joined, *itertools.compress(leaves, np.logical_not(joins))
 
     def unpack(packed: tuple[Array, ...]) -> Tree:
@@ -122,7 +131,7 @@ def _in_jax(calls: Sequence[Call], structure: Any, forms: Any, as_lists: bool) -
     def compiled(call: Call) -> Callable[..., Any]:
         def flat(packed: tuple[Array, ...], numbers: Array) -> tuple[Any, Array]:
             tree, output = call.function(unpack(packed), *_pieces(numbers, call.sizes))
-            return None if tree is None else pack(tree), output
+            return None if tree is None else pack(tree, jnp), output
 
         jitted = fast_jit(functools.partial(as_one_kernel, flat))
 
@@ -133,4 +142,8 @@ def _in_jax(calls: Sequence[Call], structure: Any, forms: Any, as_lists: bool) -
 
         return run
 
-    return Carried(jax.jit(pack), lambda packed: unpack((np.asarray(packed[0]), *packed[1:])), [*map(compiled, calls)])
+    return Carried(
+        pack=lambda tree: jax.device_put(pack(tree, np), device),
+        unpack=lambda packed: unpack((np.asarray(packed[0]), *packed[1:])),
+        calls=[compiled(call) for call in calls],
+    )
