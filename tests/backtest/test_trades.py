@@ -63,10 +63,15 @@ def test_a_deposit_is_no_gain(prices):
     assert not np.allclose(allocate(prices, wealth=153, **since).weights, without.weights)
 
 
+def test_anchored_invests_a_deposit_without_selling(round_prices):
+    found = allocate(round_prices, window=5, cost=0.01, holdings={"A": 102, "B": 245, "cash": 0}, deposit=500)
+    assert set(found.trades["action"]) == {"buy"} and found.weights.sum() == pytest.approx(1)
+
+
 def test_a_day_without_a_trade_says_so_first(round_prices):
     close = allocate(round_prices, window=5, holdings={"A": 100.1, "B": 250, "cash": 0})
     early = allocate(round_prices[:-1], window=5, holdings={"A": 100, "cash": 0}, rebalance_every="quarterly")
-    for found, reason in ((close, "close enough"), (early, "No rebalancing is due")):
+    for found, reason in ((close, "worth making"), (early, "No rebalancing is due")):
         assert found.trades.empty and str(found).startswith("No trade on") and reason in str(found).splitlines()[0]
     assert early.table.at["A", "units"] == pytest.approx(100)
 

@@ -23,6 +23,8 @@ from ito_lab.backtest.trades import holdings_in, trade_table, units_after
 from ito_lab.prices.request import counted, listed, option
 from ito_lab.rendering import terminal_table
 
+_MOST_ROUNDING = 0.1  # of wealth
+
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
@@ -77,7 +79,7 @@ class Allocation:
 
     def __str__(self) -> str:
         opening = (
-            f"What {self.strategy} holds on {self.date:%Y-%m-%d} with a wealth of {self.wealth:,.10g}. "
+            f"What {self.strategy} holds on {self.date:%Y-%m-%d} with a wealth of {money(self.wealth, self.wealth)}. "
             + describe(self.settings, with_target=self.pursues_target)
         )
         aim = f", aims at a mean wealth of {money(self.target_wealth, self.wealth)}," * self.pursues_target
@@ -90,7 +92,7 @@ class Allocation:
         if self.trades is None or self.trades.empty:
             if not self.rebalance_due:
                 return [f"No trade on {self.date:%Y-%m-%d}. No rebalancing is due, so keep what you hold."]
-            return [] if self.trades is None else [f"No trade on {self.date:%Y-%m-%d}. What you hold is close enough."]
+            return [] if self.trades is None else [f"No trade on {self.date:%Y-%m-%d}. None would be worth making."]
         rows = [
             [
                 row.Index,
@@ -190,8 +192,11 @@ def allocate(
     if holdings is not None or whole_units:
         after = units_after(market, held, wealth, weights, settings.cost, whole_units)
         trades = trade_table(market, held, after, settings.cost)
+        reached = after * latest / (wealth - trades["cost"].sum())
+        if weights is not None and (missed := total(np.abs(reached - weights))) > _MOST_ROUNDING:
+            found.append(f"A whole unit is large beside this wealth: rounding moves {missed:.0%} of it.")
         if weights is None or whole_units:
-            weights = after * latest / (wealth - trades["cost"].sum())
+            weights = reached
     if (is_stranded := (held != 0) & ~market.is_trading[-1]).any():
         found.append(
             f"No recent price for {listed(np.array(market.names)[is_stranded])}. It is valued and sold at its last "

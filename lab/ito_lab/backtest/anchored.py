@@ -18,6 +18,7 @@ from ito_lab.backtest.strategy import Plan, Position, Strategy, constant_plan
 
 PATIENCES = 2.0 ** np.arange(-4, 3)  # years
 _LEAST_STEP = 0.1  # of the way to the aim: a shorter trade is not worth an order
+_MOST_IDLE = 0.02  # of wealth, in cash beyond the aim's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,8 +165,11 @@ class Anchored(Strategy):
             if not position.weights.any():  # a first purchase costs the same now as later
                 return aim.weights
             gaps = position.weights - aim.weights
+            if has_idle_cash := gaps.sum() < -_MOST_IDLE:  # so does investing a deposit: it goes where most is lacking
+                lacking = np.minimum(gaps, 0.0)
+                gaps = gaps - lacking * gaps.sum() / lacking.sum()
             kept = kept_share(*aim.losses(gaps), settings.cost * np.abs(gaps).sum(), patience)
-            if kept == 1 and window.limits.allow(position.weights):
+            if kept == 1 and not has_idle_cash and window.limits.allow(position.weights):
                 return None
             return window.limits.nearest(aim.weights + kept * gaps)
 

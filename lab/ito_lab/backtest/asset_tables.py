@@ -52,7 +52,9 @@ def _read(path: Path, kinds: list[str], decimal: str | None) -> pd.DataFrame:
         for row in range(header + 1, len(grid.cells))
         if (cells := grid.row(row)) != grid.row(header)
         and header_key(cells[name_column]) not in ("total", "sum")
-        and any(cells[column] for column in columns.values())
+        and any(
+            cells[column] if cells[name_column] else looks_like_number(cells[column]) for column in columns.values()
+        )
     }
     rows = np.array(list(names), dtype=int)
     width = len(np.trim_zeros([len(title) for title in grid.row(header)], "b"))

@@ -136,13 +136,10 @@ def _percent_table(table: pd.DataFrame, labels: list[str], form: str) -> Table:
 
 
 def _years_table(result: BacktestTables) -> Table:
-    """A year that lacks more than a week or a row at either end is marked."""
-    dates, labels = result.wealth.index, [str(year) for year in result.years.index]
-    slack = max(pd.Timedelta(days=7), dates[1] - dates[0])
-    if dates[0] - pd.Timestamp(dates[1].year, 1, 1) > pd.Timedelta(days=7):
-        labels[0] += f" (from {dates[0]:%m-%d})"
-    if pd.Timestamp(dates[-1].year, 12, 31) - dates[-1] > slack + pd.Timedelta(days=2):
-        labels[-1] += f" (to {dates[-1]:%m-%d})"
+    """The first and last year are marked if they lack more rows than holidays explain."""
+    rows, years = result.wealth.index[1:].year.value_counts(), list(result.years.index)
+    is_part = rows < 0.95 * (result.settings.periods_per_year or 0)
+    labels = [f"{year}{' (part)' if is_part[year] and year in (years[0], years[-1]) else ''}" for year in years]
     return _percent_table(result.years, labels, "z.1%")
 
 

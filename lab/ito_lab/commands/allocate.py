@@ -1,6 +1,7 @@
 """`itogym allocate`."""
 
 import argparse
+import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -55,6 +56,8 @@ def run(arguments: argparse.Namespace) -> None:
         whole_units=arguments.whole_units,
     )
     trades = None if allocation.trades is None else allocation.trades.reset_index()
+    if trades is not None and reading.get("returns") not in (None, "none"):
+        warnings.warn("A file of returns has no real prices, so use the amounts and not the units.", stacklevel=1)
     if arguments.out is not None:
         write_atomically(arguments.out, table_csv(trades))
     start = f"{allocation.horizon_start:%Y-%m-%d}"

@@ -2,6 +2,7 @@
 
 import re
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,8 @@ def _bars(table: Table, filled: list[int]) -> dict[int, Label] | None:
     """Name the first four columns of numbers if two of them bracket the others, and each day opens near a close."""
     rows = table.rows[np.argsort(table.days, kind="stable")[:HEAD_ROWS]]
     texts = {
-        column: [text_of(cell).replace(",", ".") for cell in table.grid.column(column)[rows]] for column in filled[:8]
+        column: [normalize("NFKC", text_of(cell)).replace(",", ".") for cell in table.grid.column(column)[rows]]
+        for column in filled[:8]
     }
     numbers = pd.DataFrame(texts).apply(pd.to_numeric, errors="coerce").dropna(axis=1).iloc[:, :4]
     if numbers.shape[1] < 4 or len(numbers) < 3:

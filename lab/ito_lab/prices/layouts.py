@@ -238,7 +238,8 @@ def _is_one_asset(names: list[str]) -> bool:
     if any(header_key(name) in PRICE_NAMES for name in names):
         return True
     if any(price_rank(name) is not None for name in names):
-        return len(names) == 1 or (2 * len(fields) > len(names) and (len(fields) > 3 or not "".join(fields).isupper()))
+        may_be_tickers = len(fields) <= 3 and all(name.isupper() and len(name) <= 5 for name in fields)
+        return len(names) == 1 or (2 * len(fields) > len(names) and not may_be_tickers)
     return len(fields) >= 3 and 2 * len(fields) > len(names)
 
 

@@ -1,5 +1,6 @@
 """Dates whose year, month and perhaps day stand in columns of their own."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,11 @@ def with_joined_dates(grid: Grid, head: list[list[str]], findings: Findings) -> 
         parts = {DATE_PARTS[key(name)]: column for column, name in enumerate(names) if key(name) in DATE_PARTS}
         others = [name for column, name in enumerate(names) if column not in parts.values()]
         has_dates = any(is_date_name(name) and key(name) != "index" for name in others)
-        if {"year", "month"} <= set(parts) and not has_dates and _month(head[header + 1][parts["month"]]):
+        if (
+            {"year", "month"} <= set(parts)
+            and not has_dates
+            and any(_month(row[parts["month"]]) for row in head[header:])
+        ):
             break
     else:
         return grid
@@ -24,12 +29,13 @@ def with_joined_dates(grid: Grid, head: list[list[str]], findings: Findings) -> 
     cells = grid.cells.copy()
     cells[header, columns[0]] = "date"
     for row in range(header + 1, len(cells)):
-        year, month, *day = (text_of(cell) for cell in cells[row, columns].tolist())
-        if month:
-            is_header = key(year) in DATE_PARTS
-            cells[row, columns[0]] = "date" if is_header else "-".join([year, str(_month(month) or month), *day])
+        year, month, *day = (text_of(cell).removesuffix(".0") for cell in cells[row, columns].tolist())
+        if key(year) in DATE_PARTS:  # the header again
+            cells[row, columns[0]] = "date"
+        elif year.isdecimal() and month:
+            cells[row, columns[0]] = "-".join([year, str(_month(month) or month), *day])
     return replace(grid, cells=np.delete(cells, columns[1:], axis=1))
 
 
 def _month(text: str) -> int | None:
-    return int(text) if text.isdecimal() and len(text) <= 2 and int(text) <= 12 else MONTH_OF.get(key(text))
+    return int(text[:2].rstrip(".")) if re.fullmatch(r"(0?[1-9]|1[0-2])(\.0)?", text) else MONTH_OF.get(key(text))

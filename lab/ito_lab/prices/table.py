@@ -75,7 +75,7 @@ def _end_of_first_table(
         cells = grid.row(rows[position])
         return [looks_like_number(text) for index, text in enumerate(cells) if index != column and text]
 
-    for title in np.flatnonzero(~is_dated[:-2] & ~is_dated[1:-1]):
+    for title in np.flatnonzero(~is_dated[:-2] & ~is_dated[1:-1]).tolist():
         if not numbers(title + 1) or any(numbers(title) + numbers(title + 1)) or not any(numbers(title + 2)):
             continue
         seen = codes[:title][is_dated[:title]]
@@ -85,7 +85,7 @@ def _end_of_first_table(
                 f"Only the first table was read. Another begins in {grid.place(rows[title])} "
                 f"({quoted(' '.join(grid.row(rows[title])).strip())}); to read that, save it in a file of its own."
             )
-            return int(title)
+            return title
     return len(rows)
 
 

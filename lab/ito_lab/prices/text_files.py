@@ -87,6 +87,7 @@ def _check_is_table(head: str) -> None:
 
 def _delimiter(head: list[str]) -> str:
     """Take the first that fits about as well as the best, so that a title cannot tip the balance."""
+    head = [line for line in head if not line.startswith("# ")] or head
     dated = {candidate: _dated_lines(head, candidate) for candidate in _DELIMITERS}
     fitting = [candidate for candidate, count in dated.items() if 2 * count > max(*dated.values(), len(head) / 8)]
     common = [candidate for candidate in _DELIMITERS if 2 * sum(candidate in line for line in head) > len(head)]
