@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ito_envs.diffusion import Params
-from ito_envs.mean_variance import MeanVarianceEnv, discounted_returns
+from ito_envs.history import discounted_returns
+from ito_envs.mean_variance import MeanVarianceEnv
 from ito_envs.solutions.affine import AffinePolicy, entropy, single_env
 from ito_envs.solutions.model import Model, Unsolvable
 from ito_envs.solutions.solution import Solution
@@ -168,7 +169,9 @@ def plug_in_policy(env: Any, prices: Any = None) -> AffinePolicy:
     The slope is `mean(R R')^-1 mean(R)`. `prices` defaults to the environment's own history.
     """
     env = single_env(env, MeanVarianceEnv)
-    returns = env.returns if prices is None else discounted_returns(prices, env.interest_rate, env.metadata["dt"])
+    returns = env.returns
+    if prices is not None:
+        returns = discounted_returns(prices, env.interest_rate, env.metadata["dt"], env.action_labels)
     if returns is None:
         raise ValueError("The plug-in estimator needs a history. Pass prices, or an environment that was given them.")
     slope, _, multiplier = _best_rule(env, returns.mean(axis=0), returns.T @ returns / len(returns))

@@ -15,10 +15,10 @@ from ito_envs.problems import DoubleWellEnv
 from ito_envs.simulator import NormalNoise
 from ito_envs.vector import DiffusionVectorEnv
 
-# Wrappers that watch, restart or bound an environment and leave its problem alone. Most cannot be imported here.
+# Wrappers that watch or restart an environment and leave its problem alone. Most cannot be imported here.
 _LIBRARIES = ("gymnasium", "ito_wrappers", "stable_baselines3")
 _HARMLESS = {
-    "Autoreset", "BoundedAction", "DictInfoToList", "HumanRendering", "Monitor", "OrderEnforcing",
+    "Autoreset", "DictInfoToList", "HumanRendering", "Monitor", "OrderEnforcing",
     "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordTimeAverage", "RecordVideo", "RenderCollection", "TimeLimit",
 }  # fmt: skip
 _REMEMBERED = 8
@@ -27,6 +27,10 @@ _models: dict[Any, "Model"] = {}
 
 class Unsolvable(ValueError):
     """The environment's optimum cannot be computed. The message gives the reason."""
+
+
+class Hopeless(Unsolvable):
+    """A refusal that another way of interpolating would not change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +84,11 @@ class Model:
     ) -> list[tuple[Any, Step]]:
         """Step number `count` with each combination of the jumps, and the probability of each."""
         return self.dynamics.branches(self.params, count * self.dt, states, actions, noise)
+
+    def ended(self, counts: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Whether these lie at the horizon or beyond an exit."""
+        exited = self.dynamics.exit is not None and self.dynamics.exit(self.params, counts * self.dt, states)
+        return (counts == self.steps) | exited
 
     def observe(self, time: Any, states: np.ndarray) -> np.ndarray:
         return np.array(self.dynamics.observe(self.params, np.broadcast_to(time, len(states)), states))
@@ -146,25 +155,21 @@ def _with_coordinate(model: Model) -> Model:
     return replace(model, coordinate=one)
 
 
-def model_of(env: Any) -> Model:
-    """Raises `Unsolvable` unless the pure step is all that `env` does. An unchanged `env` gets the same model."""
+def _read(env: Any) -> Model:
     inner = innermost(env)
     if not isinstance(inner, DiffusionEnv):
         raise Unsolvable(f"{type(inner).__name__} is not built on an ito_envs.Diffusion, so its dynamics are unknown.")
     simulator = inner.simulator
     if not isinstance(simulator.draw_noise, NormalNoise):
         raise Unsolvable("The noise, such as a price history, has no known law, and so there is no optimum.")
-    low, high = -np.inf, np.inf
     for layer in _layers(env):
         _check_layer(layer, simulator.horizon_steps)
-        space = getattr(layer, "single_action_space", layer.action_space)
-        low, high = np.maximum(low, space.low), np.minimum(high, space.high)
     model = Model(
         dynamics=simulator.dynamics,
         params=dict(simulator.params),
         start=np.asarray(simulator.dynamics.start(simulator.params, np.zeros(simulator.dynamics.noise_size))),
-        low=np.asarray(low, dtype=float),
-        high=np.asarray(high, dtype=float),
+        low=np.asarray(inner.action_space.low, dtype=float),
+        high=np.asarray(inner.action_space.high, dtype=float),
         steps=simulator.horizon_steps,
         metadata={name: inner.metadata[name] for name in ("dt", "horizon", "discount_rate", "objective", "constraint")},
         stated_plain=inner.plain_policy,
@@ -173,8 +178,21 @@ def model_of(env: Any) -> Model:
         model = _with_coordinate(model)
     if model.metadata["constraint"]:  # training moves the multiplier, which is no part of the problem
         model = model.with_multiplier(model.metadata["constraint"]["target"])
-    numbers = pickle.dumps((model.params, model.low, model.high, model.metadata))
-    key = (inner, model.dynamics, id(model.stated_plain), numbers)
+    return model
+
+
+def _numbers(model: Model) -> bytes:
+    return pickle.dumps(
+        [pickle.dumps(each) for each in (*model.params.values(), model.low, model.high, str(model.metadata))]
+    )
+
+
+def model_of(env: Any) -> Model:
+    """Raises `Unsolvable` unless the pure step is all that `env` does. An unchanged `env` gets the same model."""
+    model = _read(env)
+    if any(_numbers(_read(each)) != _numbers(model) for each in getattr(env.unwrapped, "envs", ())):
+        raise Unsolvable("The copies in this vector environment differ. Solve each one by itself.")
+    key = (innermost(env), model.dynamics, id(model.stated_plain), _numbers(model))
     _models[key] = _models.pop(key, model)
     if len(_models) > _REMEMBERED:
         del _models[next(iter(_models))]

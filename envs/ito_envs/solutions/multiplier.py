@@ -5,11 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ito_envs.solutions.model import Model, Unsolvable
-
-
-class Unreachable(Unsolvable):
-    """No policy meets the constraint, whatever the grid."""
+from ito_envs.solutions.model import Hopeless, Model
 
 
 def optimal_multiplier(model: Model, dual: Callable[[float], float]) -> float:
@@ -28,6 +24,4 @@ def optimal_multiplier(model: Model, dual: Callable[[float], float]) -> float:
             return float(minimize_scalar(dual, bracket, method="brent", options={"xtol": 1e-3, "maxiter": 6}).x)
         points = points if right <= left else points[::-1]
         points = np.array([points[1], points[2], points[2] + 4 * (points[2] - points[1])])
-    raise Unreachable(
-        f"No policy within the action's bounds reaches the target of {target:g}. Widen them, or lower it."
-    )
+    raise Hopeless(f"No policy within the action's bounds reaches the target of {target:g}. Widen them, or lower it.")

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ito_envs.solutions.model import Model
 from ito_envs.solutions.paths import Policy, Tick, walk
-from ito_envs.solutions.returns import natural_steps, returns_of
+from ito_envs.solutions.returns import MOST_STEPS, natural_steps, returns_of
 from ito_envs.solutions.search import Search
 from ito_envs.solutions.solution import Solution
 
@@ -18,23 +17,34 @@ Paths = Callable[..., Iterator[Tick]]  # `walk` or `play`, given its first argum
 _MOST_ACTIONS = 12
 
 
+def _step_weights(metadata: dict[str, Any]) -> np.ndarray:
+    """The weight of each step's reward. Without a horizon, the second half of the steps stands for all that follow."""
+    per_step = metadata["discount_rate"] * metadata["dt"]
+    if metadata["objective"] == "ergodic":
+        return np.repeat([0.0, 1.0], 512)
+    if metadata["horizon"] is not None:
+        return np.exp(-per_step * np.arange(natural_steps(metadata) * 2))  # irregular steps may be more
+    if not per_step:
+        return np.ones(MOST_STEPS // 2)
+    steps = min(natural_steps(metadata), 1024)
+    tail = np.exp(-per_step * steps) / -np.expm1(-per_step)
+    return np.exp(-per_step * np.arange(steps)) + np.repeat([0.0, 2 * tail / steps], steps // 2)
+
+
 def best_constant(
     paths: Paths, metadata: dict[str, Any], low: np.ndarray, high: np.ndarray, episodes: int
 ) -> Policy | None:
     """Search by simulation, with the same noise for every action. None if the best has no finite objective."""
     if len(low) > _MOST_ACTIONS:
         return None
-    ergodic, steps = metadata["objective"] == "ergodic", natural_steps(metadata)
-    if metadata["horizon"] is None and not metadata["discount_rate"]:
-        steps *= 2 if ergodic else 8
+    weights = _step_weights(metadata)
 
     def objectives(_: np.ndarray, actions: np.ndarray) -> np.ndarray:
         def policy(observations: np.ndarray) -> np.ndarray:
             return actions.repeat(len(observations) // len(actions), axis=0)
 
         totals: Any = 0.0
-        for tick in islice(paths(policy, episodes, 0, len(actions)), steps):
-            weight = (tick.count + 1) / steps if ergodic else np.exp(-metadata["discount_rate"] * tick.time)
+        for weight, tick in zip(weights, paths(policy, episodes, 0, len(actions)), strict=False):
             totals = totals + np.where(tick.live, weight * tick.rewards, 0.0)
         means = totals.reshape(len(actions), -1).mean(axis=1)
         return np.where(np.isfinite(means), means, -np.inf)

@@ -75,9 +75,14 @@ class _Probe:
 
     def __init__(self, model: Model) -> None:
         self.model, self.size = model, len(model.start)
-        self._unit = np.append(np.maximum(abs(model.start) / 8, 1.0), np.minimum((model.high - model.low) / 4, 1.0))
-        margin = self._unit[self.size :]
-        self._centre = np.append(model.start, np.clip(0.0, model.low + margin, model.high - margin))
+        push = np.minimum((model.high - model.low) / 4, 1.0)
+        action = np.clip(0.0, model.low + push, model.high - push)
+        self._centre = np.append(model.start, action)
+        # Differences lose digits unless they are as large as the moves of a few steps.
+        actions = action + push * np.random.default_rng(0).uniform(-1, 1, (16, len(push)))
+        reached = [tick.reached for tick in islice(walk(model, lambda _: actions, 16, 0), 4)][-1]
+        moves = np.maximum(abs(reached - model.start).max(axis=0), abs(model.start) / 8)
+        self._unit = np.append(np.where(moves > 0, moves, 1.0), push)
         self._noises = active_noises(model, *self.scattered(64))
         self._forms: dict[int, np.ndarray] = {}
 
@@ -85,7 +90,7 @@ class _Probe:
         """States and allowed actions at many distances from the start."""
         rng = np.random.default_rng(0)
         shape = (rows, len(self._unit))
-        distances = 10 ** (rng.uniform(-2, 2, (rows, 1)) + rng.uniform(-4, 0, shape) * (rng.random(shape) < 0.3))
+        distances = 10 ** (rng.uniform(-1.5, 2.5, (rows, 1)) + rng.uniform(-4, 0, shape) * (rng.random(shape) < 0.3))
         points = self._centre + self._unit * distances * rng.standard_normal(shape)
         return points[:, : self.size], np.clip(points[:, self.size :], self.model.low, self.model.high)
 

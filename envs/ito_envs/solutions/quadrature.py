@@ -83,7 +83,7 @@ class Quadrature:
     def outcomes(self, count: int, states: np.ndarray, actions: np.ndarray) -> list[Outcomes]:
         last = count + 1 == self.model.steps
         # Every value function is smoothed by a step's noise, except the terminal reward.
-        points = self.points * max(1, 5 - len(self.axes)) if last else self.points
+        points = self.points * {1: 4, 2: 2}.get(len(self.axes), 1) if last else self.points
         nodes, weights = normal_rule(points, self.axes, self.model.dynamics.smooth_noise_size)
         rows, parts = np.arange(len(states)), []
         if self.model.dynamics.can_exit and self.axes and not last:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ito_envs.solutions.paths import Tick
 
-MOST_STEPS = 16_384
+MOST_STEPS = 8_192
 _FIRST_CHECK = 512
 
 
@@ -37,7 +37,10 @@ def natural_steps(metadata: dict[str, Any]) -> int:
 
 @dataclass
 class _Ledger:
-    """Running sums per path of the discounted terms and of the discounted time lived, at some of the steps."""
+    """Sums per path of the discounted terms and of the discounted time lived, over each stretch of steps.
+
+    They are not running sums, in which the late stretches would round to nothing.
+    """
 
     counts: list[int] = field(default_factory=list)
     sums: list[np.ndarray] = field(default_factory=list)
@@ -45,11 +48,12 @@ class _Ledger:
     def mark(self, count: int, sums: np.ndarray) -> None:
         self.counts.append(count)
         self.sums.append(sums.copy())
+        sums[:] = 0.0
 
     def between(self, begin: float, end: float) -> np.ndarray:
         """Both sums over a part of the run, whose ends are given as shares of it."""
         first, last = np.searchsorted(self.counts, [begin * self.counts[-1], end * self.counts[-1]])
-        return self.sums[last] - self.sums[first]
+        return sum(self.sums[first + 1 : last + 1], self.sums[0])
 
     def growth(self, begin: float, negligible: float) -> float:
         """The terms' rate in the last quarter over that in the quarter from `begin`, or 1 if they look the same."""
@@ -71,20 +75,28 @@ def _long_run(ledger: _Ledger, negligible: float, final: bool) -> np.ndarray | s
             f"The reward per unit of time has not settled after {ledger.counts[-1]:,} steps, and keeps growing in size."
         )
     terms, lived = ledger.between(0.5, 1)
-    return terms / lived if final or abs(growth - 1) < 0.02 else None
+    averages = terms / lived
+    # A noisy run shows no growth either. Rewards that settle have averages that draw together as it goes on.
+    draws_together = averages.std() <= max(0.5 * abs(averages.mean()), negligible)
+    if not draws_together:
+        first_terms, first_lived = ledger.between(0.125, 0.25)
+        draws_together = averages.std() <= (first_terms / first_lived).std()
+    return averages if final or (abs(growth - 1) < 0.02 and draws_together) else None
 
 
 def _with_tail(ledger: _Ledger, negligible: float, final: bool) -> np.ndarray | str | None:
-    """The sum so far, continued as a geometric series, once the last quarter adds little."""
+    """The sum so far, continued as a geometric series, once that adds little or the terms are steady."""
     (_, lived_before), (terms, lived) = ledger.between(0.5, 0.75), ledger.between(0.75, 1)
-    ratio = lived.sum() / lived_before.sum() * ledger.growth(0.5, negligible)
+    growth = ledger.growth(0.5, negligible)
+    ratio = lived.sum() / lived_before.sum() * growth
     if not ratio < 1 - 1e-9:
         diverges = f"After {ledger.counts[-1]:,} steps the episodes go on, and their rewards do not die away."
         return diverges if final or ratio > 1e6 else None
-    total, all_lived = ledger.sums[-1]
+    total, all_lived = ledger.between(0, 1)
     tail = ratio / (1 - ratio)
     small = abs(terms.mean()) * tail <= 0.05 * abs(total.mean()) + negligible * all_lived.mean()
-    return total + terms * tail if final or small else None
+    steady = growth == 1 and lived.min() == lived.max()  # and no path has ended
+    return total + terms * tail if final or small or steady else None
 
 
 def returns_of(
@@ -108,7 +120,7 @@ def returns_of(
         sums[0, live] += weights[live] * added
         sums[1] += weights * tick.dt
         last[live] = tick.reached[live]
-        if steps <= 256 or steps % 16 == 0:
+        if steps <= 64 or steps % 16 == 0:
             ledger.mark(steps, sums)
         if steps <= 256:  # later rewards may be those of an explosion
             spread = max(spread, 1e-4 * float(rewards.std()) + 1e-9 * float(abs(rewards).max()))
@@ -120,7 +132,7 @@ def returns_of(
     else:
         ledger.mark(steps, sums)
         ended = metadata["horizon"] is not None or (conclude is _with_tail and not tick.truncated)
-        verdict = sums[0] if ended else conclude(ledger, spread / metadata["dt"], True)
+        verdict = ledger.between(0, 1)[0] if ended else conclude(ledger, spread / metadata["dt"], True)
     if isinstance(verdict, str):
         return Returns(np.full(len(live), -np.inf), last, verdict)
     assert verdict is not None

@@ -29,8 +29,8 @@ class Score:
         against: what `best` is the objective of: "optimum", "reference" or None.
         episodes: the number of paths.
         stable: whether the policy has a finite objective. If not, that is -inf, and the regret and share are inf.
-        objective: the task's own. Under a constraint, the Lagrangian at the optimal multiplier where that is known,
-            and otherwise at the target.
+        objective: the task's own. Under a constraint it is the Lagrangian at the optimal multiplier. Without an optimum
+            the multiplier is the target, or the environment's own where paths go through `env.step`.
         best: the objective of the optimum or of the reference.
         plain: the objective of the plain policy.
         regret: `best - objective`.

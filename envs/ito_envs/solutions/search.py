@@ -70,9 +70,9 @@ class Search:
             start, radius = self.actions[rows], self._radius[rows]
             self._try(gains, rows, np.clip(start + self._moves(gains, rows, start, radius), self._low, self._high))
             moved = abs(self.actions[rows] - start)
-            radius = np.maximum(np.clip(moved, radius / 4, radius * 4), sizes[rows] / 100)
-            self._radius[rows] = np.minimum(radius, (self._high - self._low) / 4)
-            rows = rows[(np.maximum(moved, radius / 2) > sizes[rows] / 20).any(axis=1)]
+            shrunk = np.maximum(np.clip(moved, radius / 4, radius * 4), sizes[rows] / 100)
+            self._radius[rows] = np.minimum(shrunk, (self._high - self._low) / 4)
+            rows = rows[(np.maximum(moved, radius) > sizes[rows] / 20).any(axis=1)]  # a wide parabola is inexact
 
     def _moves(self, gains: Gains, rows: np.ndarray, start: np.ndarray, radius: np.ndarray) -> np.ndarray:
         """Fit a quadratic around `start`, and return the moves that it suggests."""

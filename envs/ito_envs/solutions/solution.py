@@ -62,12 +62,11 @@ class Solution(ABC):
             observation: one observation, or a batch with one in each row.
 
         Returns:
-            A float, or one per observation. It is zero at the horizon, whose reward is part of the last step's.
+            A float, or one per observation. It is zero once the episode has ended, as the last step paid for that.
         """
         batch = self._checked(observation)
         values = self._by_step(self._values, batch)
-        if self._model.steps:
-            values[self._model.locate(batch)[0] == self._model.steps] = 0.0
+        values[self._model.ended(*self._model.locate(batch))] = 0.0
         return float(values[0]) if np.ndim(observation) == 1 else values
 
     def advantage(self, observation: Any, action: Any) -> Any:
@@ -117,7 +116,7 @@ class Solution(ABC):
         counts, states = model.locate(batch)
         if counts.min() < 0 or counts.max() > (model.steps or 0):
             raise ValueError(f"An observation starts with the time, between 0 and {model.metadata['horizon']:g}.")
-        self._warn_outside(states)
+        self._warn_outside(states[~model.ended(counts, states)])
         return batch
 
     def _warn_outside(self, states: np.ndarray) -> None:  # noqa: B027

@@ -14,7 +14,7 @@ from ito_envs.solutions.search import Gains, Search
 from ito_envs.solutions.solution import Solution
 
 _RUNGS = 10
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 80
 
 
 class GridSolution(Solution):
@@ -38,7 +38,7 @@ class GridSolution(Solution):
         return self._surface(count)(states)
 
     def _actions(self, count: int, states: np.ndarray) -> np.ndarray:
-        nodes, weights = self._lattice.linear.weights(states)
+        nodes, weights = self._lattice.linear.weights(self._lattice.chart.places(states))
         return np.einsum("pn,pnm->pm", weights, self._action_table[count][nodes])
 
     def _action_values(self, count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
@@ -46,8 +46,9 @@ class GridSolution(Solution):
 
     def _warn_outside(self, states: np.ndarray) -> None:
         low, high = self._lattice.bounds
-        slack = (high - low) / 50
-        if ((states < low - slack) | (states > high + slack)).any():
+        places, slack = self._lattice.chart.places(states), (high - low) / 50
+        if ((places < low - slack) | (places > high + slack)).any():
+            low, high = self._lattice.chart.states(self._domain.box)
             warnings.warn(
                 f"The optimum was computed for states from {low.tolist()} to {high.tolist()}, around those that it "
                 "visits. Outside them its answers are guesses: start the environment there, and solve that.",
@@ -64,7 +65,7 @@ class GridSolution(Solution):
         return self._surfaces[row]
 
     def _gains(self, count: int, surface: Surface) -> Gains:
-        points = self._lattice.points
+        points = self._lattice.states
         return lambda rows, actions: self._rule.action_values(count, points.take(rows, 0), actions, surface)
 
     def _step_backwards(self, steps: int) -> None:
@@ -82,13 +83,13 @@ class GridSolution(Solution):
 
         So an early policy that never exits, or is unstable, does no harm, and the last ones are policy iteration.
         """
-        model, points = self._model, self._lattice.points
+        model, points = self._model, self._lattice.states
         values, actions, patience = self._value_table[0], self._action_table[0], 8.0
         if guess is not None:
             values, actions, patience = guess._values(0, points), guess._actions(0, points), 512.0
         search = Search(np.clip(actions, model.low, model.high), model.low, model.high)
-        visited = self._domain.visited_nodes(points)
-        centre = self._domain.central_node(points)
+        visited = self._domain.visited_nodes(self._lattice.points)
+        centre = self._domain.central_node(self._lattice.points)
         changes: list[float] = []
         for iteration in range(_MOST_ITERATIONS):
             surface = Surface(self._lattice, values)
@@ -113,14 +114,15 @@ class GridSolution(Solution):
                 self._value_table[0], self._action_table[0] = _finite(values), search.actions
                 self._average_reward = float(gain) / model.dt
                 return
-            if stalled:
+            # A better policy can spread by one node an iteration. Then values only rise, and cubics are not to blame.
+            if stalled and self._lattice.order > 2 and change.min() < -0.01 * change.max():
                 break
             patience = min(patience * 4, 1e8)
         raise Unsolvable("Policy iteration does not converge. The problem may have no finite optimum.")
 
     def _transitions(self, surface: Surface, actions: np.ndarray) -> sparse.csr_array:
         """The derivative of Q at the nodes in V at the nodes."""
-        points = self._lattice.points
+        points = self._lattice.states
         total = sparse.csr_array((len(points), len(points)))
         for part in self._rule.outcomes(0, points, actions):
             live = ~part.ended & (part.weights > 0)

@@ -5,30 +5,13 @@ from itertools import islice, pairwise
 
 import numpy as np
 
+from ito_envs.solutions.grid.chart import Chart, trial_actions
 from ito_envs.solutions.grid.lattice import Axis, Lattice
-from ito_envs.solutions.model import Model, Unsolvable
+from ito_envs.solutions.model import Model
 from ito_envs.solutions.paths import Policy, Tick, walk
-from ito_envs.solutions.returns import Returns, returns_of
-from ito_envs.solutions.search import ladder
+from ito_envs.solutions.returns import Returns, natural_steps, returns_of
 
 _MOST_WHOLE_NUMBERS = 2_000
-
-
-def _trial_actions(model: Model, rng: np.random.Generator, size: int) -> np.ndarray:
-    return np.column_stack([rng.choice(ladder(*bounds, 8), size) for bounds in zip(model.low, model.high, strict=True)])
-
-
-def explore(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """States reached under constant actions of every size: by the better half of them, and by nearly all."""
-    actions = _trial_actions(model, np.random.default_rng(0), 512)
-    ticks = list(islice(walk(model, lambda _: actions, len(actions), 0), 256))
-    states, live = np.array([tick.states for tick in ticks]), np.array([tick.live for tick in ticks])
-    totals = np.where(live, [tick.rewards for tick in ticks], 0.0).sum(axis=0)
-    finite = np.isfinite(totals)
-    if not finite.any():
-        raise Unsolvable("Every constant action leads to states or rewards that are not finite. Try a smaller dt.")
-    better = finite & (totals >= np.median(totals[finite]))
-    return states[live & better], states[live & finite]
 
 
 def visit(model: Model, policy: Policy) -> tuple[np.ndarray, Returns]:
@@ -40,25 +23,26 @@ def visit(model: Model, policy: Policy) -> tuple[np.ndarray, Returns]:
             seen.append(tick.states[tick.live])
         return tick.rewards[tick.live]
 
-    returns = returns_of(walk(model, policy, 256, 1), model.metadata, record)
+    steps = model.steps or natural_steps(model.metadata) * (2 if model.discount < 1 else 8)
+    returns = returns_of(islice(walk(model, policy, 256, 1), steps), model.metadata, record)
     return np.concatenate(seen or [model.start[None]]), returns
 
 
-def _reachable(model: Model, box: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def _reachable(model: Model, chart: Chart, box: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Grow `box` towards `limits`, step by step. It stops at exits, at walls, and where the rewards are undefined."""
     rng, size = np.random.default_rng(0), 256
 
     def step(states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         noise = rng.uniform(-4, 4, (len(states), model.dynamics.noise_size))
         time = model.dt * rng.integers(max((model.steps or 0) - 1, 1))
-        moved = model.step(time, states, _trial_actions(model, rng, len(states)), noise)
+        moved = model.step(time, chart.states(states), trial_actions(model, rng, len(states)), noise)
         finite = np.isfinite(moved.state.sum(axis=1) + moved.reward)
-        return moved.state, finite, finite & np.logical_not(moved.terminated)
+        return chart.places(moved.state), finite, finite & np.logical_not(moved.terminated)
 
     idle = 0
     for _ in range(150):
         shares = np.clip(rng.uniform(-1, 2, (size, box.shape[1])), 0, 1)  # two thirds lie on an edge
-        shares = np.where(box[0] % 1 + box[1] % 1 == 0, shares.round(), shares)
+        shares = np.where(chart.whole, shares.round(), shares)
         states, _, live = step(box[0] + shares * (box[1] - box[0]))
         states = np.clip(states[live], *limits)
         states = np.vstack([box, states[step(states)[1]] if len(states) else states])
@@ -73,11 +57,12 @@ def _reachable(model: Model, box: np.ndarray, limits: np.ndarray) -> np.ndarray:
 class Domain:
     """`visited` and `box` hold the lower ends, and then the upper ones. Nodes gather within `scale` of `centre`.
 
+    All are in the chart's coordinates.
     A widened domain keeps the nodes of its `core`, so that any change in the solution is due to the width alone.
     """
 
     model: Model
-    whole: np.ndarray
+    chart: Chart
     visited: np.ndarray
     centre: np.ndarray
     scale: np.ndarray
@@ -85,8 +70,9 @@ class Domain:
     core: np.ndarray
 
     @classmethod
-    def around(cls, model: Model, states: np.ndarray, whole: np.ndarray, previous: "Domain | None" = None) -> "Domain":
+    def around(cls, model: Model, states: np.ndarray, chart: Chart, previous: "Domain | None" = None) -> "Domain":
         """A domain for these states. It differs from the `previous` one by a bounded factor, as they may explode."""
+        states, start = chart.places(states), chart.places(model.start)
         if previous is None:
             limits = np.quantile(states, [0.005, 0.995], axis=0, method="nearest")
             least = np.where(limits[0] < limits[1], 0, 0.1 * abs(limits[0]) + 1e-3)
@@ -94,14 +80,14 @@ class Domain:
             width = np.ptp(previous.box, axis=0)
             limits, least = previous.box + np.outer([-2, 2], width), width / 100
         states = np.clip(states, *limits)
-        visited = np.array([np.minimum(states.min(axis=0), model.start), np.maximum(states.max(axis=0), model.start)])
-        for index in np.flatnonzero(_periods(model)):  # cut each circle opposite its mean
-            period, turns = _periods(model)[index], states[:, index] / _periods(model)[index]
+        visited = np.array([np.minimum(states.min(axis=0), start), np.maximum(states.max(axis=0), start)])
+        for index in np.flatnonzero(chart.periods):  # cut each circle opposite its mean
+            period, turns = chart.periods[index], states[:, index] / chart.periods[index]
             mean = np.angle(np.exp(2j * np.pi * turns).mean()) / (2 * np.pi)
             states[:, index], visited[:, index] = period * (turns - np.rint(turns - mean)), (-period / 2, period / 2)
         lower, centre, upper = np.quantile(states, [0.25, 0.5, 0.75], axis=0)
         scale = np.maximum(upper - lower, np.maximum(np.ptp(visited, axis=0) / 30, least))
-        return cls(model, whole, visited, centre, scale, visited, visited).padded()
+        return cls(model, chart, visited, centre, scale, visited, visited).padded()
 
     def padded(self) -> "Domain":
         box = self.box_with_margin(0.3)
@@ -114,25 +100,21 @@ class Domain:
     def box_with_margin(self, share: float) -> np.ndarray:
         """Add `share` of the visited range on each side, as far as states there can be reached."""
         margin = share * np.maximum(np.ptp(self.visited, axis=0), self.scale)
-        margin = np.where(self.whole, np.ceil(margin + 4 * share), margin)
+        margin = np.where(self.chart.whole, np.ceil(margin + 4 * share), margin)
         limits = self.visited + np.array([-margin, margin])
-        box = _reachable(self.model, self.visited, limits)
-        # Values often have a pole at zero, so a state that stays positive gets its margin as a factor.
-        positive = (self.visited[0] > 0) & (box[0] >= 0) & (limits[0] < box[0]) & ~self.whole
-        box[0] = np.where(positive, np.maximum(box[0], self.visited[0] / 50**share), box[0])
+        box = _reachable(self.model, self.chart, self.visited, limits)
         return np.where(box[0] < box[1], box, limits)
 
     def suits(self, other: "Domain") -> bool:
         """Whether this box holds the states that `other` was made for, with room to spare and not too much."""
         needed, width = other.box_with_margin(0.1), np.ptp(self.box, axis=0)
         holds = (self.box[0] - width / 200 <= needed[0]) & (needed[1] <= self.box[1] + width / 200)
-        holds &= (needed[0] <= 0) | (self.box[0] <= 2 * needed[0] + self.centre / 1000)
         fits = (width < 2 * np.ptp(other.box, axis=0)) & (self.scale < 2.5 * other.scale)
-        return bool((holds & (fits | self.whole)).all())
+        return bool((holds & (fits | self.chart.whole)).all())
 
     def visited_nodes(self, points: np.ndarray) -> np.ndarray:
         near = (points >= self.visited[0] - self.scale / 2) & (points <= self.visited[1] + self.scale / 2)
-        inside = (near | (_periods(self.model) > 0)).all(axis=1)
+        inside = (near | (self.chart.periods > 0)).all(axis=1)
         inside[self.central_node(points)] = True
         return inside
 
@@ -141,21 +123,20 @@ class Domain:
 
     def lattice(self, nodes: int, order: int, extrapolates: bool) -> Lattice:
         """`nodes` across the core along each state that is not a whole number, and more around it."""
-        return Lattice(tuple(self._axis(index, nodes, order) for index in range(len(self.centre))), extrapolates)
+        return Lattice(
+            tuple(self._axis(index, nodes, order) for index in range(len(self.centre))), self.chart, extrapolates
+        )
 
     def _axis(self, index: int, nodes: int, order: int) -> Axis:
-        box, core, period = self.box[:, index], self.core[:, index], _periods(self.model)[index]
+        box, core, period = self.box[:, index], self.core[:, index], self.chart.periods[index]
         centre, scale, visited = self.centre[index], self.scale[index], self.visited[:, index]
-        if self.whole[index] and not period and np.ptp(box) < _MOST_WHOLE_NUMBERS:
+        if self.chart.whole[index] and np.ptp(box) < _MOST_WHOLE_NUMBERS:
             return Axis(np.arange(box[0], box[1] + 1), 1)
         if period:
             box = core = visited = centre + np.array([-period, period]) / 2
-        # Nodes are evenly spaced in the mean of these: dense at the centre, even over the visits, and geometric.
+        # Nodes are evenly spaced in the mean of these: one is dense at the centre, and one even over the visits.
         width = max(np.ptp(visited), scale) / 2
         maps = [lambda x: np.arcsinh((x - centre) / scale), lambda x: np.arcsinh((x - visited.mean()) / width)]
-        geometric = box[0] > 0 and core[1] > 20 * core[0]
-        if geometric:
-            maps.append(lambda x: np.log(x + centre / 1000))
 
         def place(x: np.ndarray) -> np.ndarray:
             return np.mean([each(x) / np.ptp(each(core)) for each in maps], axis=0)
@@ -163,9 +144,5 @@ class Domain:
         edges = place(np.array([box[0], *core, box[1]]))
         parts = [np.linspace(*ends, round((ends[1] - ends[0]) * nodes) + 1) for ends in pairwise(edges)]
         places = np.concatenate([parts[0][:-1], parts[1], parts[2][1:]])
-        fine = np.union1d(*((np.geomspace if geometric else np.linspace)(*ends, 4000) for ends in (box, core)))
+        fine = np.union1d(*(np.linspace(*ends, 4000) for ends in (box, core)))
         return Axis(np.interp(places[:-1] if period else places, place(fine), fine), order, period)
-
-
-def _periods(model: Model) -> np.ndarray:
-    return np.array(model.dynamics.periods or np.zeros(len(model.start)))

@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ito_envs.solutions.grid.chart import Chart
+
 
 class Axis:
     """Lagrange interpolation through the `order` nodes around each cell. Order 1 takes the nearest whole number."""
@@ -35,14 +37,26 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """A grid. Beyond its edges a function keeps its value at the edge, unless the lattice `extrapolates`."""
+    """A grid, whose points are in the chart's coordinates.
+
+    Beyond its edges a function keeps its value at the edge, unless the lattice `extrapolates`.
+    """
 
     axes: tuple[Axis, ...]
+    chart: Chart
     extrapolates: bool
 
     @cached_property
     def points(self) -> np.ndarray:
         return np.stack(np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij"), -1).reshape(-1, len(self.axes))
+
+    @cached_property
+    def states(self) -> np.ndarray:
+        return self.chart.states(self.points)
+
+    @property
+    def order(self) -> int:
+        return max(axis.order for axis in self.axes)
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -51,7 +65,9 @@ class Lattice:
     @cached_property
     def linear(self) -> "Lattice":
         """The same nodes for actions, which jump where a cubic would overshoot."""
-        return Lattice(tuple(Axis(axis.nodes, min(axis.order, 2), axis.period) for axis in self.axes), False)
+        return Lattice(
+            tuple(Axis(axis.nodes, min(axis.order, 2), axis.period) for axis in self.axes), self.chart, False
+        )
 
     def weights(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nodes that each point is interpolated from, and their weights, both `(points, stencil)`."""
@@ -65,7 +81,7 @@ class Lattice:
 
 
 class Surface:
-    """The function that takes `values` at a lattice's points."""
+    """The function of states that takes `values` at a lattice's points."""
 
     def __init__(self, lattice: Lattice, values: np.ndarray) -> None:
         self.lattice = lattice
@@ -77,15 +93,17 @@ class Surface:
         order = [*range(1, table.ndim, 2), *range(0, table.ndim, 2)]
         self._coefficients = table.transpose(order).reshape(*table.shape[1::2], -1)
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        points = self.lattice.chart.places(states)
         inside = np.clip(points, *self.lattice.bounds)
         values = self._interpolate(inside)
         for rows, _, factors, known in self._beyond(points, inside):
             values[rows] += (factors * known).sum(axis=0)
         return values
 
-    def matrix(self, points: np.ndarray) -> sparse.csr_array:
-        """The derivative of the values at `points` in the values at the nodes."""
+    def matrix(self, states: np.ndarray) -> sparse.csr_array:
+        """The derivative of the values at `states` in the values at the nodes."""
+        points = self.lattice.chart.places(states)
         size = (len(points), len(self.lattice.points))
         terms = [(np.arange(len(points)), points, np.ones(len(points)))]
         for rows, probes, factors, _ in self._beyond(points, np.clip(points, *self.lattice.bounds)):

@@ -1,73 +1,46 @@
 """Choose a domain, refine the grid, widen it, and measure what error is left."""
 
 import math
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
+from ito_envs.solutions.grid.audit import audit
 from ito_envs.solutions.grid.bellman import GridSolution
-from ito_envs.solutions.grid.domain import Domain, explore, visit
-from ito_envs.solutions.model import Model, Unsolvable
-from ito_envs.solutions.multiplier import Unreachable, optimal_multiplier
+from ito_envs.solutions.grid.chart import Chart, explore
+from ito_envs.solutions.grid.domain import Domain, visit
+from ito_envs.solutions.grid.scheme import MOST_WORK, NODES, Scheme
+from ito_envs.solutions.model import Hopeless, Model, Unsolvable
+from ito_envs.solutions.multiplier import optimal_multiplier
 from ito_envs.solutions.plain import stake
-from ito_envs.solutions.quadrature import Quadrature, active_noises
+from ito_envs.solutions.quadrature import active_noises
 from ito_envs.solutions.returns import standard_error
 
 # Errors are shares of what the optimum gains over the plain policy. The keys are numbers of states.
 _AIM, _WORST = {1: 1e-4, 2: 1e-3}, 0.05
-_NODES = {1: (40, 80, 160, 320, 640, 1280), 2: (20, 30, 45, 68, 100, 150)}  # along each state
-_BUDGET = {1: 1.2e7, 2: 1.2e8}  # outcomes to evaluate on one grid; beyond it, no further refining
-_MOST_WORK = 1e9  # on the first refined grid
-_MOST_STEPS = 20_000
+_SEARCH_PRECISION = 2e-5  # what parabolas fitted over 1% of an action can miss
+_BUDGET = {1: 6e6, 2: 4e7}  # no finer grid is tried if it needs more work than this
 # The order of interpolation, and whether to extrapolate. The last is the least accurate, but always stable.
 _SCHEMES = ((4, True), (4, False), (2, False))
 
 
-@dataclass(frozen=True)
-class _Scheme:
-    model: Model
-    noises: tuple[int, ...]
-    order: int
-    extrapolates: bool
-
-    def points(self, level: int) -> int:
-        return (5, 5, 3, 3, 3)[len(self.noises)] + (level >= 1 if len(self.noises) == 1 else level >= 3)
-
-    def work(self, domain: Domain, level: int) -> float:
-        """About how many outcomes a solve evaluates."""
-        model, nodes = self.model, len(domain.lattice(_NODES[len(domain.centre)][level], 2, False).points)
-        outcomes = (
-            self.points(level) ** len(self.noises) * 2 ** len(model.dynamics.jumps) * (1 + model.dynamics.can_exit)
-        )
-        return nodes * outcomes * len(model.low) * 5 * ((model.steps or 30) + 20)
-
-    def solve(self, domain: Domain, level: int, guess: GridSolution | None = None) -> GridSolution:
-        rule, nodes = Quadrature(self.model, self.noises, self.points(level)), _NODES[len(domain.centre)][level]
-        if self.order > 2:
-            with suppress(Unsolvable):  # cubics can be unstable where a grid is too coarse
-                return GridSolution(rule, domain, domain.lattice(nodes, self.order, self.extrapolates), guess)
-        return GridSolution(rule, domain, domain.lattice(nodes, 2, False), guess)
-
-
-def check_size(model: Model) -> None:
+def _check_size(model: Model) -> None:
     """Refuse at once what no grid of ours can hold."""
     for size, limit, what in (
         (len(model.start), 2, "state variables besides time"),
         (len(model.low), 2, "actions"),
         (len(model.dynamics.jumps), 4, "kinds of jump"),
-        (model.steps or 0, _MOST_STEPS, "steps to its horizon"),
     ):
         if size > limit:
             raise Unsolvable(f"The problem has {size:,} {what}, and a grid can take {limit:,}.")
 
 
-def _settle(scheme: _Scheme, domain: Domain) -> tuple[GridSolution, np.ndarray]:
+def _settle(scheme: Scheme, domain: Domain) -> tuple[GridSolution, np.ndarray]:
     """Solve on a coarse grid, and move it to where that policy goes, until it stays. Also gives each path's return."""
     for attempt in range(9):
         solution = scheme.solve(domain, 0)
         states, returns = visit(scheme.model, solution._act)
-        wanted = Domain.around(scheme.model, states, domain.whole, domain)
+        wanted = Domain.around(scheme.model, states, domain.chart, domain)
         if attempt >= 4:  # from now on it only grows, so that it cannot swing back and forth
             both = np.vstack([domain.visited, wanted.visited])
             wanted = replace(wanted, visited=np.array([both.min(axis=0), both.max(axis=0)]), scale=domain.scale)
@@ -77,12 +50,16 @@ def _settle(scheme: _Scheme, domain: Domain) -> tuple[GridSolution, np.ndarray]:
                 raise Unsolvable(f"The best policy found has no finite objective. {returns.failure}")
             return solution, returns.values
         domain = wanted
-    raise Unsolvable("The best policy leaves every grid that is tried. The problem may have no finite optimum.")
+    refusal = Hopeless if solution._lattice.order == 2 else Unsolvable
+    raise refusal("The best policy leaves every grid that is tried. The problem may have no finite optimum.")
 
 
-def _locate(scheme: _Scheme, near: Domain, far: Domain) -> GridSolution:
+def _locate(scheme: Scheme, near: Domain, far: Domain) -> GridSolution:
     """Settle near the start. Then look once at all that the actions can reach, in case something better lies there."""
-    solution, returns = _settle(scheme, near)
+    try:
+        solution, returns = _settle(scheme, near)
+    except Unsolvable:  # the only exit may lie further away
+        return _settle(scheme, far)[0]
     wide = solution._domain.box_with_margin(1.2)
     if ((far.visited[0] >= wide[0]) & (far.visited[1] <= wide[1])).all():
         return solution
@@ -90,46 +67,69 @@ def _locate(scheme: _Scheme, near: Domain, far: Domain) -> GridSolution:
         states, other = visit(scheme.model, scheme.solve(far, 0)._act)
         gain = other.values - returns
         if other.failure is None and gain.mean() > 4 * standard_error(gain):
-            moved, moved_returns = _settle(scheme, Domain.around(scheme.model, states, far.whole, far))
+            moved, moved_returns = _settle(scheme, Domain.around(scheme.model, states, far.chart, far))
             return moved if moved_returns.mean() > returns.mean() else solution
     except Unsolvable:
         pass  # far from any sensible path, a step may well overflow
     return solution
 
 
-def _refine(scheme: _Scheme, coarse: GridSolution) -> GridSolution:
-    domain, size, margin = coarse._domain, len(coarse._domain.centre), 1.2
-    fine = scheme.solve(domain, 1, coarse)
-    at_stake = stake(fine)
-    level = 1
-    while True:
-        # The wide grid is compared with the last one but one, which is cheaper and differs only in width.
-        refining = abs(fine._claim[0] - coarse._claim[0])
-        unsettled = refining > _AIM[size] * at_stake or level < 3 - size
-        if unsettled and level + 1 < len(_NODES[size]) and scheme.work(domain, level + 1) <= _BUDGET[size]:
-            level, coarse = level + 1, fine
-            fine = scheme.solve(domain, level, coarse)
-            continue
-        wide = scheme.solve(domain.widened(margin), level - 1, coarse)
-        widening = abs(wide._claim[0] - coarse._claim[0])
-        if widening <= max(_AIM[size] * at_stake, refining) or margin > 20:
+def _change(first: GridSolution, second: GridSolution) -> float:
+    return abs(first._claim[0] - second._claim[0])
+
+
+def _widen(scheme: Scheme, solution: GridSolution, level: int, at_stake: float) -> tuple[GridSolution, Domain, float]:
+    """Widen until that changes little. Returns the solution to go on with, a wider domain, and the last change.
+
+    The change is infinite if this grid is too coarse to tell.
+    """
+    widening = math.inf
+    for margin in (1.0, 2.5, 6.0):
+        domain = solution._domain.widened(margin)
+        wide = scheme.solve(domain, level, solution)
+        change = _change(wide, solution)
+        if change <= _AIM[len(domain.centre)] * at_stake:
+            return solution, domain, change
+        if wide._lattice.order != solution._lattice.order:
             break
-        domain, coarse, margin = wide._domain, wide, 3 * margin
+        # Cubics overshoot on wide cells. Paths do not confirm a change that comes from that.
+        if change > _WORST * at_stake and not abs(wide._shortfalls(wide._act, 64, 0).values.mean()) < change / 2:
+            break
+        solution, widening = wide, change
+    return solution, domain, widening
+
+
+def _refine(scheme: Scheme, coarsest: GridSolution) -> GridSolution:
+    size, at_stake = len(scheme.model.start), stake(coarsest)
+    aim, level = _AIM[size] * at_stake, 2 - size
+    fine = scheme.solve(coarsest._domain, level, coarsest) if level else coarsest
+    fine, wide, widening = _widen(scheme, fine, level, at_stake)
+    domain = fine._domain
+    last_change = _change(fine, coarsest) if level else 0.0
+    while True:
+        level, coarse = level + 1, fine
         fine = scheme.solve(domain, level, coarse)
-    if size == 1:  # the wider grid costs little here, and can answer for more states
-        wider = scheme.solve(wide._domain, level, fine)
-        fine = wider if abs(wider._claim[0] - fine._claim[0]) <= refining + widening else fine
-    if any(axis.order == 2 for axis in fine._lattice.axes):
+        # Two grids can agree by chance, as when the same node is the nearest to a kink in both.
+        refining, last_change = max(_change(fine, coarse), last_change / 3), _change(fine, coarse)
+        if (
+            refining <= aim
+            or level + 1 == len(NODES[size])
+            or (scheme.work(domain, level + 1) > min(_BUDGET[size], (MOST_WORK - sum(scheme.spent)) / 2))
+        ):
+            break
+    if widening > _WORST * at_stake / 4:
+        wide = domain.widened(10.0) if wide is domain else wide
+        widening = min(widening, _change(scheme.solve(wide, level - 1, coarse), coarse))
+    elif size == 1 and wide is not domain:  # the wider grid costs little here, and can answer for more states
+        wider = scheme.solve(wide, level, fine)
+        fine = wider if _change(wider, fine) <= refining + widening else fine
+    if fine._lattice.order == 2:
         refining *= 2  # straight lines converge slowly, so more than the last change may be left
 
-    own = fine._shortfalls(fine._act, 512, 2)
-    if own.failure:
-        raise Unsolvable(f"The best policy found has no finite objective. {own.failure}")
-    fine.objective = fine._claim[0] + float(own.values.mean())
-    noise = math.hypot(standard_error(own.values), fine._claim[1])
-    fine.error = refining + 2 * widening + abs(float(own.values.mean())) + 3 * noise + 1e-9 * abs(fine.objective)
+    fine.objective, along_paths = audit(fine)
+    fine.error = refining + 2 * widening + along_paths + _SEARCH_PRECISION * at_stake
     fine.method = f"dynamic programming on {' x '.join(str(len(axis.nodes)) for axis in fine._lattice.axes)} nodes"
-    if fine.error > _WORST * at_stake:
+    if not fine.error <= _WORST * at_stake:
         raise Unsolvable(
             f"The grid's error is {fine.error:.3g}, against a gain of {at_stake:.3g} over the plain policy. "
             "Tighter bounds on the actions, or more noise, would make the problem easier."
@@ -137,12 +137,12 @@ def _refine(scheme: _Scheme, coarse: GridSolution) -> GridSolution:
     return fine
 
 
-def _under_constraint(scheme: _Scheme, solution: GridSolution) -> tuple[_Scheme, GridSolution]:
+def _under_constraint(scheme: Scheme, solution: GridSolution) -> tuple[Scheme, GridSolution]:
     """The multiplier moves the paths, and they move the domain, so take turns."""
     for _ in range(4):
         domain = solution._domain
 
-        def dual(multiplier: float, scheme: _Scheme = scheme, domain: Domain = domain) -> float:
+        def dual(multiplier: float, scheme: Scheme = scheme, domain: Domain = domain) -> float:
             return replace(scheme, model=scheme.model.with_multiplier(multiplier)).solve(domain, 0)._claim[0]
 
         scheme = replace(scheme, model=scheme.model.with_multiplier(optimal_multiplier(scheme.model, dual)))
@@ -152,28 +152,29 @@ def _under_constraint(scheme: _Scheme, solution: GridSolution) -> tuple[_Scheme,
     return scheme, solution
 
 
+@np.errstate(all="ignore")
 def solve_on_grid(model: Model) -> GridSolution:
-    check_size(model)
+    _check_size(model)
     better, reached = explore(model)
-    whole = (reached == reached.round()).all(axis=0) & (np.ptp(reached, axis=0) > 0)
-    near, far = Domain.around(model, better, whole), Domain.around(model, reached, whole)
+    chart = Chart.of(model, better, reached)
+    near, far = Domain.around(model, better, chart), Domain.around(model, reached, chart)
     rng = np.random.default_rng(0)
     actions = np.clip(rng.standard_normal((256, len(model.low))), model.low, model.high)
     states = rng.choice(reached, len(actions))
     noises = active_noises(model, states, actions)
     if len(noises) > 4:
         raise Unsolvable(f"The problem has {len(noises)} sources of noise, and a grid can take 4.")
-    schemes = [_Scheme(model, noises, *each) for each in _SCHEMES]
-    if schemes[0].work(near, 1) > _MOST_WORK:
-        raise Unsolvable("A grid would take many minutes, for so many steps, noises and jumps. Use a larger dt.")
-    reasons = []
-    for scheme in schemes:
+    first, reasons = Scheme(model, noises, *_SCHEMES[0]), []
+    if 5 * first.work(near, 0) + first.work(near, 1) + first.work(near, 2) > MOST_WORK:
+        raise Unsolvable("A grid would take minutes, for so many steps, noises and jumps. Use a larger dt.")
+    for order, extrapolates in _SCHEMES:
+        scheme = replace(first, order=order, extrapolates=extrapolates)
         try:
             solution = _locate(scheme, near, far)
             if model.metadata["constraint"]:
                 scheme, solution = _under_constraint(scheme, solution)
             return _refine(scheme, solution)
-        except Unreachable:
+        except Hopeless:
             raise
         except Unsolvable as reason:
             reasons.append(reason)
