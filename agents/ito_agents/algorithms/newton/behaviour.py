@@ -15,10 +15,7 @@ from ito_agents.experience.sources import Behaviour
 from ito_agents.families import Family
 from ito_agents.families.classical import AffinePolicy
 
-# Under a constraint, the least standard deviations. A low temperature would otherwise leave the actions all but
-# proportional to x - w, which hides their curvature, or so small that rounding the terminal reward hides their effect.
-_SHARE_OF_MEAN = 1 / 4
-_SHARE_OF_TARGET = 1 / 100
+_SHARE_OF_TARGET = 0.01  # the least standard deviation: rounding the terminal reward would hide a far smaller one
 
 STAND_IN = AffinePolicy()
 
@@ -29,6 +26,9 @@ class Widened:
 
     On a good market the best variance grows by many powers of ten over an episode. Acting on that teaches no more.
     The mean is kept within the bounds, so that the actions carried out still vary.
+
+    Under a constraint, the views measure each action against its own noise. Actions that differ little from their
+    mean would all look alike there. So the mean stays within a standard deviation of the first, at any temperature.
 
     `keeps_first_mean` is for episodes that replay one history. A mean that answers to past gains would give the
     same days more weight in every episode, and no number of episodes would average that out.
@@ -45,15 +45,17 @@ class Widened:
     def apply(self, params: Tree, point: Point) -> Gaussian:
         task, narrow = point.task, self.policy.apply(params, point)
         first = self.policy.apply(jax.tree.map(jnp.asarray, self.init(task, np.random.default_rng(0))), point)
-        mean = task.clip(first.mean if self.keeps_first_mean else narrow.mean)
         log_variance = jnp.minimum(
             narrow.log_variances + 2 * math.log(self.factor), first.log_variances + 2 * math.log(self.most)
         )
+        if task.target:
+            log_variance = jnp.maximum(log_variance, 2 * math.log(_SHARE_OF_TARGET * abs(task.target)))
+        log_variance = jnp.minimum(log_variance, 2 * np.log((np.array(task.action_high) - task.action_low) / 4))
+        mean = first.mean if self.keeps_first_mean else narrow.mean
         if task.target is not None:
-            least = (_SHARE_OF_MEAN * mean) ** 2 + (_SHARE_OF_TARGET * task.target) ** 2
-            log_variance = jnp.maximum(log_variance, jnp.log(least))
-        widest = 2 * np.log((np.array(task.action_high) - task.action_low) / 4)
-        return Gaussian(mean, jnp.minimum(log_variance, widest), narrow.coupling)
+            reach = jnp.exp(log_variance / 2)
+            mean = jnp.clip(mean, first.mean - reach, first.mean + reach)
+        return Gaussian(task.clip(mean), log_variance, narrow.coupling)
 
 
 def stand_in_parameters(task: Task) -> Parameters:
