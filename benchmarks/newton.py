@@ -168,10 +168,10 @@ def cart_pole(first: int) -> None:
 
 
 def sweep(first: int) -> None:
-    dt, runs = 1 / 50, []
+    dt, runs = 1 / 252, []
     cells = itertools.product((1e-5, 1e-3, 0.1, 10.0), (1.0, 1e3, 1e6), (100.0, 2.0, 0.5))
     for index, (temperature, unit, bound) in enumerate(cells):
-        for seed in range(first + 3 * index, first + 3 * index + 3):
+        for seed in range(first + 2 * index, first + 2 * index + 2):
             reached, notes = portfolio_run(temperature, unit, bound, seed, dt)
             best = best_within(bound, dt)
             runs.append((bound, reached.is_poor_beside(best), bool(notes), *np.divide(reached, best)))
@@ -187,14 +187,14 @@ def sweep(first: int) -> None:
 
 
 def irregular_log(first: int) -> None:
-    logs = irregular_logs(range(first, first + 100), 30_000)
-    evened = [{name: column for name, column in log.items() if name != "dt"} for log in logs]
-    gaps = np.concatenate([log["dt"] for log in logs])
-    print(f"gaps from {gaps.min():g} to {gaps.max():g}, {gaps.mean():.4f} on average")
-    for label, group in (("own gaps", logs), ("gaps taken as equal", evened)):
-        runs = [logged_scores(log, float(gaps.mean())) for log in group]
-        for name in runs[0]:
-            scores = np.array([run[name] for run in runs])
+    runs: dict[str, list[dict[str, float]]] = {"own gaps": [], "gaps taken as equal": []}
+    for start in range(first, first + 100, 25):
+        for log in irregular_logs(range(start, start + 25), 60_000):
+            runs["own gaps"].append(logged_scores(log))
+            runs["gaps taken as equal"].append(logged_scores({**log, "dt": log["dt"].mean()}))
+    for label, group in runs.items():
+        for name in group[0]:
+            scores = np.array([run[name] for run in group])
             bias = scores[np.isfinite(scores)].mean()
             print(f"{label}, {name}: {(abs(scores) < 1.96).sum()} of 100 cover; mean error {bias:+.2f} standard errors")
 

@@ -127,13 +127,14 @@ def portfolio_run(temperature: float, wealth: float, bound: float, seed: int, dt
 
 # The Riccati solution of dX = (a - X) dt + dW with the reward rate -X^2 - a^2, at a temperature of 0.1.
 _CURVATURE = 2**0.5 - 1
+LOGGED_TASK = Task(dt=0.005, observation_size=1, action_size=1)
 LOGGED_TRUTH = {
     "policy": {"slope": -_CURVATURE, "intercept": 0.0, "log_variance": np.log(0.05)},
     "critic": {"quadratic": -2 * _CURVATURE, "linear": 0.0},
 }
 
 
-def irregular_logs(seeds: range, rows: int, shortest: float = 0.001) -> list[dict[str, np.ndarray]]:
+def irregular_logs(seeds: range, rows: int, shortest: float = 0.002) -> list[dict[str, np.ndarray]]:
     """That plant, under a policy that pushes the wrong way and adds one of two uniform kicks.
 
     The gaps run from `shortest` to 20 times that. The state moves exactly, with the action held over each gap.
@@ -152,10 +153,10 @@ def irregular_logs(seeds: range, rows: int, shortest: float = 0.001) -> list[dic
     return [{name: column[:, run] for name, column in columns.items()} for run in range(len(seeds))]
 
 
-def logged_scores(log: dict[str, np.ndarray], typical_gap: float) -> dict[str, float]:
+def logged_scores(log: dict[str, np.ndarray]) -> dict[str, float]:
     """Each parameter's error after `learn_from`, in its standard errors. Without a root they are infinite."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        agent = NewtonActorCritic(Task(dt=typical_gap, observation_size=1, action_size=1), seed=0).learn_from(log)
+        agent = NewtonActorCritic(LOGGED_TASK, seed=0).learn_from(log)
     errors = agent.standard_errors
     return {
         f"{role}.{name}": ((getattr(agent.parameters, role)[name] - value) / getattr(errors, role)[name]).item()

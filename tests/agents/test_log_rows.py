@@ -148,6 +148,7 @@ def test_a_replay_holds_the_latest_rows_with_their_labels_and_is_saved_whole(pie
         added += [(label, len(added) + index) for index in range(count)]
     for each in (replay, Replay.from_arrays(replay.arrays(), limit, replay.labels)):
         assert [(label, x) for label, block in each.blocks() for x in block.state[:, 0]] == added[-limit:]
+        np.testing.assert_array_equal(each.spread(30).state, each.rows().state)
         assert each.size == len(each.rows().reward) == min(limit, len(added))
 
 

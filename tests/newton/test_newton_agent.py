@@ -13,6 +13,8 @@ from agent_problems import flat, market, system
 from ito_agents import NewtonActorCritic, load
 from ito_agents.algorithms.newton import problem
 from ito_agents.algorithms.newton.solver import balanced_inverse
+from ito_envs import DiffusionEnv
+from newton_problems import Plant
 
 SAMPLES = Path(__file__).parents[1] / "samples" / "newton-v1"
 ENVS = {"portfolio": market, "regulator": system}
@@ -61,16 +63,16 @@ def test_replay_keeps_to_its_limit(tmp_path):
         assert sum(len(stored[name]) for name in stored if name.endswith(".rows")) == 1000
 
 
-@pytest.mark.parametrize(("windows", "slope"), [("random", 0.0), ("sequential", 4.0)])
+@pytest.mark.parametrize(("windows", "slope"), [("random", 0.0), ("sequential", 1.0)])
 def test_exploring_ignores_past_gains_only_where_episodes_share_a_history(windows, slope, tmp_path):
     prices = np.exp(np.random.default_rng(0).normal(0.02, 0.06, 401).cumsum())
     agent = NewtonActorCritic(gymnasium.make("MeanVariance-v0", prices=prices, dt=0.1, windows=windows), seed=0)
-    agent.set_parameters(policy={**agent.parameters.policy, "slope": [4.0]})
+    agent.set_parameters(policy={**agent.parameters.policy, "slope": [1.0]})
     agent.learn(400).save(tmp_path / "agent.npz")
     with np.load(tmp_path / "agent.npz") as stored:
         _, wealth, action, *_ = np.concatenate([stored[name] for name in stored if name.endswith(".rows")]).T
     (fitted, _), covariance = np.polyfit(wealth, action, 1, cov=True)
-    assert abs(fitted + slope) < 4 * covariance[0, 0] ** 0.5 < 2
+    assert abs(fitted + slope) < 4 * covariance[0, 0] ** 0.5 < 0.9
 
 
 @settings(derandomize=True, deadline=None, database=None)
@@ -111,8 +113,17 @@ def test_an_unstable_system_is_reported():
         NewtonActorCritic(system(A=50.0, truncate_after=None), seed=0).learn(5000)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_episodes_that_overflow_are_dropped_with_their_policy():
-    agent = NewtonActorCritic(market(max_action=None), seed=0).learn(1300)
-    agent.set_parameters(policy={**agent.parameters.policy, "slope": [1e200]})
-    slope, error = (each.policy["slope"] for each in (agent.learn(4000).parameters, agent.standard_errors))
-    assert abs(slope - 2.8) < 4 * error < 1.5
+    env = DiffusionEnv(Plant().env().diffusion, dt=0.1, horizon=1.0)
+    agent = NewtonActorCritic(env, seed=0).learn(1300)
+    agent.set_parameters(policy={**agent.parameters.policy, "slope": [[0.0, 1e200]]})
+    assert -3 < agent.learn(4000).parameters.policy["slope"][0, 1] < 0
+    assert agent.outcome == "root"
+
+
+@pytest.mark.parametrize(("assets", "solves_early"), [(2, True), (13, False)])
+def test_many_assets_on_a_history_are_one_round(assets, solves_early):
+    prices = np.exp(np.random.default_rng(0).normal(0, 0.06, (401, assets)).cumsum(axis=0))
+    findings = NewtonActorCritic(market(prices=prices))._findings
+    assert (findings.round_end < 2_000_000) == solves_early

@@ -12,9 +12,9 @@ from ito_agents.core.task import Task
 from ito_agents.core.transitions import Transitions
 from ito_agents.experience.replay import spread_positions, take
 
-LEAST_ROWS = 50
+SAMPLE_ROWS = 4096  # that either question looks at
+_LEAST_ROWS = 50
 _LEAST_FREE_SHARE = 0.05  # of an action's spread, which the state must leave unexplained
-_SAMPLE = 4096
 _NEIGHBOURS = 48
 _MOST_STATES_OUTSIDE = 0.1
 
@@ -49,7 +49,7 @@ def _fitted(features: np.ndarray, targets: np.ndarray) -> np.ndarray:
 
 
 def _nearest(among: np.ndarray, points: np.ndarray, count: int) -> Any:
-    from scipy.spatial import KDTree  # a third of a second to import, which only learning from a log should pay
+    from scipy.spatial import KDTree  # slow to import, and the paper's agents never need it
 
     return KDTree(among).query(points, k=count)[1]
 
@@ -76,10 +76,10 @@ def _free_share(states: np.ndarray, actions: np.ndarray) -> tuple[float, int]:
 
 def check_actions_vary(task: Task, rows: Transitions) -> None:
     """Refuse transitions in which the state all but decides the action: they cannot tell what another would do."""
-    least_rows = max(LEAST_ROWS, 5 * (task.observation_size + task.action_size))
+    least_rows = max(_LEAST_ROWS, 5 * (task.observation_size + task.action_size))
     if len(rows.reward) < least_rows:
         raise ValueError(f"The log has {len(rows.reward)} usable rows. Learning needs at least {least_rows}.")
-    sample = take(rows, spread_positions(len(rows.reward), _SAMPLE))
+    sample = take(rows, spread_positions(len(rows.reward), SAMPLE_ROWS))
     actions = task.clip(sample.action)[:, : task.action_size - task.is_discrete]  # one-hot entries add up to one
     share, action = _free_share(_standardised(observations_of(task, sample)), _standardised(actions))
     if share < _LEAST_FREE_SHARE:
@@ -100,12 +100,12 @@ def departure_note(task: Task, rows: Transitions, mean_action: Callable[[np.ndar
 
     `mean_action` maps observations `(rows, observation_size)` to continuous actions `(rows, action_size)`.
     """
-    sample = take(rows, spread_positions(len(rows.reward), _SAMPLE))
+    sample = take(rows, spread_positions(len(rows.reward), SAMPLE_ROWS))
     observations, tried = observations_of(task, sample), task.clip(sample.action)
     states, chosen = _standardised(observations), task.clip(np.asarray(mean_action(observations)))
     # Neighbours are compared about the actions' trend in the state, since in many dimensions none is very near.
     trend = _fitted(states, tried)
-    probes = spread_positions(len(states), _SAMPLE // 8)
+    probes = spread_positions(len(states), SAMPLE_ROWS // 8)
     nearby = (tried - trend)[_nearest(states, states[probes], min(_NEIGHBOURS, len(states)))] + trend[probes, None]
     low, high = task.clip(nearby.min(axis=1)), task.clip(nearby.max(axis=1))
     beyond = np.maximum(low - chosen[probes], chosen[probes] - high) / np.maximum(high - low, 1e-300)
@@ -118,5 +118,5 @@ def departure_note(task: Task, rows: Transitions, mean_action: Callable[[np.ndar
         f"The learnt policy leaves the data: in {len(outside) / len(probes):.0%} of the recorded states it chooses an "
         f"action that was not tried nearby. At the observation ({_numbers(observations[row])}), for example, it sets "
         f"action {action} to {chosen[row, action]:.3g}, where the data run from {low[typical, action]:.3g} to "
-        f"{high[typical, action]:.3g}. There the policy is an extrapolation. Try it with care, and log more."
+        f"{high[typical, action]:.3g}. There the policy is an extrapolation. Try it with care, or learn more."
     )

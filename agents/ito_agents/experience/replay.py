@@ -83,6 +83,13 @@ class Replay:
         seed = np.asarray(jax.random.key_data(key)) if isinstance(key, jax.Array) else key
         return take(self.rows(), np.random.default_rng(seed).integers(self.size, size=size))
 
+    def spread(self, count: int) -> Transitions:
+        """At most `count` rows from all over the replay, in order. Unlike `rows`, it copies no others."""
+        ends = np.cumsum([len(piece.rows.reward) for piece in self._pieces])
+        chosen = spread_positions(self.size, count)
+        parts = zip(self._pieces, np.split(chosen, np.searchsorted(chosen, ends[:-1])), ends, strict=True)
+        return joined([take(piece.rows, positions - end) for piece, positions, end in parts])
+
     def _runs(self) -> list[list[_Piece]]:
         return [list(run) for _, run in itertools.groupby(self._pieces, key=lambda piece: id(piece.label))]
 

@@ -21,11 +21,11 @@ from ito_agents.core.task import Tree
 from ito_agents.core.transitions import Parameters
 from ito_agents.equations.rules import LearnerState, new_state
 from ito_agents.experience.connection import Connection
-from ito_agents.experience.coverage import departure_note
+from ito_agents.experience.coverage import SAMPLE_ROWS, departure_note
 from ito_agents.experience.limits import check_batch
 from ito_agents.experience.log import read_log
 from ito_agents.experience.progress import Progress
-from ito_agents.experience.replay import Replay, joined
+from ito_agents.experience.replay import Replay
 from ito_agents.experience.sources import Behaviour, Episodes, Stream
 
 _STRETCH = 2048  # steps of a continuing task from one callback to the next
@@ -79,7 +79,7 @@ class NewtonActorCritic(Agent):
         check_batch(options.batch_size, task.horizon_steps or 1)
 
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
-        round_end = first_round_steps(self.task, count_unknowns(self._rounds.method), self._options.replay_limit)
+        round_end = first_round_steps(self._rounds.method, self._options.replay_limit)
         unknowns = len(flatten(self.task, parameters))
         return new_state(parameters, findings.Findings.none_yet(self.task, unknowns, round_end))
 
@@ -173,11 +173,17 @@ class NewtonActorCritic(Agent):
 
     @property
     def notes(self) -> list[str]:
-        notes, replay = self._findings.notes(self.task), self._experience.replay
-        if self._findings.converged and any(behaviour.policy == STAND_IN for behaviour in replay.labels):
-            rows, shape = joined([rows for _, rows in replay.blocks()]), self.task.observation_shape or ()
-            notes.append(departure_note(self.task, rows, lambda flat: self.mean_action(flat.reshape(-1, *shape))) or "")
-        return [note for note in notes if note]
+        return [*self._findings.notes(self.task), *filter(None, [self._departure_note()])]
+
+    def _departure_note(self) -> str | None:
+        """Under a constraint or on a history the agent's own exploration does not follow its policy, by design."""
+        task, replay = self.task, self._experience.replay
+        has_log = any(behaviour.policy == STAND_IN for behaviour in replay.labels)
+        explores_apart = task.target is not None or replays_history(task)
+        if not self._findings.converged or (explores_apart and not has_log):
+            return None
+        shape = task.observation_shape or ()
+        return departure_note(task, replay.spread(SAMPLE_ROWS), lambda flat: self.mean_action(flat.reshape(-1, *shape)))
 
     def _extra_arrays(self) -> dict[str, np.ndarray]:
         return stored.as_arrays(self.task, self._progress.replay) if self._progress.replay else {}

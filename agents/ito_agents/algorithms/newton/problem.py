@@ -28,10 +28,6 @@ class Chunk(NamedTuple):
     length: int
 
 
-def _spread_over(rows: Transitions, count: int) -> Transitions:
-    return take(rows, spread_positions(len(rows.reward), count))
-
-
 class Problem:
     """The conditions of `method` on `replay`, whose labels are behaviours. `Weighting` explains the other two."""
 
@@ -41,14 +37,15 @@ class Problem:
         self.policy_size = sum(leaf.size for leaf in jax.tree.leaves(blank_parameters(method).policy))
         self.chunks = self._chunks(blocks)
         features = (1 + self.task.state_size + self.task.action_size) ** 2 // 2
-        share = max(_SAMPLE_ROWS, 60 * features) / replay.size
-        self.sample = joined([_spread_over(rows, round(share * len(rows.reward))) for _, rows in blocks])
+        self.sample = replay.spread(max(_SAMPLE_ROWS, 60 * features))
         self.noise = fit_noise(self.task, self.sample)
         first = min(rows.time.min() for _, rows in blocks)
         self.start = np.concatenate([rows.state[rows.time == first] for _, rows in blocks]).mean(axis=0)  # of episodes
         # Trial steps are judged on a sample of the two largest blocks, which hold most of the replay.
         largest = sorted(blocks, key=lambda block: len(block[1].reward))[-2:]
-        self._probes = self._chunks((behaviour, _spread_over(rows, _PROBE_ROWS)) for behaviour, rows in largest)
+        self._probes = self._chunks(
+            (behaviour, take(rows, spread_positions(len(rows.reward), _PROBE_ROWS))) for behaviour, rows in largest
+        )
 
     def rows(self) -> Transitions:
         return joined([take(chunk.rows, slice(chunk.length)) for chunk in self.chunks])

@@ -2,29 +2,32 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 from ito_agents.algorithms.newton.behaviour import STAND_IN, Widened, stand_in
 from ito_agents.algorithms.newton.belief import share_at_risk
-from ito_agents.algorithms.newton.conditions import flatten, unflatten
+from ito_agents.algorithms.newton.conditions import blank_parameters, flatten, unflatten
 from ito_agents.algorithms.newton.findings import stored_outcome
 from ito_agents.algorithms.newton.multiplier import best_multiplier
 from ito_agents.algorithms.newton.outcomes import Outcome
 from ito_agents.algorithms.newton.problem import Problem
 from ito_agents.algorithms.newton.search import find_root
+from ito_agents.algorithms.newton.settings import count_unknowns
 from ito_agents.algorithms.newton.stored import Experience
-from ito_agents.core.task import Task
+from ito_agents.core.task import Point, Task
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations.directions import Method
 from ito_agents.equations.rules import Tally
-from ito_agents.experience.coverage import check_actions_vary
+from ito_agents.experience.coverage import SAMPLE_ROWS, check_actions_vary
 from ito_agents.experience.progress import Progress
-from ito_agents.experience.replay import Replay, joined, take
+from ito_agents.experience.replay import Replay, take
 from ito_agents.experience.sources import Behaviour
 
 STEPS_PER_UNKNOWN = 100  # the least that a replay must have room for
 _FIRST_EPISODES = 16
 _FIRST_TIME = 50.0
+_MOST_ACTIONS_IN_ROUNDS = 12
 
 
 def replays_history(task: Task) -> bool:
@@ -32,14 +35,22 @@ def replays_history(task: Task) -> bool:
     return bool(task.history_steps) and not task.ordered_episodes
 
 
-def first_round_steps(task: Task, unknowns: int, replay_limit: int) -> int:
-    """One reward carries the noise of all m actions into each of their m estimates. A root found too early mistakes
-    that noise for gains, and the round that it then plays spoils the replay.
+def _is_one_round(method: Method) -> bool:
+    """On a history the mean that explores stays put, so all that a round can teach the next is how to correlate the
+    actions. With very many, or independent ones, that is not worth solves on a part of the budget, which often fail."""
+    task = method.task
+    if not replays_history(task) or task.action_size == 1:
+        return False
+    point = Point(task, 0.0, np.zeros(task.state_size), 0.0)
+    first = jax.eval_shape(lambda policy: method.policy.apply(policy, point), blank_parameters(method).policy)
+    return task.action_size > _MOST_ACTIONS_IN_ROUNDS or first.coupling is None
 
-    On a history the mean that explores stays put, so a round could only refine the width. With several assets that is
-    not worth solves on a part of the budget, which are slow and often find no root: there all is one round.
-    """
-    if replays_history(task) and task.action_size > 1:
+
+def first_round_steps(method: Method, replay_limit: int) -> int:
+    """One reward carries the noise of all m actions into each of their m estimates. A root found too early mistakes
+    that noise for gains, and the round that it then plays spoils the replay."""
+    task, unknowns = method.task, count_unknowns(method)
+    if _is_one_round(method):
         return replay_limit
     episodes = max(_FIRST_EPISODES, 8 * task.action_size**2)
     steps = episodes * (task.horizon_steps or 1) if task.objective == "episodic" else _FIRST_TIME / task.dt
@@ -94,7 +105,7 @@ class Rounds:
                 "Raise replay_limit, or pass fewer rows."
             )
         rows = _unseen(rows, replay)
-        check_actions_vary(task, joined([*(block for _, block in replay.blocks()), rows]))
+        check_actions_vary(task, replay.add(rows).spread(SAMPLE_ROWS))
         if not len(rows.reward):
             return progress
         return self._with_rows(progress, rows, stand_in(task, rows))._replace(steps=progress.steps + len(rows.reward))
