@@ -63,16 +63,16 @@ def test_replay_keeps_to_its_limit(tmp_path):
         assert sum(len(stored[name]) for name in stored if name.endswith(".rows")) == 1000
 
 
-@pytest.mark.parametrize(("windows", "slope"), [("random", 0.0), ("sequential", 1.0)])
+@pytest.mark.parametrize(("windows", "slope"), [("random", 0.0), ("sequential", 2.0)])
 def test_exploring_ignores_past_gains_only_where_episodes_share_a_history(windows, slope, tmp_path):
     prices = np.exp(np.random.default_rng(0).normal(0.02, 0.06, 401).cumsum())
     agent = NewtonActorCritic(gymnasium.make("MeanVariance-v0", prices=prices, dt=0.1, windows=windows), seed=0)
-    agent.set_parameters(policy={**agent.parameters.policy, "slope": [1.0]})
+    agent.set_parameters(policy={**agent.parameters.policy, "slope": [2.0]})
     agent.learn(400).save(tmp_path / "agent.npz")
     with np.load(tmp_path / "agent.npz") as stored:
         _, wealth, action, *_ = np.concatenate([stored[name] for name in stored if name.endswith(".rows")]).T
     (fitted, _), covariance = np.polyfit(wealth, action, 1, cov=True)
-    assert abs(fitted + slope) < 4 * covariance[0, 0] ** 0.5 < 0.9
+    assert abs(fitted + slope) < 4 * covariance[0, 0] ** 0.5 < 2
 
 
 @settings(derandomize=True, deadline=None, database=None)

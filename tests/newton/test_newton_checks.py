@@ -47,6 +47,7 @@ def test_a_plant_that_cannot_be_stabilised_is_a_failure_also_after_loading(tmp_p
     assert (agent.outcome, agent.standard_errors, slope(agent)) == ("unstable", None, 0)
 
 
+@pytest.mark.filterwarnings("ignore:The learnt policy leaves")
 def test_a_failed_solve_keeps_what_was_last_reported(monkeypatch):
     agent = learnt_quietly(PLANT.env(), 0, 900)  # within the first round, which the untrained policy plays
     reported = flat(agent.parameters)

@@ -85,7 +85,7 @@ class NewtonActorCritic(Agent):
 
     @property
     def _findings(self) -> findings.Findings:
-        return self._progress.learner.extra
+        return findings.Findings._make(map(np.asarray, self._progress.learner.extra))
 
     @property
     def _experience(self) -> stored.Experience:

@@ -17,6 +17,8 @@ def _with_waves(terms: Terms, angle: np.ndarray, weight: np.ndarray) -> Terms:
 def _scores(chunks: Iterable[Terms], unknowns: int) -> np.ndarray:
     """Each further test function's correlation with delta, in standard errors that allow for the fit."""
     system = linearise(chunks)
+    if not system.is_finite:
+        return np.full(len(system.residual) - unknowns, np.inf)
     fitted = system.jacobian[unknowns:] @ balanced_inverse(system.jacobian[:unknowns])
     unfitted = np.hstack([-fitted, np.eye(len(system.residual) - unknowns)])
     errors = np.sqrt(np.maximum(np.diag(unfitted @ system.scatter @ unfitted.T), 0))

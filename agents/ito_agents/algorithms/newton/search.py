@@ -20,7 +20,7 @@ def _narrower_focus(problem: Problem, vector: np.ndarray, is_root: bool) -> np.n
     scores, spread = action_misfit(problem, vector)
     own = np.exp(np.median(problem.probe(vector).log_variance, axis=(1, 2))) if is_root else 0.0
     more = 1 / np.maximum(spread / 4, own) - 1 / spread
-    scores = np.where(more * spread > 0.2, np.nan_to_num(scores), 0.0)
+    scores = np.where(more * spread > 0.2, np.nan_to_num(scores, posinf=0.0), 0.0)
     return problem.focus + np.where(scores == scores.max(), more, 0.0) if scores.max() >= _SIGNIFICANT else None
 
 

@@ -27,6 +27,10 @@ class Linearised(NamedTuple):
     scatter: np.ndarray
     discounting: np.ndarray
 
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in self)
+
 
 def linearise(chunks: Iterable[Terms]) -> Linearised:
     residual = jacobian = scatter = discounting = np.zeros(())
@@ -103,7 +107,7 @@ def solve(problem: Problem, start: np.ndarray) -> Solution:
     for _ in range(_MOST_STEPS):
         weighting = problem.weighting(here, start)  # a window that followed the steps could run off the data with them
         system = linearise(problem.all_terms(vector, weighting))
-        if not all(np.isfinite(part).all() for part in system):
+        if not system.is_finite:
             return Solution(Outcome.OVERFLOW, vector)
         inverse = balanced_inverse(system.jacobian)
         rank, growth = round(np.sum(inverse * system.jacobian.T)), growth_rate(inverse, system.discounting)
