@@ -57,6 +57,11 @@ def test_vec_normalize_is_refused(vec_env):
         new_agent("online", vec_env.VecNormalize(vec_env.DummyVecEnv([market])))
 
 
+def test_copies_that_would_replay_the_same_windows_are_refused(vec_env):
+    with pytest.raises(ValueError, match="same windows"):
+        new_agent("online", vec_env.DummyVecEnv([lambda: market(prices=np.ones(30), windows="sequential")] * 2))
+
+
 def test_load_on_the_class_and_set_env_continue_exactly(tmp_path):
     new_agent("ergodic").learn(100).save(tmp_path / "agent")
     agent = ErgodicActorCritic.load(tmp_path / "agent.zip")

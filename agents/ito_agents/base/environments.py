@@ -40,6 +40,7 @@ class FromVecEnv(gym.vector.VectorEnv[Any, Any, Any]):
         self.single_observation_space, self.single_action_space = vec_env.observation_space, vec_env.action_space
         self.observation_space = batch_space(vec_env.observation_space, self.num_envs)
         self.action_space = batch_space(vec_env.action_space, self.num_envs)
+        self.envs = getattr(vec_env, "envs", [])  # if they are in this process, their time limit can be read
         self.infos: list[dict[str, Any]] = []
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:

@@ -43,7 +43,7 @@ class _TrainingEnv:
 
     def __init__(self, env: Any, copies: int) -> None:
         self.num_envs, self._env = copies, env
-        self.envs = [env] * copies if env is None else getattr(env.unwrapped, "envs", [env] * copies)
+        self.envs = getattr(getattr(env, "unwrapped", None), "envs", [env] * copies)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("_env"), name)
@@ -123,9 +123,10 @@ class SB3Callbacks:
             callback.on_rollout_end()
         return self._goes_on
 
-    def _call(self, most_steps: int) -> None:
+    def _call(self, last_step: int) -> None:
+        # That is a step of each copy, unless some have finished their episodes and wait for the others.
+        self._model.num_timesteps += (last_step - self._model.num_timesteps) // self._calls_left
         self._calls_left -= 1
-        self._model.num_timesteps = min(self._model.num_timesteps + self._model.n_envs, most_steps)
         if self._records.steps:
             step = self._records.steps.popleft()
             self._model.ep_info_buffer.extend(info["episode"] for info in step["infos"] if "episode" in info)

@@ -111,7 +111,7 @@ def filled_like(template: Tree, arrays: dict[str, np.ndarray]) -> Tree:
 
 def _like(name: str, leaf: Any, array: np.ndarray) -> jax.Array:
     if is_key(leaf):
-        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(leaf))
+        return jax.random.wrap_key_data(jax.device_put(array), impl=jax.random.key_impl(leaf))
     dtype = np.asarray(leaf).dtype
     # Version 1 stored a bfloat16 as its two bytes.
     array = array.view(dtype) if array.dtype.kind == "V" else array.astype(dtype)

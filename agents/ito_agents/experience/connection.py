@@ -140,7 +140,7 @@ def connect(env: Any, task: Task, engine: str) -> Connection:
     for core in (layers[-1], *getattr(layers[-1], "envs", [])[:1]):
         limits.append(getattr(core.spec, "max_episode_steps", None) if core is not env.unwrapped else None)
         limits.append(getattr(getattr(core.unwrapped, "simulator", None), "truncation_steps", None))
-    separate = isinstance(layers[-1], gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
+    separate = hasattr(layers[-1], "envs") or isinstance(layers[-1], gym.vector.AsyncVectorEnv)
     if task.ordered_episodes and separate and env.num_envs > 1:
         raise ValueError(
             "With windows='sequential', separate copies would all play the same windows. "
