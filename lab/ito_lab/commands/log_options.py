@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ito_lab.commands.options import number
+from ito_lab.commands.options import number, parse_value
 from ito_lab.commands.price_options import price_keywords
 
 if TYPE_CHECKING:
@@ -16,13 +16,11 @@ def _names(text: str) -> list[str]:
 
 
 def _bounds(text: str) -> list[float]:
-    try:
-        parts = text.strip("[]").split(",")
-        if any(part.startswith("0") and part[1:2].isdecimal() for part in parts[1:]):  # 5,000 is one number
-            parts = [text]
-        return [number(part) for part in parts]
-    except argparse.ArgumentTypeError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number, or one for each action as in 0,-1") from None
+    value = parse_value(text)
+    bounds = value if isinstance(value, list) else [value]
+    if not all(type(bound) in (int, float) and abs(bound) < 1e300 for bound in bounds):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number, or one for each action as in 0,-1")
+    return [float(bound) for bound in bounds]
 
 
 # Each key is a field of `Task`.

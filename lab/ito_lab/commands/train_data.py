@@ -1,7 +1,6 @@
 """The data that `itogym train` can be given: a history of prices, or a log."""
 
 import argparse
-import math
 import warnings
 from bisect import bisect_left
 from dataclasses import replace
@@ -59,8 +58,6 @@ def add_log(run: TrainingRun, arguments: argparse.Namespace) -> None:
     if run.env is None:
         fields = ("dt", "observation_size", "action_size", "objective", "time_index")
         task = {**posed, **{name: getattr(log.task, name) for name in fields}}
-        if not all(math.isfinite(bound) for name in ("action_low", "action_high") for bound in posed.get(name, ())):
-            raise ValueError("Bounds must be finite. For none, leave out the option, or give a large number.")
     run.log = LogRecord([str(arguments.log)], log.states, log.actions, log.warnings, task)
     run.transitions = log.transitions
 
