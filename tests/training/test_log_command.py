@@ -1,0 +1,98 @@
+"""`itogym train --log`, as a user runs it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+from run_folders import SAMPLE, contents
+
+BEST_SLOPE = 1 - 2**0.5  # Riccati's, for dX = (a - X) dt + dW and the reward -x^2 - a^2
+PLANT = "ErgodicLQ-v0 " + " ".join(
+    f"--env {each}"
+    for each in [
+        "B=1",
+        "D=0",
+        "additive_noise=1",
+        "cross_cost=0",
+        "state_linear_cost=0",
+        "action_linear_cost=0",
+        "dt=0.05",
+    ]
+)
+
+
+def plant_log(rows, seed=0, act=lambda rng, state: rng.uniform(-2, 2) + 0.3 * state):
+    rng, time, state, table = np.random.default_rng(seed), 0.0, 0.0, []
+    for _ in range(rows):
+        action, gap = act(rng, state), rng.uniform(0.005, 0.06)
+        table.append((time, state, action, -(state**2 + action**2) * gap))
+        time, state = time + gap, state + (action - state) * gap + gap**0.5 * rng.normal()
+    return pd.DataFrame(table, columns=["time", "state", "action", "reward"])
+
+
+def test_a_log_is_learnt_scored_and_extended(itogym):
+    table = plant_log(16_001)
+    table[:8001].to_csv("plant.csv", index=False)
+    first = itogym("train --log plant.csv --max-action 2,000 --temperature 0.2 --out run --json").json
+    assert (first["env"], first["agent"], first["steps"], first["objective"]) == (None, "newton", 8000, None)
+    assert first["policy"]["slopes"][0][0] == pytest.approx(BEST_SLOPE, abs=0.15)
+    assert imread("run/log.png").std() > 0.05
+
+    Path("plant.csv").unlink()
+    assert itogym("evaluate run --json").json == itogym("train --resume run --json").json == first
+    assert "slope in state" in itogym("evaluate run").out
+    assert 0 <= itogym(f"evaluate run {PLANT} --json").json["share_missed"] < 0.2
+    assert "shape (1,)" in itogym("evaluate run MeanVariance-v0").err
+    assert "--log FILE" in itogym("train --resume run --steps 9000").err
+
+    table.to_csv("plant.csv", index=False, sep=";", decimal=",")
+    longer = itogym("train --resume run --log plant.csv --json").json
+    assert longer["steps"] == 16_000
+    assert first["policy"]["slopes"] != longer["policy"]["slopes"]
+    again = itogym("train --resume run --log plant.csv --json")
+    assert (again.json, "already has every step" in again.err) == (longer, True)
+
+
+def test_an_environment_gives_the_task_and_takes_over_after_the_log(itogym):
+    plant_log(8001).to_csv("plant.csv", index=False)
+    result = itogym(f"train {PLANT} --log plant.csv --out run --json").json
+    assert (result["steps"], result["share_missed"] < 0.2) == (8000, True)
+    assert "8,000 steps from plant.csv and 100 steps on the" in itogym("train --resume run --steps 8100").out
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--log fixed.csv", "vary"),
+        ("--log plant.csv --agent ergodic", "--agent newton"),
+        ("--log absent.csv", "absent.csv"),
+        ("--log plant.csv --steps 10", "need an environment"),
+        ("--log plant.csv --discount-rate -1", "discount_rate"),
+        ("--log plant.csv --action-low -1,-2", "has 1 action"),
+        ("--log plant.csv --assets A", "is for prices"),
+        ("--log plant.csv ErgodicLQ-v0 --temperature 1", "--env KEY=VALUE"),
+        ("--log plant.csv ErgodicLQ-v0 --env initial_state=[0,0]", "--state-columns"),
+        ("ErgodicLQ-v0 --temperature 1", "needs --log"),
+    ],
+)
+def test_a_refused_log_leaves_no_run(itogym, options, message):
+    plant_log(300).to_csv("plant.csv", index=False)
+    plant_log(300, act=lambda rng, state: -state).to_csv("fixed.csv", index=False)
+    run = itogym(f"train {options} --out run")
+    assert (run.code, Path("run").exists()) == (2, False)
+    assert message in run.err.splitlines()[-1]
+
+
+def test_the_stored_sample_of_version_2_evaluates_as_it_did(itogym):
+    shutil.copytree(SAMPLE.with_name("run-v2"), "run")
+    stored, before = json.loads(Path("run/result.json").read_text()), contents("run")
+    now = itogym("evaluate run --json").json
+    np.testing.assert_allclose(now["policy"]["slopes"], stored["policy"]["slopes"])
+    assert contents("run") == before
+    Path("run/log.npz").write_bytes(before["log.npz"][:300])
+    assert "log.npz is damaged" in itogym("evaluate run").err
