@@ -27,7 +27,8 @@ def evaluate(
         agent: Anything with Stable-Baselines3's `predict`, or a function from observations to actions.
         env_id: A registered id, or `file.py:function`.
         env_arguments: The environment's keyword arguments.
-        exact: True insists on a closed form, and False forbids it. By default it is used wherever it holds.
+        exact: On the paper's simulated tasks, True insists on a closed form and False forbids it. By default it is
+            used wherever it holds.
         episodes: How many episodes or paths to simulate, at most a million. The default depends on the problem.
         seed: The seed of the simulation. Agents that are evaluated with one seed meet the same random numbers.
         untrained: The agent as it was before it learnt. A warning then says if `agent` is worse.

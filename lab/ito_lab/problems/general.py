@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_EPISODES = 1_000_000
-MOST_STEPS_OF_A_PATH = 2_000_000
 FEW_EPISODES = 128
 LEARNT = "learnt"
 
@@ -99,14 +98,6 @@ class Problem:
 
     def check_size(self) -> None:
         """Refuse, before any learning, a problem that could not be evaluated afterwards."""
-        if (steps := self._path_time() / (self.metadata.get("dt") or math.inf)) > MOST_STEPS_OF_A_PATH:
-            raise ValueError(
-                f"Evaluating this problem takes paths of {steps:.3g} steps, and the limit is "
-                f"{MOST_STEPS_OF_A_PATH:,}. Use a larger dt."
-            )
-
-    def _path_time(self) -> float:
-        return self.metadata.get("horizon") or 5 / (self.metadata.get("discount_rate") or math.inf)
 
     def evaluate(
         self,
@@ -135,10 +126,10 @@ class Problem:
             brief=brief,
         )
         result = self._measure(request)
-        if exact and result.method != "exact":
+        if exact and self._has_exact_values and result.method != "exact":
             raise ValueError(
-                "Only an affine policy has an exact value, on one of the paper's two tasks and where no bound on "
-                "actions binds. Leave out exact=True."
+                "Only an affine policy has an exact value, where no bound on actions binds and no subclass or wrapper "
+                "changes the steps. Leave out exact=True."
             )
         if isinstance(policy, RangeWatch):
             result.warnings += policy.warnings()
@@ -149,6 +140,10 @@ class Problem:
         if share is not None and share - _SIGNIFICANT * (error or 0.0) > 1 + 1e-9:
             result.warnings.append(f"The learnt policy is worse than the plain one: its share missed is {share:.3g}.")
         return result
+
+    @property
+    def _has_exact_values(self) -> bool:
+        return False
 
     def _measure(self, request: Request) -> Evaluation:
         if not is_scorable(self.env, request.episodes):

@@ -16,6 +16,7 @@ from ito_lab.problems.stand_in import discount_regret
 
 _PATHS, _PATHS_TO_WATCH_THE_BOUND = 512, 32
 _CLIPPED_SHARE_THAT_MATTERS = 0.001
+_MOST_STEPS_OF_A_PATH = 2_000_000
 _DEFAULT_TIME = 500.0
 
 
@@ -94,8 +95,17 @@ class LinearQuadratic(Problem):
             return 1.0
         return power_of_two(self._optimal_paths.action_size / self.presets["action_size"])
 
-    def _path_time(self) -> float:
-        return 0.0 if self._optimum is None else 2 * _settling_time(self.env.unwrapped, self._optimum)
+    @property
+    def _has_exact_values(self) -> bool:
+        return True
+
+    def check_size(self) -> None:
+        time = 0.0 if self._optimum is None else 2 * _settling_time(self.env.unwrapped, self._optimum)
+        if (steps := time / self.metadata["dt"]) > _MOST_STEPS_OF_A_PATH:
+            raise ValueError(
+                f"Evaluating this problem takes paths of {steps:.3g} steps, and the limit is "
+                f"{_MOST_STEPS_OF_A_PATH:,}. Use a larger dt."
+            )
 
     def _measure(self, request: Request) -> Evaluation:
         if not self._has_closed_form:

@@ -122,6 +122,10 @@ class Portfolio(Problem):
     def _has_closed_form(self) -> bool:
         return self._core.returns is None and is_unchanged(self.env, MeanVarianceEnv) and not self._bound_binds
 
+    @property
+    def _has_exact_values(self) -> bool:
+        return self._core.returns is None
+
     def _affordable(self, episodes: int) -> int:
         numbers = (self._core.simulator.horizon_steps or 1) * self._core.diffusion.action_size
         return max(2, min(episodes, _MOST_NOISE // numbers))
