@@ -71,6 +71,7 @@ class Actor(NamedTuple):
             dt, next_times, terminated = jnp.full(1, task.dt), counts * task.dt, counts == (world.horizon_steps or -1)
         else:
             dt, next_times, terminated = step.dt, step.time, step.terminated
+            step = step._replace(reward=jnp.where(dt > 0, step.reward, jnp.nan))  # compiled code cannot raise
         batch = Transitions(
             time=times,
             state=seen,

@@ -114,7 +114,8 @@ def learn_along_uneven_episodes(
             index, playing, position, learner, played = carry
             position, row = actor.step_and_restart(learner.parameters, current, position, row_at(own[:2], index))
             learner = rules.learn_from_step(rule, learner, row._replace(valid=playing[None]))
-            goes_on = ~row.ended[0] & jnp.isfinite(position.states).all(axis=1)  # a lost copy would never end
+            # A copy that has left the finite numbers might never end.
+            goes_on = ~row.ended[0] & jnp.isfinite(position.states.sum(axis=1) + row.reward[0])
             return index + 1, playing & goes_on, position, learner, played + playing.sum()
 
         start = (0, jnp.ones(copies, bool), first_position(world, current, own[2]), before.learner, before.steps)

@@ -125,6 +125,11 @@ class _OneCopy(Lanes):
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         observation, _ = self._env.reset(seed=seed, options=options or None)
+        if np.size(observation) != self._task.observation_size:
+            raise ValueError(
+                f"reset returned an observation of shape {np.shape(observation)}, but the environment's "
+                f"observation_space has the shape {self._task.observation_shape}. Make the two agree."
+            )
         self.counts, self._overtime, self._all_fresh = 0, 0.0, True
         self.point = self._locate(observation)
 

@@ -41,12 +41,15 @@ class Source:
         self._lanes = Lanes(connection.env, task, connection.has_protocol) if connection.engine == "gym" else None
         if self._lanes is None:
             self._params, self._world = jax.device_put(connection.simulator.params), connection.world
-            self._buffers = cache(lambda rows, *shape: Buffers(rows))
+            self._buffers = cache(lambda rows, *row_shape: Buffers(rows))  # one set for each shape
             self._noise_width = task.action_size + self._world.dynamics.noise_size
 
     def _room(self, steps_per_row: int) -> int:
         """How many rows of noise a fused call takes."""
         return -(-min(_FUSED_PER_CALL, _NOISE_PER_CALL // self._noise_width + 1) // steps_per_row)
+
+    def _player(self, act: Behaviour) -> Player | None:
+        return None if self._lanes is None else Player(self._task, self._lanes, act)
 
     def advanced(self, progress: Progress) -> Progress:
         """`progress`, moved on to where this source stands."""
@@ -74,7 +77,7 @@ class Episodes(Source):
         """
         self._check_room(1)
         batches: list[np.ndarray] = []
-        until, player = self.steps + steps, self._lanes and Player(self._task, self._lanes, act)
+        until, player = self.steps + steps, self._player(act)
         while not batches or self.steps < until:
             batches.append(self._compiled_batch(act) if player is None else self._gym_batch(act, player))
             self.steps += int(Transitions.columns(self._task, batches[-1]).valid.sum())
@@ -91,7 +94,8 @@ class Episodes(Source):
 
     def _gym_batch(self, act: Behaviour, player: Player) -> np.ndarray:
         """Each copy plays one episode at a time, so that short episodes are not over-represented."""
-        lanes, episodes, noise, waves = self._lanes, self._episodes, [], []
+        lanes, episodes, waves = self._lanes, self._episodes, []
+        noise: list[np.ndarray] = []
         assert lanes is not None
         for first in range(0, episodes, lanes.copies):
             if (seed := wave_seed(self._connection, self._seeds, self.batches, episodes, first)) is not None:
@@ -117,7 +121,8 @@ class Episodes(Source):
         actor = compiled.Actor(self._task, act.policy, self._world._replace(step_limit=limit))
         env_noise = batch_noise(self._connection, self._seeds, self.batches, self._episodes, self._length)
         position = compiled.start(self._world, self._params, next(env_noise))
-        playing, pieces = np.ones(self._episodes, dtype=bool), []
+        playing = np.ones(self._episodes, dtype=bool)
+        pieces: list[np.ndarray] = []
         while playing.any():
             self._check_room(len(pieces) + 1)
             noise = (self._action_noise(), next(env_noise).swapaxes(0, 1))
@@ -125,7 +130,7 @@ class Episodes(Source):
             pieces.append(np.array(rows))
             columns = Transitions.columns(self._task, pieces[-1])
             columns.valid[:] = playing & (np.cumsum(columns.ended, axis=0) == columns.ended)
-            playing = playing & ~columns.ended.any(axis=0)
+            playing &= ~columns.ended.any(axis=0) & np.isfinite(columns.reward).all(axis=0)  # a lost copy never ends
         return np.concatenate(pieces)
 
     @property
@@ -189,7 +194,7 @@ class Stream(Source):
         The rows of an autoreset's filler steps are not `valid`, and come on top.
         """
         pieces: list[np.ndarray] = []
-        until, player = self.steps + steps, self._lanes and Player(self._task, self._lanes, act)
+        until, player = self.steps + steps, self._player(act)
         copies = self._connection.copies
         room = -(-_COLLECTED_PER_CALL // copies)
         while not pieces or self.steps < until:

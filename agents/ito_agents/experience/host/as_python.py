@@ -153,7 +153,8 @@ def _rearranged_by_jax(equation: Any, operands: list[np.ndarray], data: int) -> 
     """Run the operation on the entries' numbers, to see where each ends up. The indices must be constants."""
     if any(isinstance(entry, str) for indices in operands[data:] for entry in indices.flat):
         raise Untranslatable("a computed index")
-    entries, numbers = [], []
+    entries: list[Any] = []
+    numbers = []
     for names in operands[:data]:
         numbers.append(len(entries) + np.arange(names.size, dtype=float).reshape(names.shape))
         entries.extend(names.flat)
@@ -174,10 +175,11 @@ def translate(traced: Any, inputs: Sequence[int], outputs: Sequence[int]) -> Cal
     Raises:
         Untranslatable: JAX must run this function.
     """
-    program, arguments, names = _Program(), [], []
+    program, arguments = _Program(), []
+    names: list[str] = []
     for array in traced.in_avals:
         _check_size(array)
-        arguments.append(np.array([f"x{len(names) + i}" for i in range(array.size)], object).reshape(array.shape))
+        arguments.append(np.array([f"x{len(names) + i}" for i in range(array.size)], "O").reshape(array.shape))
         names.extend(arguments[-1].flat)
     results = [entry for array in walk(traced, arguments, _constants, program.results) for entry in array.flat]
 
@@ -186,10 +188,10 @@ def translate(traced: Any, inputs: Sequence[int], outputs: Sequence[int]) -> Cal
         return [f"[{', '.join(map(str, entries[end - size : end]))}]" for size, end in zip(sizes, ends, strict=True)]
 
     given = ", ".join(f"a{index}" for index in range(len(inputs)))
-    unpacking = [f"{targets} = a{index}" for index, targets in enumerate(lists(names, inputs))]
-    body = [*unpacking, *program.lines(results), f"return {', '.join(lists(results, outputs))},"]
+    unpacking = [f"  {targets} = a{index}" for index, targets in enumerate(lists(names, inputs))]
+    body = [*program.lines(results), f"return {', '.join(lists(results, outputs))},"]
     # Where Python raises, as on log(0) or an overflow, NumPy's numbers give JAX's infinity or NaN.
-    lines = [f"def run({given}):", "  try:", *(f"    {line}" for line in body),
+    lines = [f"def run({given}):", *unpacking, "  try:", *(f"    {line}" for line in body),
              "  except (ArithmeticError, ValueError):", f"    return careful({given})"]  # fmt: skip
     code = compile("\n".join(lines), "<traced function>", "exec")
     on_numpy: dict[str, Any] = dict(_ON_NUMPY)

@@ -36,13 +36,17 @@ class Carried(NamedTuple):
 
 def with_carried_tree(calls: tuple[Call, ...], static: tuple[Any, ...], tree: Tree, as_lists: bool) -> Carried:
     """Prepare `calls`, which hand a tree like `tree` on from one to the next."""
-    return _prepared(calls, static, *_form(tree), as_lists, is_fixed=False, is_eager=jax.config.jax_disable_jit)
+    return _prepared(calls, static, *_form(tree), as_lists, is_fixed=False, is_eager=_is_eager())
 
 
 def with_fixed_tree(call: Call, static: tuple[Any, ...], tree: Tree, as_lists: bool) -> Callable[..., tuple[Any, Any]]:
     """`call` at `tree`, as a function of the vectors."""
-    host = _prepared((call,), static, *_form(tree), as_lists, is_fixed=True, is_eager=jax.config.jax_disable_jit)
+    host = _prepared((call,), static, *_form(tree), as_lists, is_fixed=True, is_eager=_is_eager())
     return functools.partial(host.calls[0], host.pack(tree))
+
+
+def _is_eager() -> bool:
+    return jax.config.values["jax_disable_jit"]
 
 
 def _form(tree: Tree) -> tuple[Any, tuple[Any, ...]]:
@@ -107,7 +111,8 @@ def _device_of_this_thread() -> Any:
     """A processor that computes as it is called. JAX's own hands the work to a thread, which doubles a small call."""
     from jaxlib import xla_client  # no public module makes one
 
-    return xla_client.make_cpu_client(asynchronous=False).local_devices()[0]
+    client: Any = xla_client.make_cpu_client(asynchronous=False)
+    return client.local_devices()[0]
 
 
 def _in_jax(calls: Sequence[Call], structure: Any, forms: Any, as_lists: bool) -> Carried:
