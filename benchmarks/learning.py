@@ -1,7 +1,7 @@
 """The long learning runs of the paper's agents, each against a closed form.
 
 Run: python benchmarks/learning.py [--only NAME]... [--seed S]...
-One seed of all the problems takes about two minutes. Exits with 1 if a target is missed.
+One seed of all the problems takes about two minutes. Exits with 1 if a figure is outside what it allows.
 """
 
 import argparse
@@ -42,7 +42,7 @@ THREE_DIMENSIONS_SETTINGS = {
 class Figure(NamedTuple):
     name: str
     value: float
-    target: str
+    allowed: str
     met: bool
 
 
@@ -136,8 +136,8 @@ def main() -> None:
         print(f"Running {problem}.", file=sys.stderr)
         for figures in zip(*map(PROBLEMS[problem], seeds), strict=True):
             verdict = "met" if all(figure.met for figure in figures) else "missed"
-            rows.append([problem, figures[0].name, *(figure.value for figure in figures), figures[0].target, verdict])
-    print(markdown_table(["problem", "figure", *(f"seed {seed}" for seed in seeds), "target", "result"], rows))
+            rows.append([problem, figures[0].name, *(figure.value for figure in figures), figures[0].allowed, verdict])
+    print(markdown_table(["problem", "figure", *(f"seed {seed}" for seed in seeds), "allowed", "result"], rows))
     sys.exit(any(row[-1] == "missed" for row in rows))
 
 

@@ -14,6 +14,7 @@ from ito_agents.experience.lanes import Lanes
 from ito_agents.experience.limits import check_batch
 from ito_agents.experience.sources import Behaviour, Episodes, Stream
 from ito_envs import Diffusion, DiffusionEnv, DiffusionVectorEnv, Jump, stack
+from ito_wrappers import vector
 from uneven import Uneven
 
 SMALL = {"policy": "affine", "critic": "quadratic", "optimizer": "sgd", "learning_rate": 0.01, "seed": 0}
@@ -128,6 +129,15 @@ def test_chosen_copies_can_be_restarted(mode):
         [row.time, row.state[:, 0], row.dt], np.array([[0, 0.3], [0, 0.3], [0.3, 0.2]])[:, : lanes.copies]
     )
     assert row.valid.all()
+
+
+def test_copies_that_cannot_restart_alone_all_restart():
+    env = vector.ContinuousTime(gym.make_vec("CartPole-v1", 2), discount_rate=1.0)  # it ignores reset_mask
+    lanes = Lanes(env, read_task(env))
+    lanes.reset(0)
+    lanes.step(np.eye(2))
+    lanes.restart(np.array([True, False]))
+    assert lanes.position.time.tolist() == [0.0, 0.0]
 
 
 def staggered():

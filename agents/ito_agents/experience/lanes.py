@@ -88,7 +88,10 @@ class Lanes:
         raise NotImplementedError
 
     def restart(self, mask: np.ndarray) -> None:
-        """Abandon the episodes of the copies in `mask`, which has one flag for each, and start others."""
+        """Abandon the episodes of the copies in `mask`, which has one flag for each, and start others.
+
+        A vector environment that is not known to restart chosen copies restarts them all.
+        """
         if np.all(mask):
             self.reset()
 
@@ -206,7 +209,9 @@ class _ManyCopies(Lanes):
 
     def restart(self, mask: np.ndarray) -> None:
         mask = np.array(mask, dtype=bool)
-        if mask.all():
+        is_separate = isinstance(self._env.unwrapped, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv)
+        can_choose = self._obeys_reset_mask or is_separate or self._mode is AutoresetMode.DISABLED
+        if mask.all() or (mask.any() and not can_choose):
             self.reset()
         elif mask.any():
             cancel_autoresets(self._env, mask & self._filler)
