@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 
-from agent_problems import market, system
+from agent_problems import market, system, tracking
 from ito_agents import load
 from ito_wrappers import ContinuousTime
 
@@ -21,6 +21,10 @@ ENVIRONMENTS = {
     "agents-v1-varied/networks-offline": market,
     # Its actions were bounded by 100. The default bound now grows with the wealth.
     "agents-v1-varied/wealthy": lambda: market(initial_wealth=1e3, target=1.4e3),
+    "agents-v2/offline": market,
+    "agents-v2/irregular": lambda: system(3, step_lengths="exponential"),
+    "agents-v2/scaled-networks": lambda: tracking(origin=100.0, unit=40.0, price=3e3),
+    "agents-v2/newton": system,
 }
 OWN_PARTS = {"agents-v1-varied/bfloat16": {"optimizer": optax.adam(1e-3, mu_dtype=jnp.bfloat16)}}
 
@@ -33,5 +37,6 @@ def test_it_predicts_and_learns_on_as_it_did(name):
     agent, points = load(path, ENVIRONMENTS[name](), **OWN_PARTS.get(name, {})), expected["observations"]
     np.testing.assert_allclose(agent.mean_action(points), expected["actions"], rtol=1e-9)
     np.testing.assert_allclose(agent.value(points), expected["values"], rtol=1e-9)
-    np.testing.assert_allclose(agent.learn(120).mean_action(points), expected["later"], rtol=1e-4)
-    np.testing.assert_allclose(agent.value(points), expected["later_values"], rtol=1e-4)
+    rtol = 0.02 if name.endswith("newton") else 1e-4  # how it searches for its root is no part of the format
+    np.testing.assert_allclose(agent.learn(120).mean_action(points), expected["later"], rtol=rtol)
+    np.testing.assert_allclose(agent.value(points), expected["later_values"], rtol=rtol)
