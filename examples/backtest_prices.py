@@ -1,4 +1,4 @@
-"""From a data frame of prices to a backtest, and to what to hold today. The prices are made up."""
+"""From a data frame of prices to a backtest, and to today's trades. The prices are made up."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ noise = np.random.default_rng(0).standard_normal((len(dates), 2))
 steps = (drift - volatility**2 / 2) / 12 + volatility / 12**0.5 * noise
 prices = pd.DataFrame(100 * np.exp(steps.cumsum(axis=0)), dates, ["Stocks", "Bonds"])  # or the path of your file
 
-result = backtest(prices, window=20, target_return=0.06, long_only=True)
+result = backtest(prices, agents=["anchored"], reference={"Stocks": 0.6, "Bonds": 0.4}, long_only=True)
 print(result, end="\n\n")  # result.save("my-backtest") writes the tables and report.html
 
-print(allocate(prices, result.settings, wealth=50_000))
+print(allocate(prices, result.settings, holdings={"Stocks": 20, "cash": 30_000}, whole_units=True))

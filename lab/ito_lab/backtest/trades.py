@@ -83,8 +83,8 @@ def trade_table(market: Market, held: np.ndarray, after: np.ndarray, cost: float
         "action": np.where(units > 0, "buy", "sell"),
         "units": units,
         "price": prices,
-        "amount": units * prices,
-        "cost": cost * np.abs(units) * prices,
+        "amount": (units * prices).round(10),
+        "cost": (cost * np.abs(units) * prices).round(10),
         "units_after": after,
     }
     return pd.DataFrame(columns, pd.Index(market.names, name="asset"))[units != 0].sort_values("amount", kind="stable")
