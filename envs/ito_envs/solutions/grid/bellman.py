@@ -39,7 +39,16 @@ class GridSolution(Solution):
 
     def _actions(self, count: int, states: np.ndarray) -> np.ndarray:
         nodes, weights = self._lattice.linear.weights(self._lattice.chart.places(states))
-        return np.einsum("pn,pnm->pm", weights, self._action_table[count][nodes])
+        table = self._action_table[count]
+        around = table[nodes]
+        actions = np.einsum("pn,pnm->pm", weights, around)
+        # Where the best action jumps, as from full left to full right, one in between may be the worst.
+        rows = np.flatnonzero((np.ptp(around, axis=1) > np.ptp(table, axis=0) / 2).any(axis=1))
+        if len(rows):
+            options = np.concatenate([actions[rows, None], around[rows]], axis=1)
+            gains = self._action_values(count, states[rows].repeat(options.shape[1], 0), np.concatenate(options))
+            actions[rows] = options[np.arange(len(rows)), gains.reshape(len(rows), -1).argmax(axis=1)]
+        return actions
 
     def _action_values(self, count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self._rule.action_values(count, states, actions, self._surface(count + 1))
@@ -109,7 +118,7 @@ class GridSolution(Solution):
                 changes.append(
                     abs(change[visited]).max() / (np.ptp(values[visited]) + 1e-4 * abs(values[centre]) + 1e-300)
                 )
-            stalled = len(changes) > 6 and not min(changes[-6:]) < 0.8 * min(changes[:-6])
+            stalled = len(changes) > 4 and not min(changes[-4:]) < 0.8 * min(changes[:-4])
             if changes and changes[-1] <= (1e-3 if stalled else 2e-5):
                 self._value_table[0], self._action_table[0] = _finite(values), search.actions
                 self._average_reward = float(gain) / model.dt

@@ -11,7 +11,6 @@ from ito_envs.solutions.grid.chart import Chart, explore
 from ito_envs.solutions.grid.domain import Domain, visit
 from ito_envs.solutions.grid.scheme import MOST_WORK, NODES, Scheme
 from ito_envs.solutions.model import Hopeless, Model, Unsolvable
-from ito_envs.solutions.multiplier import optimal_multiplier
 from ito_envs.solutions.plain import stake
 from ito_envs.solutions.quadrature import active_noises
 from ito_envs.solutions.returns import standard_error
@@ -138,18 +137,28 @@ def _refine(scheme: Scheme, coarsest: GridSolution) -> GridSolution:
 
 
 def _under_constraint(scheme: Scheme, solution: GridSolution) -> tuple[Scheme, GridSolution]:
-    """The multiplier moves the paths, and they move the domain, so take turns."""
-    for _ in range(4):
-        domain = solution._domain
+    """Minimise the best Lagrangian over the multiplier, by Newton's method. It is flat where the gap is zero."""
 
-        def dual(multiplier: float, scheme: Scheme = scheme, domain: Domain = domain) -> float:
-            return replace(scheme, model=scheme.model.with_multiplier(multiplier)).solve(domain, 0)._claim[0]
+    def at(multiplier: float) -> Scheme:
+        return replace(scheme, model=scheme.model.with_multiplier(multiplier))
 
-        scheme = replace(scheme, model=scheme.model.with_multiplier(optimal_multiplier(scheme.model, dual)))
-        solution = _settle(scheme, domain)[0]
-        if solution._domain is domain:
+    model, constraint = scheme.model, scheme.model.metadata["constraint"]
+    start, multiplier = model.observe(0.0, model.start[None])[0, constraint["state_index"]], model.params["multiplier"]
+    move = math.inf
+    for _ in range(8):
+        distance = float(abs(multiplier - start)) or 1.0
+        below, above = (at(multiplier + side * distance / 50).solve(solution._domain, 0)._claim[0] for side in (-1, 1))
+        bend = max(below + above - 2 * solution._claim[0], 1e-300)
+        last_move, move = move, (below - above) / (2 * bend) / 50
+        if abs(move) >= max(abs(last_move), 3):  # the minimum recedes, because the actions are at their bounds
             break
-    return scheme, solution
+        multiplier += float(np.clip(move, -3, 3)) * distance
+        if abs(move) < 0.01:
+            return at(multiplier), at(multiplier).solve(solution._domain, 0)
+        solution = _settle(at(multiplier), solution._domain)[0]
+    raise Hopeless(
+        f"No policy within the action's bounds reaches the target of {constraint['target']:g}. Widen them, or lower it."
+    )
 
 
 @np.errstate(all="ignore")
