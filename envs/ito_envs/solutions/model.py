@@ -4,9 +4,10 @@ import math
 import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from ito_envs.diffusion import Params
 from ito_envs.dynamics import START, Dynamics, Step
@@ -159,7 +160,7 @@ def _read(env: Any) -> Model:
     inner = innermost(env)
     if not isinstance(inner, DiffusionEnv):
         raise Unsolvable(f"{type(inner).__name__} is not built on an ito_envs.Diffusion, so its dynamics are unknown.")
-    simulator = inner.simulator
+    simulator, space = inner.simulator, cast(Box, inner.action_space)
     if not isinstance(simulator.draw_noise, NormalNoise):
         raise Unsolvable("The noise, such as a price history, has no known law, and so there is no optimum.")
     for layer in _layers(env):
@@ -168,8 +169,8 @@ def _read(env: Any) -> Model:
         dynamics=simulator.dynamics,
         params=dict(simulator.params),
         start=np.asarray(simulator.dynamics.start(simulator.params, np.zeros(simulator.dynamics.noise_size))),
-        low=np.asarray(inner.action_space.low, dtype=float),
-        high=np.asarray(inner.action_space.high, dtype=float),
+        low=np.asarray(space.low, dtype=float),
+        high=np.asarray(space.high, dtype=float),
         steps=simulator.horizon_steps,
         metadata={name: inner.metadata[name] for name in ("dt", "horizon", "discount_rate", "objective", "constraint")},
         stated_plain=inner.plain_policy,

@@ -54,7 +54,8 @@ def walk(model: Model, policy: Policy, episodes: int, seed: int, groups: int = 0
         noise = rng.standard_normal((episodes // 2 if groups else episodes, model.dynamics.noise_size))
         return np.tile(np.vstack([noise, -noise]), (groups, 1)) if groups else noise
 
-    states, time = model.starts(draw()), 0.0
+    states = model.starts(draw())
+    time: Any = 0.0  # one number while the paths keep in step
     live = np.ones(len(states), dtype=bool)
     for count in counting():
         actions = _act(policy, model.observe(time, states), model.low, model.high)

@@ -39,18 +39,20 @@ def best_constant(
         return None
     weights = _step_weights(metadata)
 
-    def objectives(_: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    def objectives(count: int, _: np.ndarray, actions: np.ndarray) -> np.ndarray:
         def policy(observations: np.ndarray) -> np.ndarray:
             return actions.repeat(len(observations) // len(actions), axis=0)
 
         totals: Any = 0.0
-        for weight, tick in zip(weights, paths(policy, episodes, 0, len(actions)), strict=False):
+        for weight, tick in zip(weights, paths(policy, count, 0, len(actions)), strict=False):
             totals = totals + np.where(tick.live, weight * tick.rewards, 0.0)
         means = totals.reshape(len(actions), -1).mean(axis=1)
         return np.where(np.isfinite(means), means, -np.inf)
 
     search = Search(np.clip(0.0, low, high)[None], low, high)
-    search.improve(objectives, rungs=8, rounds=3)
+    search.improve(partial(objectives, max(episodes // 4, 2)), rungs=8, rounds=1)
+    short = metadata["horizon"] is not None and natural_steps(metadata) <= 256
+    search.improve(partial(objectives, episodes * (8 if short else 2)), rungs=None, rounds=2)
     action = search.actions[0]
 
     def constant(observations: np.ndarray) -> np.ndarray:

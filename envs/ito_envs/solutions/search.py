@@ -19,7 +19,7 @@ def ladder(low: float, high: float, rungs: int) -> np.ndarray:
         [low, high], rest - _UNBOUNDED if np.isinf(low) else low, rest + _UNBOUNDED if np.isinf(high) else high
     )
     small = rest + np.outer(ends - rest, 4.0 ** -np.arange(1.5, rungs + 1.5))
-    return np.unique([*np.linspace(*ends, 9 if rungs else 5), rest, *small.ravel()])
+    return np.unique([*np.linspace(ends[0], ends[1], 9 if rungs else 5), rest, *small.ravel()])
 
 
 class Search:

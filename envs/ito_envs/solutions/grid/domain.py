@@ -144,5 +144,5 @@ class Domain:
         edges = place(np.array([box[0], *core, box[1]]))
         parts = [np.linspace(*ends, round((ends[1] - ends[0]) * nodes) + 1) for ends in pairwise(edges)]
         places = np.concatenate([parts[0][:-1], parts[1], parts[2][1:]])
-        fine = np.union1d(*(np.linspace(*ends, 4000) for ends in (box, core)))
+        fine = np.union1d(*(np.linspace(low, high, 4000) for low, high in (box, core)))
         return Axis(np.interp(places[:-1] if period else places, place(fine), fine), order, period)
