@@ -20,7 +20,7 @@ def test_a_clean_run_warns_of_nothing_and_fills_its_folder(itogym):
     assert run.code == 0
     assert run.err == "Training offline on the compiled engine: the environment offers its pure transition.\n"
     assert set(contents(folder)) == {
-        *("settings.json", "agent.npz", "history.csv", "result.json", "parameters.png", "wealth.png")
+        *("settings.json", "agent.npz", "history.csv", "result.json", "parameters.png", "policy.png", "wealth.png")
     }
     agent = new_agent("offline", seed=2).learn(3000)
     np.testing.assert_array_equal(parameters(folder), flat(agent.parameters))
