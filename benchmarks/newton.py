@@ -2,7 +2,8 @@
 
     python benchmarks/newton.py [PART]... [--first-seed N]
 
-The method was developed on seeds from 1000 up. Run `speed` on a quiet machine.
+Try changes to the method on seeds from 1000 up, so that those reported stay unseen. Run
+`speed` on a quiet machine.
 """
 
 import argparse
@@ -133,14 +134,6 @@ def merton(first: int) -> None:
         print(f"{name.lower()}: error median {np.median(errors):.1%}, worst of 10 {errors.max():.1%}")
 
 
-def units(first: int) -> None:
-    for unit in (1.0, 1e6):
-        scaled = {"initial_wealth": unit, "target": 1.4 * unit, "temperature": 0.1 * unit**2, "max_action": 100 * unit}
-        market = MeanVarianceEnv(**scaled)
-        sharpes = [wealth(market, learnt(market, seed, STEPS)).sharpe for seed in range(first, first + 20)]
-        print(f"wealth {unit:,.0f}: Sharpe ratio {np.mean(sharpes):.6f} +- {np.std(sharpes, ddof=1) / 20**0.5:.6f}")
-
-
 def _report_plant(name: str, plant: Plant, steps: int, seeds: range) -> None:
     env = plant.env()
     agents = [learnt_quietly(env, seed, steps) for seed in seeds]
@@ -169,9 +162,10 @@ def cart_pole(first: int) -> None:
 
 def sweep(first: int) -> None:
     dt, runs = 1 / 252, []
-    cells = itertools.product((1e-5, 1e-3, 0.1, 10.0), (1.0, 1e3, 1e6), (100.0, 2.0, 0.5))
-    for index, (temperature, unit, bound) in enumerate(cells):
-        for seed in range(first + 2 * index, first + 2 * index + 2):
+    cells = itertools.product(enumerate((1e-5, 1e-3, 0.1, 10.0)), enumerate((100.0, 2.0, 0.5)))
+    for index, ((row, temperature), (column, bound)) in enumerate(cells):
+        unit = (1e6, 1e3, 1.0)[(row + column) % 3]  # each wealth meets each temperature and each bound
+        for seed in range(first + 4 * index, first + 4 * index + 4):
             reached, notes = portfolio_run(temperature, unit, bound, seed, dt)
             best = best_within(bound, dt)
             runs.append((bound, reached.is_poor_beside(best), bool(notes), *np.divide(reached, best)))
@@ -220,7 +214,7 @@ def speed(first: int) -> None:
 PARTS: dict[str, Callable[[int], None]] = {
     part.__name__: part
     for part in (
-        *(linear_quadratic, coverage, ten_assets, merton, units, speed),
+        *(linear_quadratic, coverage, ten_assets, merton, speed),
         *(unstable_plants, cart_pole, sweep, irregular_log),
     )
 }

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from agent_problems import flat
+from agent_problems import Recorder, flat, system
 from ito_agents import NewtonActorCritic, load
 from ito_agents.algorithms.newton import rounds, solver
 from ito_agents.algorithms.newton.outcomes import Outcome, Solution
@@ -80,3 +80,12 @@ def test_bounds_that_forbid_the_target_are_used_in_full_and_named():
     reached, (note,) = portfolio_run(0.1, 1.0, 0.5, seed=0, dt=0.1)
     assert reached.gain == pytest.approx(0.5 * 10 * np.expm1(0.028), rel=0.01)
     assert "bounds put the target out of reach: at the bounds, the mean is about 1.1" in note
+
+
+def test_actions_still_vary_where_the_mean_is_beyond_a_bound():
+    """Otherwise later rounds say nothing of those states, and more data can make the policy worse."""
+    env = Recorder(system())
+    agent = NewtonActorCritic(env, seed=0)
+    agent.set_parameters(policy={**agent.parameters.policy, "intercept": [107.0]})
+    agent.learn(400, callback=lambda agent: False)
+    assert np.mean([step.action < 10 for step in env.steps]) == pytest.approx(0.5, abs=4 * 0.5 / 400**0.5)

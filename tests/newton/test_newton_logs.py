@@ -1,5 +1,8 @@
 """The Newton actor-critic on logs of other policies, and on steps of differing lengths."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -8,6 +11,7 @@ from ito_agents import NewtonActorCritic, load
 from ito_envs import solutions
 from newton_problems import LOGGED_TASK, irregular_logs, logged_scores
 
+SAMPLES = Path(__file__).parents[1] / "samples" / "newton-v2"
 pytestmark = pytest.mark.filterwarnings("ignore:The (learnt )?policy")
 
 
@@ -92,3 +96,11 @@ def test_a_refused_log_changes_nothing(logs):
     with pytest.raises(ValueError, match="vary too little"):
         agent.learn_from(part({**logs[0], "action": -logs[0]["observation"]}, slice(4000)))
     assert (agent.num_timesteps, agent.outcome) == (0, "unsolved")
+
+
+def test_a_stored_agent_with_a_log_opens_whole_and_learns_on():
+    expected = json.loads((SAMPLES / "expected.json").read_text())
+    agent = load(SAMPLES / "mixed.npz", system())
+    np.testing.assert_array_equal(flat(agent.parameters), expected["parameters"])
+    assert agent.diagnose() == pytest.approx(expected["diagnosis"], abs=1e-6)  # which reads every row and its length
+    assert (agent.outcome, agent.learn(40).num_timesteps) == ("root", expected["steps"] + 40)

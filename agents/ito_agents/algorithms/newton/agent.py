@@ -110,7 +110,7 @@ class NewtonActorCritic(Agent):
         user alone, so stopping and continuing changes nothing that is played."""
         rounds, source = self._rounds, self._source(connection)
         progress = self._progress._replace(replay=self._experience)
-        stretch = 1 if isinstance(source, Episodes) else _STRETCH
+        stretch = 1 if isinstance(source, Episodes) else min(_STRETCH, connection.longest_stretch or _STRETCH)
         while True:
             round_end = int(progress.learner.extra.round_end)
             if progress.steps >= round_end:

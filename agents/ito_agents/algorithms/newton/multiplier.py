@@ -114,6 +114,7 @@ def best_multiplier(method: Method, parameters: Parameters, problem: Problem, ep
     task, start = method.task, problem.start
     choice = _stationary(method, parameters, start, episodes_of_data)
     further = _NEAR_BOUND * np.asarray(_at_start(method, parameters, start, np.full(3, choice.multiplier))[1][0])
-    if choice.out_of_reach or task.horizon is None or (task.clip(further) == further).all():
+    has_nothing_to_reach = choice.out_of_reach or task.target == start[task.target_state_index]
+    if has_nothing_to_reach or task.horizon is None or (task.clip(further) == further).all():
         return choice
     return _within_bounds(method, parameters, problem, choice.multiplier)
