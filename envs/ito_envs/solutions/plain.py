@@ -50,9 +50,9 @@ def best_constant(
         return np.where(np.isfinite(means), means, -np.inf)
 
     search = Search(np.clip(0.0, low, high)[None], low, high)
-    search.improve(partial(objectives, max(episodes // 4, 2)), rungs=8, rounds=1)
+    search.improve(partial(objectives, episodes), rungs=8, rounds=0)
     short = metadata["horizon"] is not None and natural_steps(metadata) <= 256
-    search.improve(partial(objectives, episodes * (8 if short else 2)), rungs=None, rounds=2)
+    search.improve(partial(objectives, episodes * (8 if short else 2)), rungs=None, rounds=3)
     action = search.actions[0]
 
     def constant(observations: np.ndarray) -> np.ndarray:
