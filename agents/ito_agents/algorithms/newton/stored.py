@@ -46,7 +46,7 @@ def as_arrays(task: Task, experience: Experience) -> dict[str, np.ndarray]:
     ]
     if not blocks or blocks[-1][0] is not experience.acting:
         blocks.append((experience.acting, np.zeros((0, sum(_widths(task)))), np.zeros(0)))
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for index, (behaviour, table, dt) in enumerate(blocks):
         role = "logged" if behaviour.policy == STAND_IN else "acting"
         arrays |= {f"{index}.{role}.{name}": leaf for name, leaf in named_leaves(behaviour.parameters).items()}
