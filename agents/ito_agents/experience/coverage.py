@@ -13,7 +13,7 @@ from ito_agents.core.transitions import Transitions
 from ito_agents.experience.replay import spread_positions, take
 
 SAMPLE_ROWS = 4096  # that either question looks at
-_LEAST_ROWS = 50
+LEAST_ROWS = 50
 _LEAST_FREE_SHARE = 0.05  # of an action's spread, which the state must leave unexplained
 _NEIGHBOURS = 48
 _MOST_STATES_OUTSIDE = 0.1
@@ -76,7 +76,7 @@ def _free_share(states: np.ndarray, actions: np.ndarray) -> tuple[float, int]:
 
 def check_actions_vary(task: Task, rows: Transitions) -> None:
     """Refuse transitions in which the state all but decides the action: they cannot tell what another would do."""
-    least_rows = max(_LEAST_ROWS, 5 * (task.observation_size + task.action_size))
+    least_rows = max(LEAST_ROWS, 5 * (task.observation_size + task.action_size))
     if len(rows.reward) < least_rows:
         raise ValueError(f"The log has {len(rows.reward)} usable rows. Learning needs at least {least_rows}.")
     sample = take(rows, spread_positions(len(rows.reward), SAMPLE_ROWS))
