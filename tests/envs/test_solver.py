@@ -262,6 +262,7 @@ def three_states():
         (lambda: gym.make("Balance-v0", max_action=1.0), "bound on the action binds.*4 state variables"),
         (lambda: regulator(lambda p, t, x, a: np.sin(t) * x[..., 0], horizon=None), "changes with time"),
         (lambda: regulator(lambda p, t, x, a: np.cos(x[..., 0]), horizon=5000.0), "minutes"),
+        (lambda: ErgodicLQEnv(A=1.0, dt=0.1), r"No policy keeps this system stable.*and dt\.$"),
         (three_states, "3 state variables"),
     ],
 )

@@ -31,7 +31,7 @@ class Unsolvable(ValueError):
 
 
 class Hopeless(Unsolvable):
-    """A refusal that another way of interpolating would not change."""
+    """A refusal that no other method would change."""
 
 
 @dataclass(frozen=True, eq=False)

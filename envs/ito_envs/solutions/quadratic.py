@@ -5,10 +5,10 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from ito_envs.solutions.model import Model, Unsolvable
+from ito_envs.solutions.model import Hopeless, Model, Unsolvable
 from ito_envs.solutions.paths import walk
 from ito_envs.solutions.quadrature import active_noises, normal_rule
-from ito_envs.solutions.riccati import QuadraticProblem
+from ito_envs.solutions.riccati import QuadraticProblem, Unstabilisable
 from ito_envs.solutions.solution import Solution
 
 _MOST_VARIABLES = 24  # states and actions
@@ -34,7 +34,9 @@ class QuadraticSolution(Solution):
                     _, critic, self._average_reward = problem.stationary_optimum()
                 gain = problem.greedy(critic)
             except ValueError as error:
-                raise Unsolvable(str(error)) from None
+                # Bounds stabilise nothing, but a grid may still succeed if the state that grows costs nothing.
+                all_cost = np.linalg.eigvalsh(problem.reward[: len(origin), : len(origin)]).max() < 0
+                raise (Hopeless if isinstance(error, Unstabilisable) and all_cost else Unsolvable)(str(error)) from None
             form = np.pad(critic, (0, problem.actions)) + model.dt * (problem.reward + problem.change(critic))
             if model.steps:
                 critic = problem.close_loop(form, gain)

@@ -12,6 +12,10 @@ import numpy as np
 import scipy.linalg
 
 
+class Unstabilisable(ValueError):
+    """The state grows without bound under every policy."""
+
+
 @dataclass(frozen=True, eq=False)
 class QuadraticProblem:
     """y changes by `drift @ z` per unit of time, and the reward rate is z' reward z / 2.
@@ -87,7 +91,7 @@ class QuadraticProblem:
         if self.dt and self.evaluate(gain) is None:
             with suppress(ValueError, np.linalg.LinAlgError):
                 gain = self._gain_without_noise()
-        for _ in range(200):
+        for _ in range(0 if self._has_runaway_mode() else 200):
             if self.evaluate(gain) is not None:
                 return gain
             for _ in range(100):
@@ -96,7 +100,16 @@ class QuadraticProblem:
                 critic = critic + rate * step / (1 + step * np.linalg.norm(gain) ** 2)
             if abs(critic).max() > 1e12:
                 break
-        raise ValueError("No policy keeps this system stable, so it has no optimum. Check A, B, C, D and dt.")
+        raise Unstabilisable("No policy keeps this system stable, so it has no optimum. Check A, B, C, D and dt.")
+
+    def _has_runaway_mode(self) -> bool:
+        """Hautus's test: whether the mean grows in a direction that no action moves."""
+        free, pushed = self.drift[:-1, : self.states], self.drift[:-1, self.states + 1 :]
+        return any(
+            np.linalg.matrix_rank(np.hstack([free - rate * np.eye(self.states), pushed])) < self.states
+            for rate in np.linalg.eigvals(free)
+            if rate.real > 0 and (not self.dt or self.discount * abs(1 + rate * self.dt) ** 2 > 1)
+        )
 
     def _gain_without_noise(self) -> np.ndarray:
         """Usually stable with the noise too, and found in any units."""

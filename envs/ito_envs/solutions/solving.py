@@ -15,7 +15,7 @@ from ito_envs.solutions.investment import KimOmbergSolution, MertonSolution
 from ito_envs.solutions.linear_quadratic import quadratic_problem
 from ito_envs.solutions.market_making import MarketMakingSolution
 from ito_envs.solutions.mean_variance import MeanVarianceSolution
-from ito_envs.solutions.model import Model, Unsolvable, innermost, model_of
+from ito_envs.solutions.model import Hopeless, Model, Unsolvable, innermost, model_of
 from ito_envs.solutions.quadratic import QuadraticSolution, recognise
 from ito_envs.solutions.solution import Solution
 
@@ -65,6 +65,8 @@ def _solve(model: Model, env: Any) -> Solution:
         solution = _closed_form(model, env)
         if solution is not None:
             return within_bounds(solution)
+    except Hopeless:
+        raise
     except Unsolvable as reason:
         preface = f"{reason} "
     try:
