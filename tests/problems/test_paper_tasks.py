@@ -77,7 +77,8 @@ def test_a_policy_that_is_not_affine_agrees_with_plain_simulation():
 def test_heavy_tails_are_flagged_only_where_a_sample_would_mislead():
     def notes(slope, **keywords):
         unbounded = {"dt": DT, "max_action": None}
-        return " ".join(evaluate(investor([slope]), "MeanVariance-v0", unbounded, **keywords).warnings)
+        agent = investor([slope], market(max_action=None))
+        return " ".join(evaluate(agent, "MeanVariance-v0", unbounded, **keywords).warnings)
 
     assert "Heavy tails" in notes(7.0, exact=False)
     assert "Heavy tails" not in notes(7.0)
@@ -104,6 +105,18 @@ def test_figures_are_simulated_where_the_bound_on_actions_matters():
     clipped = evaluate(controller(0.0, 5.0), "ErgodicLQ-v0", {"dt": DT, "max_action": 3.0})
     truth = solutions.linear_quadratic_value(system(), solutions.AffinePolicy(0.0, 3.0)).average_reward
     assert abs(clipped.figures["average_reward"] - truth) < 4 * clipped.figures["regret_error"]
+
+
+def test_an_agent_keeps_its_own_bounds_in_a_wider_task():
+    wide = evaluate(investor([20.0], market(max_action=0.5)), *PORTFOLIO)
+    narrow = evaluate(investor([20.0]), "MeanVariance-v0", {"dt": DT, "max_action": 0.5})
+    assert "simulated" in wide.method and wide.figures["mean"] == pytest.approx(narrow.figures["mean"])
+
+    agent = new_agent("ergodic", system(max_action=3.0))
+    agent.set_parameters(policy={"slope": [[0.0]], "intercept": [5.0], "log_variance": [0.0]})
+    figures = evaluate(agent, *CONTROL).figures
+    truth = solutions.linear_quadratic_value(system(), solutions.AffinePolicy(0.0, 3.0)).average_reward
+    assert abs(figures["average_reward"] - truth) < 4 * figures["regret_error"]
 
 
 def test_any_other_environment_is_played_from_common_seeds():

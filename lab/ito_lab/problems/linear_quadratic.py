@@ -10,7 +10,7 @@ from ito_envs import ErgodicLQEnv, solutions
 from ito_lab.problems.closed_forms import is_unchanged, log_variances, power_of_two
 from ito_lab.problems.general import Problem
 from ito_lab.problems.measures import Evaluation, Figures, standard_error, tail_warnings, yardsticks
-from ito_lab.problems.policies import Policy, affine_policy
+from ito_lab.problems.policies import Policy, WithinOwnBounds, affine_policy
 from ito_lab.problems.simulation import Request
 from ito_lab.problems.stand_in import discount_regret
 
@@ -115,12 +115,15 @@ class LinearQuadratic(Problem):
             return result
         core, optimum = self.env.unwrapped, self._optimum
         affine = None if request.exact is False else affine_policy(request.agent, core.metadata)
-        policy = request.policy if affine is None else _acting(affine, core)
+        policy: Any = request.policy if affine is None else WithinOwnBounds(_acting(affine, core), request.agent)
         value = None if affine is None else solutions.linear_quadratic_value(core, affine).average_reward
         # A bound cannot steady a system that is unstable without it, so such a policy needs no simulation.
         is_exact = value is not None and (
             value == -math.inf
-            or not _simulate(core, optimum, policy, _PATHS_TO_WATCH_THE_BOUND, request.seed).clipped_share
+            or not (
+                _simulate(core, optimum, policy, _PATHS_TO_WATCH_THE_BOUND, request.seed).clipped_share
+                or policy.has_clipped
+            )
         )
         if is_exact:
             error, result = None, Evaluation({}, "exact")

@@ -61,6 +61,19 @@ def affine_policy(agent: Any, metadata: Mapping[str, Any] | None = None) -> solu
     return solutions.AffinePolicy(changes[:, :size].swapaxes(1, 2) / scale, intercepts)
 
 
+class WithinOwnBounds:
+    """An agent's unclipped `policy`, clipped as it acts. It keeps the bounds that it learnt with in a wider task."""
+
+    def __init__(self, policy: Policy, agent: Any) -> None:
+        self._policy, self._clip = policy, agent.task.clip
+        self.has_clipped = False
+
+    def __call__(self, observations: np.ndarray) -> np.ndarray:
+        actions = self._clip(wanted := self._policy(observations))
+        self.has_clipped |= bool((actions != wanted).any())
+        return actions
+
+
 class RangeWatch:
     """A policy that counts how often it acts at an edge of its agent's range that the environment does not have."""
 

@@ -15,7 +15,7 @@ from ito_lab.problems.closed_forms import is_unchanged, log_variances, power_of_
 from ito_lab.problems.episodes import play
 from ito_lab.problems.general import Problem
 from ito_lab.problems.measures import Evaluation, Figures, standard_error, tail_warnings, yardsticks
-from ito_lab.problems.policies import Policy, affine_policy
+from ito_lab.problems.policies import Policy, WithinOwnBounds, affine_policy
 from ito_lab.problems.simulation import Request
 from ito_lab.rendering import with_error
 
@@ -166,9 +166,9 @@ class Portfolio(Problem):
         core, optimum = self._core, self._optimum
         episodes = self._affordable(request.episodes or _EPISODES)
         affine = None if request.exact is False else affine_policy(request.agent, core.metadata)
-        policy = request.policy if affine is None else _acting(affine, core)
+        policy: Any = request.policy if affine is None else WithinOwnBounds(_acting(affine, core), request.agent)
         sample = _simulate(core, optimum, policy, episodes, request.seed)
-        if affine is not None and not sample.clipped_share:
+        if affine is not None and not (sample.clipped_share or policy.has_clipped):
             value = solutions.mean_variance_value(core, affine)
             error, result = None, Evaluation(self._wealth_figures(value.mean, value.variance), "exact")
             result.terminal_wealth = sample.wealth
