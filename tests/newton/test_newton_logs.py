@@ -98,6 +98,13 @@ def test_a_refused_log_changes_nothing(logs):
     assert (agent.num_timesteps, agent.outcome) == (0, "unsolved")
 
 
+@pytest.mark.parametrize("key", ["reward", "dt"])
+def test_a_corrected_log_is_not_taken_for_the_old_one(logs, key):
+    agent = NewtonActorCritic(LOGGED_TASK, seed=0).learn_from(logs[0])
+    with pytest.raises(ValueError, match="other rewards or lengths"):
+        agent.learn_from({**logs[0], key: 2 * logs[0][key]})
+
+
 def test_a_stored_agent_with_a_log_opens_whole_and_learns_on():
     expected = json.loads((SAMPLES / "expected.json").read_text())
     agent = load(SAMPLES / "mixed.npz", system())

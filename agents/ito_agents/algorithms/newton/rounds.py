@@ -63,6 +63,11 @@ def _unseen(rows: Transitions, replay: Replay) -> Transitions:
         count = len(block.reward)
         same = (np.array_equal(getattr(rows, name)[:count], getattr(block, name)) for name in ("state", "action"))
         if behaviour.policy == STAND_IN and all(same):
+            if not np.allclose([rows.reward[:count], rows.dt[:count]], [block.reward, block.dt], rtol=0.01, atol=0):
+                raise ValueError(
+                    "The log repeats the states and actions of an earlier one, with other rewards or lengths. "
+                    "What was learnt cannot be taken back, so give the corrected log to a new agent."
+                )
             rows = take(rows, slice(count, None))
     return rows
 
