@@ -58,6 +58,20 @@ def test_a_log_is_learnt_scored_and_extended(itogym):
     assert (again.json, "already has every step" in again.err) == (longer, True)
 
 
+def test_a_further_log_must_be_read_as_the_first_was(itogym):
+    table = plant_log(601)
+    table["time"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(table["time"], "h")
+    table[:301].to_csv("plant.csv", index=False)
+    table.to_csv("more.csv", index=False)
+    reading = "--time-unit hours --reward-is-rate"
+    assert itogym(f"train --log plant.csv {reading} --out run").code == 0
+    before = contents("run")
+    for other in ("--reward-is-rate", "--time-unit hours", "--time-unit days --reward-is-rate"):
+        refused = itogym(f"train --resume run --log more.csv {other}")
+        assert (refused.code, reading in refused.err, contents("run")) == (2, True, before)
+    assert itogym(f"train --resume run --log more.csv {reading} --json").json["steps"] == 600
+
+
 def test_an_environment_gives_the_task_and_takes_over_after_the_log(itogym):
     plant_log(8001).to_csv("plant.csv", index=False)
     result = itogym(f"train {PLANT} --log plant.csv --out run --json").json

@@ -89,6 +89,14 @@ def posed_task(arguments: argparse.Namespace) -> dict[str, Any]:
     return {**posed, "action_low": [-bound for bound in bounds], "action_high": bounds}
 
 
+def meaning_options(arguments: argparse.Namespace) -> list[str]:
+    """The words of the command that say what a log's times and rewards are."""
+    words = []
+    for name, value in _given(arguments, ["time_column", "reward_column", "episode_column", *_LAYOUT]).items():
+        words += [_flag(name), *([] if value is True else value if isinstance(value, list) else [value])]
+    return words
+
+
 def log_options(arguments: argparse.Namespace) -> "LogOptions":
     from ito_lab.logs.loading import LogOptions
     from ito_lab.prices.request import ReadOptions

@@ -36,6 +36,7 @@ class LogRecord:
     states: list[str]
     actions: list[str]
     warnings: list[str]
+    options: list[str]  # those that gave the times and rewards their meaning
     task: dict[str, Any] | None  # the fields of a `Task`, if the run has no environment
 
 

@@ -49,7 +49,7 @@ _SPLIT = {
     "training_rows": _count(2),
     "dates": ("a list of three dates", lambda value: _TEXTS[1](value) and len(value) == 3),
 }
-_LOG = {**dict.fromkeys(("sources", "states", "actions", "warnings"), _TEXTS), "task": _or_null(_OBJECT)}
+_LOG = {**dict.fromkeys(("sources", "states", "actions", "warnings", "options"), _TEXTS), "task": _or_null(_OBJECT)}
 
 
 def _checked(stored: Mapping[str, Any], rules: Mapping[str, Rule], path: Path, within: str = "") -> dict[str, Any]:
