@@ -76,6 +76,15 @@ def test_a_day_without_a_trade_says_so_first(round_prices):
     assert early.table.at["A", "units"] == pytest.approx(100)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_forced_sale_is_not_shown_as_a_rebalancing(round_prices):
+    prices = round_prices[:-1].copy()
+    prices.loc[prices.index[-8:], "B"] = np.nan
+    found = allocate(prices, window=5, holdings={"A": 100, "B": 10, "cash": 900}, rebalance_every="quarterly")
+    assert list(found.trades.index) == ["B"]
+    assert str(found).startswith("No rebalancing is due")
+
+
 @pytest.mark.parametrize(
     ("holdings", "options", "message"),
     [

@@ -70,7 +70,7 @@ def test_all_rows_carries_short_gaps_only_and_a_cut_file_is_a_prefix():
             pd.testing.assert_frame_equal(load_prices(written[:cut], all_rows=True).prices, whole[:cut])
     assert list(np.flatnonzero(whole["A"].isna())) == [0, 1, 2, 3]
     assert list(np.flatnonzero(whole["B"].isna())) == list(range(24, 30))
-    assert any("not for sale there: B" in str(each.message) for each in caught)
+    assert any("cannot be bought: B" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize(("weekmask", "periods"), [("1111110", 302), ("1111101", 302), ("1111100", 252)])

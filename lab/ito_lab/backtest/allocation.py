@@ -89,10 +89,11 @@ class Allocation:
         return "\n\n".join([*self._what_to_do(), wrapped(opening), self._holdings_table(), wrapped(closing)])
 
     def _what_to_do(self) -> list[str]:
+        day, anyway = f"{self.date:%Y-%m-%d}", f"To rebalance today all the same, set {option('rebalance_every')} to 1."
         if self.trades is None or self.trades.empty:
             if not self.rebalance_due:
-                return [f"No trade on {self.date:%Y-%m-%d}. No rebalancing is due, so keep what you hold."]
-            return [] if self.trades is None else [f"No trade on {self.date:%Y-%m-%d}. None would be worth making."]
+                return [f"No trade on {day}. No rebalancing is due, so keep what you hold.\n{anyway}"]
+            return [] if self.trades is None else [f"No trade on {day}. None would be worth making."]
         rows = [
             [
                 row.Index,
@@ -104,10 +105,12 @@ class Allocation:
             for row in self.trades.itertuples()
         ]
         heading = (
-            f"{counted(len(rows), 'trade')} at the prices of {self.date:%Y-%m-%d}, for a cost of "
-            f"{money(self._cost, self.wealth)}:"
+            f"{counted(len(rows), 'trade')} at the prices of {day}, for a cost of {money(self._cost, self.wealth)}:"
         )
-        return [heading, terminal_table(["asset", "action", "units", "price", "amount", "cost"], rows)]
+        listing = [heading, terminal_table(["asset", "action", "units", "price", "amount", "cost"], rows)]
+        if self.rebalance_due:
+            return listing
+        return [f"No rebalancing is due on {day}, so only what has stopped trading is sold.\n{anyway}", *listing]
 
     @property
     def _cost(self) -> float:
@@ -154,7 +157,8 @@ def allocate(
         strategy: Whose decision to take. The default is the first of your own strategies, or else the first agent.
         strategies: Your own, by name, as `backtest` takes them.
         holdings: What is held now: the units by asset, with "cash" for the money, or the path of such a table.
-        deposit: Money paid in today, or taken out if negative. It is invested, and does not count as a gain.
+        deposit: Money paid in today, or taken out if negative. It does not count as a gain. It changes only the cash
+            on a day when no rebalancing is due.
         whole_units: Whether to trade only whole units.
         **changes: Fields of `BacktestSettings`, as in `allocate(prices, long_only=True)`.
 

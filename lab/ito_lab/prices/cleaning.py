@@ -121,7 +121,7 @@ def on_all_rows(written: pd.DataFrame, findings: Findings) -> pd.DataFrame:
         findings.notes.append(f"First priced after the first row: {listed(late)}.")
     if not has_price.iloc[-1].all():
         findings.warnings.append(
-            f"No recent price on the last row, so not for sale there: {listed(prices.columns[~has_price.iloc[-1]])}."
+            f"No recent price on the last row, so it cannot be bought: {listed(prices.columns[~has_price.iloc[-1]])}."
         )
     return carried
 
