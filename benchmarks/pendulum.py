@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ito_lab.rendering import markdown_table
 
-TARGET = -250
+LEAST_RETURN = -250
 
 
 def main() -> None:
@@ -19,8 +19,8 @@ def main() -> None:
     returns = [float(example["mean_return"](example["train"](seed, arguments.steps))) for seed in arguments.seeds]
     median = statistics.median(returns)
     print(markdown_table(["seed", *map(str, arguments.seeds), "median"], [["mean return", *returns, median]]))
-    if median <= TARGET:
-        raise SystemExit(f"The median is not above {TARGET}.")
+    if median <= LEAST_RETURN:
+        raise SystemExit(f"The median is not above {LEAST_RETURN}.")
 
 
 if __name__ == "__main__":
