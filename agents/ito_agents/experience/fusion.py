@@ -94,27 +94,28 @@ def as_one_kernel(function: Callable[..., Tree], *arguments: Tree) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def _accepts(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(operator.neg).lower(np.float32(0)).compile(options)
+    except (RuntimeError, TypeError, ValueError):
+        return False
+    return True
+
+
 @functools.cache
-def _known_options() -> dict[str, Any]:
+def _known_options(**more: Any) -> dict[str, Any]:
     """The options that this JAX accepts. They are experimental, and any release may drop one."""
-
-    def accepts(options: dict[str, Any]) -> bool:
-        try:
-            jax.jit(operator.neg).lower(np.float32(0)).compile(options)
-        except (RuntimeError, TypeError, ValueError):
-            return False
-        return True
-
-    if accepts(_COMPILER_OPTIONS):
-        return _COMPILER_OPTIONS
-    return {name: value for name, value in _COMPILER_OPTIONS.items() if accepts({name: value})}
+    options = {**_COMPILER_OPTIONS, **more}
+    return options if _accepts(options) else {name: value for name, value in options.items() if _accepts({name: value})}
 
 
-def fast_jit(function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., Any]:
-    """`jax.jit`, with those of our compiler options that exist. They are looked up at the first call."""
+def fast_jit(
+    function: Callable[..., Any], static_argnums: int | tuple[int, ...] = (), **more: Any
+) -> Callable[..., Any]:
+    """`jax.jit`, with those of our compiler options and of `more` that exist. They are looked up at the first call."""
 
     @functools.cache
     def jitted() -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=_known_options())
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=_known_options(**more))
 
     return functools.wraps(function)(lambda *arguments: jitted()(*arguments))

@@ -9,7 +9,8 @@ import numpy as np
 from ito_agents.core.checks import check_choice
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Transitions
-from ito_agents.experience.replay import take
+from ito_agents.experience.coverage import SAMPLE_ROWS, check_actions_vary
+from ito_agents.experience.replay import Replay, take
 
 REQUIRED_KEYS = ("observation", "action", "reward", "next_observation")
 OPTIONAL_KEYS = ("dt", "time", "terminated", "truncated", "multiplier")
@@ -183,3 +184,26 @@ def read_log(task: Task, log: Mapping[str, Any], multiplier: float | None = None
         wanted = task.target if multiplier is None else multiplier
         rows = rows._replace(reward=restated_rewards(task, rows, _logged_multiplier(task, rows, columns), wanted))
     return take(rows, rows.valid)
+
+
+def new_rows(task: Task, rows: Transitions, replay: Replay) -> Transitions:
+    """The rows of a log that `replay` lacks, if the two together can be learnt from.
+
+    A log that has grown may be given again whole. Its old rows must not count twice.
+    """
+    if len(rows.reward) > replay.limit:
+        raise ValueError(
+            f"The log has {len(rows.reward):,} rows, and the agent keeps {replay.limit:,}. "
+            "Raise replay_limit, or pass fewer rows."
+        )
+    for _, block in replay.blocks():
+        count = len(block.reward)
+        if all(np.array_equal(getattr(rows, name)[:count], getattr(block, name)) for name in ("state", "action")):
+            if not np.allclose([rows.reward[:count], rows.dt[:count]], [block.reward, block.dt], rtol=0.01, atol=0):
+                raise ValueError(
+                    "The log repeats the states and actions of an earlier one, with other rewards or lengths. "
+                    "What was learnt cannot be taken back, so give the corrected log to a new agent."
+                )
+            rows = take(rows, slice(count, None))
+    check_actions_vary(task, replay.add(rows).spread(SAMPLE_ROWS))
+    return rows

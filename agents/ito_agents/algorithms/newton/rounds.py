@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ito_agents.algorithms.newton.behaviour import STAND_IN, Widened, stand_in
+from ito_agents.algorithms.newton.behaviour import Widened, stand_in
 from ito_agents.algorithms.newton.belief import share_at_risk
 from ito_agents.algorithms.newton.conditions import blank_parameters, flatten, unflatten
 from ito_agents.algorithms.newton.findings import stored_outcome
@@ -19,9 +19,8 @@ from ito_agents.core.task import Point, Task
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations.directions import Method
 from ito_agents.equations.rules import Tally
-from ito_agents.experience.coverage import SAMPLE_ROWS, check_actions_vary
+from ito_agents.experience.log import new_rows
 from ito_agents.experience.progress import Progress
-from ito_agents.experience.replay import Replay, take
 from ito_agents.experience.sources import Behaviour
 
 STEPS_PER_UNKNOWN = 100  # the least that a replay must have room for
@@ -57,21 +56,6 @@ def first_round_steps(method: Method, replay_limit: int) -> int:
     return min(max(round(steps), STEPS_PER_UNKNOWN * unknowns), replay_limit)
 
 
-def _unseen(rows: Transitions, replay: Replay) -> Transitions:
-    """A log that has grown may be given again whole. Its old rows must not count twice."""
-    for behaviour, block in replay.blocks():
-        count = len(block.reward)
-        same = (np.array_equal(getattr(rows, name)[:count], getattr(block, name)) for name in ("state", "action"))
-        if behaviour.policy == STAND_IN and all(same):
-            if not np.allclose([rows.reward[:count], rows.dt[:count]], [block.reward, block.dt], rtol=0.01, atol=0):
-                raise ValueError(
-                    "The log repeats the states and actions of an earlier one, with other rewards or lengths. "
-                    "What was learnt cannot be taken back, so give the corrected log to a new agent."
-                )
-            rows = take(rows, slice(count, None))
-    return rows
-
-
 @dataclass(frozen=True)
 class Rounds:
     """Each method takes a `Progress` whose `replay` is an `Experience`, and returns the next."""
@@ -104,13 +88,7 @@ class Rounds:
 
     def with_logged(self, progress: Progress, rows: Transitions) -> Progress:
         task, replay = self.method.task, progress.replay.replay
-        if len(rows.reward) > replay.limit:
-            raise ValueError(
-                f"The log has {len(rows.reward):,} rows, and the agent keeps {replay.limit:,}. "
-                "Raise replay_limit, or pass fewer rows."
-            )
-        rows = _unseen(rows, replay)
-        check_actions_vary(task, replay.add(rows).spread(SAMPLE_ROWS))
+        rows = new_rows(task, rows, replay)
         if not len(rows.reward):
             return progress
         return self._with_rows(progress, rows, stand_in(task, rows))._replace(steps=progress.steps + len(rows.reward))
