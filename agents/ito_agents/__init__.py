@@ -1,6 +1,7 @@
 """Continuous-time actor-critic agents for Gymnasium environments."""
 
 from ito_agents.algorithms.emv import EMV
+from ito_agents.algorithms.fitted.agent import FittedActorCritic
 from ito_agents.algorithms.fixed_policy import fit_critic
 from ito_agents.algorithms.loading import load
 from ito_agents.algorithms.newton.agent import NewtonActorCritic
@@ -17,6 +18,7 @@ __all__ = [
     "Categorical",
     "DivergenceError",
     "ErgodicActorCritic",
+    "FittedActorCritic",
     "Gaussian",
     "NewtonActorCritic",
     "OfflineActorCritic",

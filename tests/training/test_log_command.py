@@ -38,7 +38,7 @@ def plant_log(rows, seed=0, act=lambda rng, state: rng.uniform(-2, 2) + 0.3 * st
 def test_a_log_is_learnt_scored_and_extended(itogym):
     table = plant_log(16_001)
     table[:8001].to_csv("plant.csv", index=False)
-    first = itogym("train --log plant.csv --max-action 2,000 --temperature 0.2 --out run --json").json
+    first = itogym("train --log plant.csv --agent newton --max-action 2,000 --temperature 0.2 --out run --json").json
     assert (first["env"], first["agent"], first["steps"], first["objective"]) == (None, "newton", 8000, None)
     assert first["policy"]["slopes"][0][0] == pytest.approx(BEST_SLOPE, abs=0.15)
     assert imread("run/log.png").std() > 0.05
@@ -74,7 +74,7 @@ def test_a_further_log_must_be_read_as_the_first_was(itogym):
 
 def test_an_environment_gives_the_task_and_takes_over_after_the_log(itogym):
     plant_log(8001).to_csv("plant.csv", index=False)
-    result = itogym(f"train {PLANT} --log plant.csv --out run --json").json
+    result = itogym(f"train {PLANT} --log plant.csv --agent newton --out run --json").json
     assert (result["steps"], result["share_missed"] < 0.2) == (8000, True)
     assert "8,000 steps from plant.csv and 100 steps on the" in itogym("train --resume run --steps 8100").out
 

@@ -54,14 +54,14 @@ def load_agent(
 
 
 def log_agent(name: str | None) -> str:
-    """Check that an agent can learn from a log. None stands for the first one that can."""
+    """Check that an agent can learn from a log. None stands for the last one that can, which assumes the least."""
     able = [each for each, kind in KINDS.items() if kind.takes_logs]
     if name is not None and not agent_kind(name).takes_logs:
         raise ValueError(
             f"{name} learns only from actions that it chose itself, so it cannot learn from a log. "
             f"Use --agent {' or '.join(able)}."
         )
-    return name or able[0]
+    return name or able[-1]
 
 
 def make_log_agent(name: str | None, task: Task, *, seed: int, settings: Mapping[str, Any]) -> Any:

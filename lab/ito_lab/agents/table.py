@@ -3,7 +3,16 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ito_agents import EMV, ErgodicActorCritic, NewtonActorCritic, OfflineActorCritic, OnlineActorCritic
+from ito_agents import (
+    EMV,
+    ErgodicActorCritic,
+    FittedActorCritic,
+    NewtonActorCritic,
+    OfflineActorCritic,
+    OnlineActorCritic,
+)
+from ito_agents.algorithms.fitted.agent import unfit_reason
+from ito_agents.core.task import read_task
 from ito_lab.agents.kinds import AgentKind, Ours, PaperWithNetworks, Sb3, paper_agent
 from ito_lab.problems import Problem
 
@@ -77,7 +86,11 @@ def gives_paper_setting(problem: Problem, settings: Mapping[str, Any]) -> bool:
     if not settings:
         return False
     known = _PAPER_CLASSES[paper_agent(problem.metadata)](problem.env, seed=0).settings
-    return not settings.keys().isdisjoint({*known, "copies", "engine"})
+    return not (settings.keys() - {"temperature"}).isdisjoint({*known, "copies", "engine"})  # it never took that one
+
+
+def _fitted_applies(problem: Problem) -> bool:
+    return problem.metadata.get("dt") is not None and unfit_reason(read_task(problem.env)) is None
 
 
 # The order is that of reports, and that in which rows are asked whether they are the default.
@@ -92,6 +105,16 @@ _ROWS = (
         is_default=_newton_applies,
         is_compared=lambda problem: _newton_applies(problem, {}),
         advice=_newton_advice,
+    ),
+    Ours(
+        name="fitted",
+        summary="an actor-critic on a diffusion that is fitted to the transitions",
+        agent_class=FittedActorCritic,
+        colour="#0b2e6b",
+        takes_logs=True,
+        is_default=lambda problem, settings: _fitted_applies(problem) and not gives_paper_setting(problem, settings),
+        is_compared=_fitted_applies,
+        in_suite=True,
     ),
     _paper_row(
         "offline",

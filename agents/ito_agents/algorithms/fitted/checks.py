@@ -1,0 +1,146 @@
+"""Whether a fitted diffusion and the policy planned on it deserve belief. Each check gives a note or None."""
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.special import chdtrc
+
+from ito_agents.algorithms.fitted import networks
+from ito_agents.algorithms.fitted.dynamics import Model
+from ito_agents.algorithms.fitted.fitting import inputs_of, precision
+from ito_agents.algorithms.fitted.regression import Regression
+from ito_agents.algorithms.fitted.simulation import Starts, action_values, mean_policy, simulate
+from ito_agents.algorithms.fitted.terms import typical_spread
+from ito_agents.core.task import Task
+from ito_agents.core.transitions import Parameters, Transitions
+from ito_agents.experience.replay import spread_positions, take
+
+_FALSE_ALARMS = 1e-4  # of each test
+_MATERIAL = 0.25  # an error matters from this share of what the fit explains
+_MEMORIES = (1, 4, 16, 64)  # in steps
+_PATHS, _DRAWS = 64, 6
+_MOST_OUTSIDE = 0.05
+
+
+def _explained(features: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> float:
+    """The root mean square of the part of `errors` that `features` predict, or zero if luck would explain as much."""
+    root = np.sqrt(weights / weights.mean())
+    basis, sizes, _ = np.linalg.svd(features * root[:, None], full_matrices=False)
+    shares = basis[:, sizes > 1e-6 * sizes.max()] * (errors * root)[:, None]
+    projection, scatter = shares.sum(axis=0), shares.T @ shares
+    if not shares.any() or chdtrc(len(projection), projection @ np.linalg.pinv(scatter) @ projection) > _FALSE_ALARMS:
+        return 0.0
+    return float(np.sqrt(max(projection @ projection - np.trace(scatter), 0) / len(errors)))
+
+
+def _bounded(values: np.ndarray) -> np.ndarray:
+    return np.tanh((values - np.median(values, axis=0)) / typical_spread(values) / 3)
+
+
+def _by_episode(rows: Transitions) -> tuple[Transitions, np.ndarray]:
+    """The rows in the order of their paths, though copies were interleaved; and which follow the row before them."""
+    path, waiting = np.empty(len(rows.time), dtype=int), {}
+    before, after = (np.column_stack(pair) for pair in ((rows.time, rows.state), (rows.next_time, rows.next_state)))
+    for index, (start, end, ended) in enumerate(zip(before, after, rows.ended.tolist(), strict=True)):
+        path[index] = waiting.pop(start.tobytes(), index)
+        if not ended:
+            waiting[end.tobytes()] = path[index]
+    order = np.argsort(path, kind="stable")
+    return take(rows, order), np.diff(path[order], prepend=-1) == 0
+
+
+def memory_note(task: Task, model: Model, rows: Transitions) -> str | None:
+    """In a diffusion, the past says nothing about a step that the present does not. No fit has seen the past."""
+    rows, follows = _by_episode(rows)
+    fit, inputs = model.fit, inputs_of(task, rows.time, rows.state, rows.action)
+    variables, running = fit.scaling.variables(inputs).T, ~rows.terminated
+    parts: dict[str, tuple[np.ndarray, Regression, Regression]] = {
+        f"the change of state {index}": (change, fit.drift[index], fit.covariance[index, index])
+        for index, change in enumerate((rows.next_state - rows.state).T)
+    }
+    parts["the reward"] = (rows.reward, fit.reward, fit.reward_variance)
+    merged, used = max(1.0, float(model.dynamics.step_length) / task.dt), np.flatnonzero(follows & running)
+    for name, (amounts, rate, variance) in parts.items() if len(used) > 100 else ():
+        fitted, weights = rate.at(variables), rows.dt * precision(variance.at(variables))
+        errors = (amounts / rows.dt - fitted) * running
+        past = (
+            np.roll(_bounded(np.column_stack([errors * np.sqrt(weights), rows.action])), 1, axis=0) * follows[:, None]
+        )
+        traces = np.hstack([lfilter([1], [1, 1 / (1 + (steps - 1) * merged) - 1], past, axis=0) for steps in _MEMORIES])
+        present, root = np.vstack([rate.columns(variables), _bounded(inputs).T]).T[used], np.sqrt(weights[used, None])
+        news = traces[used] - present @ np.linalg.lstsq(present * root, traces[used] * root, rcond=None)[0]
+        size = np.sqrt(np.cov(fitted, aweights=weights)) + 1e-6 * np.abs(fitted).mean()
+        if _explained(news, errors[used], weights[used]) > _MATERIAL * size:
+            return (
+                f"The fitted model is wrong: earlier steps predict {name}, beyond what the observation and the action "
+                "do. Part of the state may be hidden, or actions may act late. Add what is missing to the observation, "
+                "such as the last few observations and actions."
+            )
+    return None
+
+
+def martingale_note(task: Task, model: Model, parameters: Parameters, unseen: Transitions) -> str | None:
+    """On transitions that the fit has not seen, the reward plus the critic's next value must differ from the model's
+    forecast of that sum by noise alone: nothing known before the step may predict the difference."""
+    rows = take(unseen, spread_positions(len(unseen.time), 8192))
+    if len(rows.time) < 100:
+        return None
+    chosen = mean_policy(task, parameters)(rows.time, rows.state)
+    forecast, spread = action_values(task, model, parameters, rows, rows.action)
+    reached = networks.whole_value(task, parameters.critic, rows.next_time, rows.next_state, parameters.multiplier)
+    # A last step's reward holds a lump sum. Leaving such steps out would bias the rest, so the forecast stands in.
+    running = model.dynamics.coefficients_at(rows.time, rows.state, rows.action)[2].reward * rows.dt
+    real = np.where(rows.terminated, running, rows.reward) + np.exp(-task.discount_rate * rows.dt) * reached
+    advantage = (forecast - action_values(task, model, parameters, rows, chosen)[0]) / rows.dt
+    weights = rows.dt**2 / (spread**2 + np.median(spread**2) + np.median((real - forecast) ** 2) + 1e-300)
+    waves = 2 * _bounded(inputs_of(task, rows.time, rows.state, rows.action - chosen))
+    features = np.column_stack([np.ones(len(waves)), *(np.cos(k * np.arccos(waves / 2)) for k in (1, 2, 5))])
+    size = np.sqrt(np.average(advantage**2, weights=weights))
+    if (error := _explained(features, (real - forecast) / rows.dt, weights)) <= 2 * _MATERIAL * size:
+        return None
+    return (
+        "The fitted model is wrong: on transitions that the fit has not seen, its forecast of reward and value is off "
+        f"by {error:.3g} per unit of time, where the choice of action is worth about {size:.3g}. The dynamics may be "
+        "too rough or too intricate for it. Learn for more steps, or use an agent that fits no model."
+    )
+
+
+def outside_note(task: Task, model: Model, parameters: Parameters, rows: Transitions) -> str | None:
+    """Whether the policy, on the model, leads to states that no transition has visited."""
+    episodes = simulate(
+        task, model, mean_policy(task, parameters), parameters.multiplier, Starts.of_episodes(rows), _PATHS
+    )
+    seen = np.vstack([rows.state, rows.next_state])
+    margin = 0.05 * np.ptp(seen, axis=0) + 1e-6 * typical_spread(seen)
+    is_outside = (episodes.state < seen.min(axis=0) - margin) | (episodes.state > seen.max(axis=0) + margin)
+    shares = np.average(is_outside, axis=(0, 1), weights=episodes.weight)
+    if shares.max() <= _MOST_OUTSIDE:
+        return None
+    return (
+        f"The learnt policy leaves the data: on the fitted model, state {shares.argmax()} spends {shares.max():.0%} of "
+        "its time beyond all recorded values, where the model is a guess. The policy may be unstable. Collect more."
+    )
+
+
+def gain_note(task: Task, model: Model, parameters: Parameters, rows: Transitions) -> str | None:
+    """Whether the policy surely beats a constant action, given the errors of the fit and of the simulation."""
+    act, starts, rng = mean_policy(task, parameters), Starts.of_episodes(rows), np.random.default_rng(0)
+    own = simulate(task, model, act, parameters.multiplier, starts, 4 * _PATHS)
+    constants = (np.average(own.action, axis=(0, 1), weights=own.weight), networks.resting_action(task))
+
+    def totals(constant: np.ndarray | None, paths: int, dynamics: object = None) -> np.ndarray:
+        policy = act if constant is None else lambda time, state: np.tile(constant, (len(state), 1))
+        return simulate(task, model, policy, parameters.multiplier, starts, paths, dynamics).total  # type: ignore[arg-type]
+
+    constants = tuple(np.clip(each, model.dynamics.action_low, model.dynamics.action_high) for each in constants)
+    rival, theirs = max(((each, totals(each, 4 * _PATHS)) for each in constants), key=lambda pair: pair[1].mean())
+    gain = np.mean(own.total - theirs)
+    draws = [model.redrawn(rng) for _ in range(_DRAWS)]
+    error = np.std(
+        [np.mean(totals(None, _PATHS // 2, each) - totals(rival, _PATHS // 2, each)) for each in draws], ddof=1
+    )
+    if gain > 2 * error:
+        return None
+    return (
+        f"The data do not show that the learnt policy beats a constant action: on the fitted model it gains {gain:.3g} "
+        f"an episode, with a standard error of {error:.2g}. Learn for more steps, unless a constant action is best."
+    )

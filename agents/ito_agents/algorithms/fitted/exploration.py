@@ -1,0 +1,102 @@
+"""Collecting transitions: the mean action plus noise that persists, in units found from the data."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+
+from ito_agents.algorithms.fitted import networks
+from ito_agents.algorithms.fitted.dynamics import Model
+from ito_agents.algorithms.fitted.runaways import calm_steps, is_wild
+from ito_agents.algorithms.fitted.simulation import Starts, mean_policy, simulate
+from ito_agents.core.task import Task
+from ito_agents.core.transitions import Parameters, Transitions
+from ito_agents.experience.lanes import Lanes, reset_options
+
+_FIRST_SHARE, _LATER_SHARE = 0.3, 0.2  # of an action's range
+_FRESH = 0.6  # of the noise is new at every step. Such noise alone would average out as dt shrinks, and move no state.
+_NO_BOUND = 1e30  # spaces write an endless range as the largest number of their type
+_LOOK_EVERY = 3  # steps between two looks for a runaway
+_BLOCK = 64  # steps whose noise is drawn at once
+
+
+class Exploration(NamedTuple):
+    """Act as `parameters` do, plus noise of the size `spread` that forgets in `memory` units of time."""
+
+    parameters: Parameters
+    spread: np.ndarray
+    memory: np.ndarray
+
+
+def _ranges(task: Task) -> np.ndarray:
+    low, high = np.array(task.action_low), np.array(task.action_high)
+    return np.where(np.maximum(-low, high) < _NO_BOUND, high - low, np.inf)
+
+
+def first_exploration(task: Task, parameters: Parameters) -> Exploration:
+    """All over a bounded action's range. An unbounded one has no scale to go by, so it starts at 1."""
+    ranges = _ranges(task)
+    middle = np.where(np.isfinite(ranges), np.nan_to_num(task.action_low) + ranges / 2, networks.resting_action(task))
+    policy = {**parameters.policy, "frame": {**parameters.policy["frame"], "low": middle, "high": middle}}
+    spread = np.where(np.isfinite(ranges), _FIRST_SHARE * ranges, 1.0)
+    return Exploration(parameters._replace(policy=policy), spread, np.array(10 * task.dt))
+
+
+def next_exploration(
+    task: Task, last: np.ndarray, model: Model, parameters: Parameters, rows: Transitions
+) -> Exploration:
+    """Noise of about the policy's own size; or more than the `last`, for an action that has shown no effect yet."""
+    played = simulate(task, model, mean_policy(task, parameters), parameters.multiplier, Starts.of_episodes(rows), 16)
+    size = np.sqrt(np.average((played.action - networks.resting_action(task)) ** 2, (0, 1), played.weight))
+    moving = model.fit.inputs_in(*model.fit.drift, *model.fit.covariance.values())
+    has_effect = np.isin(task.observation_size + np.arange(task.action_size), moving)
+    spread = np.minimum(np.maximum(2 * size, last / 5), _LATER_SHARE * _ranges(task))
+    wider = np.minimum(5 * last, _FIRST_SHARE * _ranges(task))
+    return Exploration(parameters, np.where(has_effect, spread, wider), np.array(model.time_scale / 2))
+
+
+class Explorer:
+    """Plays from a seeded reset. The same arguments give the same transitions, however they are asked for."""
+
+    def __init__(
+        self, env: Any, task: Task, exploration: Exploration, boldness: float, seed: int, episode: int
+    ) -> None:
+        self._task, self._act, self._spread = (
+            task,
+            mean_policy(task, exploration.parameters),
+            boldness * exploration.spread,
+        )
+        self._lanes, self._rng = Lanes(env, task), np.random.default_rng([seed, 1])
+        self._lanes.reset(seed, reset_options(task, task.target, episode))
+        self._noises, self._steps = self._noise(math.exp(-task.dt / exploration.memory)), 0
+        self._calm, self._was_wild = np.zeros(task.state_size), np.zeros(self._lanes.copies, dtype=bool)
+
+    def _noise(self, kept: float) -> Iterator[np.ndarray]:
+        shape = (self._lanes.copies, self._task.action_size)
+        memory = kept * self._rng.standard_normal((1, *shape))
+        while True:
+            kicks, fresh = self._rng.standard_normal((2, _BLOCK, *shape))
+            slow, memory = lfilter([math.sqrt(1 - kept**2)], [1, -kept], kicks, axis=0, zi=memory)
+            yield from self._spread * (math.sqrt(1 - _FRESH**2) * slow + _FRESH * fresh)
+
+    def _abandon_runaways(self, row: Transitions) -> None:
+        self._calm = np.maximum(self._calm, calm_steps(self._task, row))
+        wild = is_wild(row, self._calm) & (row.ended == 0)
+        lost, self._was_wild = wild & self._was_wild, wild  # one long step may be a jump
+        if lost.any():
+            self._lanes.restart(lost)
+            row.ended[lost] = 1
+
+    def collect(self, steps: int) -> Transitions:
+        """At least `steps` transitions, as (steps, copies), with the actions that were carried out."""
+        task, lanes, rows, until = self._task, self._lanes, [], self._lanes.transitions + steps
+        low, high = np.array(task.action_low), np.array(task.action_high)
+        while lanes.transitions < until:
+            actions = np.minimum(np.maximum(self._act(*lanes.position) + next(self._noises), low), high)
+            rows.append(np.array(lanes.advance(actions[0].tolist() if lanes.is_single else actions), ndmin=2))
+            self._steps += 1
+            if task.horizon is None and self._steps % _LOOK_EVERY == 0:
+                self._abandon_runaways(Transitions.columns(task, rows[-1]))
+        return Transitions.unpacked(task, np.array(rows))

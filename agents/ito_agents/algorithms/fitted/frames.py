@@ -1,0 +1,130 @@
+"""Keeping the networks in the units of the states, actions and values that the policy really meets."""
+
+import numpy as np
+
+from ito_agents.algorithms.fitted import networks
+from ito_agents.algorithms.fitted.terms import typical_spread
+from ito_agents.algorithms.fitted.updates import ITERATIONS, PATHS, Witnesses
+from ito_agents.core.task import Task, Tree
+
+_RIDGE = 0.01  # large weights in the last layer would magnify every step of the layers before it
+_MOST_GAIN = 8.0  # by which a correction may exceed the errors that it answers
+_STALE = 2.5  # the factor by which a unit may be off
+
+
+def _is_off(old: np.ndarray, new: np.ndarray) -> bool:
+    return bool(np.any((old > _STALE * new) | (new > _STALE * old)))
+
+
+def _view(params: Tree, position: np.ndarray) -> tuple[dict[str, np.ndarray], bool]:
+    """The centre and spread of `position`, and whether those of `params` are far from them."""
+    frame, centre, spread = params["frame"], np.median(position, axis=0), typical_spread(position)
+    has_moved = _is_off(frame["spread"], spread) or bool(np.any(np.abs(centre - frame["centre"]) > 2 * spread))
+    return {"centre": centre, "spread": spread}, has_moved
+
+
+def _ridge(columns: np.ndarray, target: np.ndarray, weights: np.ndarray, ridge: float | np.ndarray) -> np.ndarray:
+    weighted = columns.T * (weights / weights.sum())
+    return np.linalg.solve(weighted @ columns + ridge * np.eye(columns.shape[1]), weighted @ target)
+
+
+def _imitation(
+    old: Tree,
+    inputs: np.ndarray,
+    factors: np.ndarray,
+    target: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+) -> Tree:
+    """A new network whose last layer is fitted to `target`, of shape (rows, outputs)."""
+    net = networks.new_net(inputs.shape[1], old["output"].shape[1], len(old["output"]) - 1, rng)
+    hidden = networks.hidden(net, inputs)
+    columns = (hidden[:, :, None] * factors[:, None, :]).reshape(len(inputs), -1)
+    crowding = max(1, 5 * columns.shape[1] / (ITERATIONS * PATHS)) ** 2  # many weights would fit the paths' luck
+    ridge = np.repeat(
+        np.append(np.full(hidden.shape[1] - 1, _RIDGE * crowding), 1e-8), factors.shape[1]
+    )  # plain gains are free
+    solved = _ridge(columns, target, weights, ridge).reshape(hidden.shape[1], factors.shape[1], -1)
+    return {**net, "output": solved.swapaxes(1, 2).reshape(len(solved), -1)}
+
+
+def reframed_policy(
+    task: Task, params: Tree, seen: Witnesses, least_scale: np.ndarray, rng: np.random.Generator
+) -> Tree | None:
+    """Nearly the same policy in fresh units, or None if its own still serve."""
+    frame, (view, has_moved) = params["frame"], _view(params, seen.position)
+    actions = networks.action(task, params, seen.position)
+    size = np.sqrt(np.average((actions - networks.resting_action(task)) ** 2, axis=0, weights=seen.weight))
+    scale = np.clip(size, least_scale, (frame["high"] - frame["low"]) / 2 + 1e-300)
+    if not (has_moved or _is_off(frame["scale"], scale)):
+        return None
+    new = {"frame": {**frame, **view, "offset": np.median(actions, axis=0), "scale": scale}}
+    wanted = networks.wanted_action(task, params, seen.position).clip(frame["low"] - scale, frame["high"] + scale)
+    inputs, target = networks.policy_inputs(task, new, seen.position), (wanted - new["frame"]["offset"]) / scale
+    return {
+        **new,
+        "net": _imitation(params["net"], inputs, networks.policy_factors(task, inputs), target, seen.weight, rng),
+    }
+
+
+def _products(inputs: np.ndarray) -> np.ndarray:
+    full = networks.with_one(inputs)
+    left, right = np.triu_indices(full.shape[1])
+    return full[:, left] * full[:, right]
+
+
+def _as_form(coefficients: np.ndarray, like: np.ndarray) -> np.ndarray:
+    form = np.zeros_like(like)
+    form[np.triu_indices(len(form))] = coefficients
+    return form
+
+
+def _size(values: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.sqrt(np.average(values**2, weights=weights)))
+
+
+def _tamed(errors: np.ndarray) -> np.ndarray:
+    """A few paths may have errors many times the rest's, and those are cut."""
+    middle = np.median(errors)
+    most = 4 * np.quantile(np.abs(errors - middle), 0.9)
+    return errors.clip(middle - most, middle + most)
+
+
+def reframed_critic(
+    task: Task, params: Tree, seen: Witnesses, tilt: np.ndarray, rng: np.random.Generator
+) -> Tree | None:
+    """A critic in fresh units that fits the targets, or None if the old one's still serve."""
+    view, has_moved = _view(params, seen.position)
+    has_moved |= np.abs((tilt - params["frame"]["tilt"]) * view["spread"]).max() > 0.1
+    view["tilt"] = tilt
+    old, new = (networks.envelope(each, seen.position) for each in (params, {"frame": view}))
+    values = networks.value(task, params, seen.position) / new
+    errors, weights = _tamed(seen.target / new - values), seen.weight * old**2
+    inputs = networks.scaled({"frame": view}, seen.position)
+    coefficients = _ridge(_products(inputs), values + errors, weights, 1e-4)
+    form, rest = _as_form(coefficients, params["frame"]["form"]), values + errors - _products(inputs) @ coefficients
+    scale = _size(rest, weights) + 1e-4 * np.std(values + errors) + 1e-30
+    if not (has_moved or _is_off(params["frame"]["scale"], np.array(scale))):
+        return None
+    net = _imitation(params["net"], inputs, networks.critic_factors(task, inputs), rest[:, None] / scale, weights, rng)
+    return {"frame": {**params["frame"], **view, "form": form, "scale": scale}, "net": net}
+
+
+def corrected_critic(params: Tree, seen: Witnesses, share: float) -> Tree:
+    """Move the quadratic form by `share` of the way to where the windows' errors are uncorrelated with it.
+
+    This solves the paper's orthogonality condition at once. Gradient steps would take one window of time per sweep.
+    """
+    first, last = (_products(networks.scaled(params, each)) for each in (seen.first, seen.last))
+    before, after = (networks.envelope(params, each) for each in (seen.first, seen.last))
+    weights = seen.first_weight * before**2 / np.sum(seen.first_weight * before**2)
+    sizes, axes = np.linalg.eigh(first.T * weights @ first)
+    axes = axes / np.sqrt(np.maximum(sizes, 0) + 1e-4)
+    tests = first @ axes
+    slopes = tests.T * weights @ (tests - (seen.kept * after / before)[:, None] * (last @ axes))
+    slopes += max(0, 1 / _MOST_GAIN - np.linalg.eigvalsh(slopes + slopes.T)[0] / 2) * np.eye(len(slopes))
+    shares = tests * (weights * _tamed(seen.error / before))[:, None]
+    residual = shares.sum(axis=0)
+    belief = max(0, 1 - 2 * np.sum(shares**2) / (residual @ residual + 1e-300))  # noise alone would give about half
+    change = _as_form(axes @ np.linalg.solve(slopes, share * belief * residual), params["frame"]["form"])
+    return {**params, "frame": {**params["frame"], "form": params["frame"]["form"] + change}}

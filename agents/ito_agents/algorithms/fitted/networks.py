@@ -1,0 +1,165 @@
+"""The policy and the critic. NumPy and JAX arrays both pass through.
+
+Each is a small network whose outputs multiply the scaled state, so a gain that varies with time, or a value that is
+nearly a parabola, is easy for it. Its `frame` holds the units in which it works, and no gradient moves that.
+"""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from ito_agents.algorithms.fitted.terms import namespace
+from ito_agents.core.distributions import Gaussian
+from ito_agents.core.task import Array, Point, Task, Tree
+
+_GAIN = 0.5  # of the outputs that multiply the state, against the one that does not
+_ROUNDING = 0.15  # of the corner at an action's bound, in the action's scale: a sharp one would have no gradient
+
+
+def positions(task: Task, time: Array, state: Array, multiplier: Array) -> Array:
+    """What the networks see: the state, measured from the multiplier under a constraint, and the time if it matters."""
+    xp = namespace(state)
+    if task.target is not None:
+        state = state - multiplier * (np.arange(task.state_size) == task.target_state_index)
+    if task.horizon is None:
+        return state if task.time_index is None else xp.concatenate([state, time[..., None]], axis=-1)
+    # Near the horizon, a policy may change as fast as one over the time left.
+    closeness = xp.log(xp.maximum(task.horizon - time, 0) / task.horizon + 0.02)
+    return xp.concatenate([state, time[..., None], closeness[..., None]], axis=-1)
+
+
+def scaled(params: Tree, position: Array) -> Array:
+    return (position - params["frame"]["centre"]) / params["frame"]["spread"]
+
+
+def _inverse_root(values: Array) -> Array:
+    """XLA has one quick instruction for it."""
+    return jax.lax.rsqrt(values) if isinstance(values, jax.Array) else 1 / np.sqrt(values)
+
+
+def hidden(net: Tree, inputs: Array) -> Array:
+    """The last hidden layer, and a 1. Far from the data it levels off, so the outputs keep their form."""
+    xp = namespace(inputs)
+    values = inputs * _inverse_root(1 + inputs**2 / 25)
+    for layer in net["layers"]:
+        values = values @ layer["weights"] + layer["bias"]
+        values = values * (0.5 + 0.5 * values * _inverse_root(1 + values**2))
+    return xp.concatenate([values, xp.ones_like(values[..., :1])], axis=-1)
+
+
+def new_net(inputs: int, outputs: int, width: int, rng: np.random.Generator) -> Tree:
+    layers = [
+        {"weights": rng.normal(0, 1 / math.sqrt(before), (before, width)), "bias": rng.normal(0, 0.3, width)}
+        for before in (inputs, width)
+    ]
+    return {"layers": layers, "output": np.zeros((width + 1, outputs))}
+
+
+def policy_factors(task: Task, inputs: Array) -> Array:
+    xp, state = namespace(inputs), inputs[..., : task.state_size]
+    return xp.concatenate([xp.ones_like(state[..., :1]), state * (_GAIN / math.sqrt(task.state_size))], axis=-1)
+
+
+def critic_factors(task: Task, inputs: Array) -> Array:
+    xp, state = namespace(inputs), inputs[..., : task.state_size]
+    return xp.concatenate([policy_factors(task, inputs), state**2 * (_GAIN**2 / math.sqrt(task.state_size))], axis=-1)
+
+
+def policy_inputs(task: Task, params: Tree, position: Array) -> Array:
+    """A policy may not use a clock that the observation does not show."""
+    inputs = scaled(params, position)
+    return inputs * (np.arange(inputs.shape[-1]) < task.state_size) if task.time_index is None else inputs
+
+
+def wanted_action(task: Task, params: Tree, position: Array) -> Array:
+    """The action before its bounds."""
+    inputs = policy_inputs(task, params, position)
+    outputs = (hidden(params["net"], inputs) @ params["net"]["output"]).reshape(
+        *inputs.shape[:-1], task.action_size, -1
+    )
+    frame = params["frame"]
+    return frame["offset"] + frame["scale"] * (outputs * policy_factors(task, inputs)[..., None, :]).sum(axis=-1)
+
+
+def action(task: Task, params: Tree, position: Array) -> Array:
+    """The mean action, which stays between `low` and `high` of the frame."""
+    xp, frame, wanted = namespace(position), params["frame"], wanted_action(task, params, position)
+    corner, below, above = (_ROUNDING * frame["scale"]) ** 2, wanted - frame["low"], wanted - frame["high"]
+    # Half the difference of two smooth absolute values, in a form that loses no digits when the bounds are far.
+    share = (below + above) / (xp.sqrt(below**2 + corner) + xp.sqrt(above**2 + corner))
+    return (frame["low"] + frame["high"] + share * (frame["high"] - frame["low"])) / 2
+
+
+def with_one(inputs: Array) -> Array:
+    xp = namespace(inputs)
+    return xp.concatenate([xp.ones_like(inputs[..., :1]), inputs], axis=-1)
+
+
+def envelope(params: Tree, position: Array) -> Array:
+    """Where the reward is an exponential of the state, so is the value, and the critic learns only a factor of it."""
+    xp, frame = namespace(position), params["frame"]
+    return xp.exp(xp.clip(((position - frame["centre"]) * frame["tilt"]).sum(axis=-1), -20, 20))
+
+
+def value(task: Task, params: Tree, position: Array) -> Array:
+    """A quadratic form, which least squares sets, plus the network. It is the value beyond that of a steady `rate`."""
+    inputs = scaled(params, position)
+    outputs = hidden(params["net"], inputs) @ params["net"]["output"]
+    of_form = (with_one(inputs) @ params["frame"]["form"] * with_one(inputs)).sum(axis=-1)
+    of_net = params["frame"]["scale"] * (outputs * critic_factors(task, inputs)).sum(axis=-1)
+    return (of_form + of_net) * envelope(params, position)
+
+
+def whole_value(task: Task, params: Tree, time: Array, state: Array, multiplier: Array) -> Array:
+    """The value itself. That of an ergodic task is relative to the average reward."""
+    lasting = 0.0 if task.horizon is None else task.horizon - time
+    if task.discount_rate:
+        kept = 0.0 if task.horizon is None else namespace(state).exp(-task.discount_rate * lasting)
+        lasting = (1 - kept) * task.dt / -math.expm1(-task.discount_rate * task.dt)
+    frame = params["frame"]
+    return value(task, params, positions(task, time, state, multiplier)) + frame["level"] + frame["rate"] * lasting
+
+
+def _blank(task: Task, outputs: int, width: int, rng: np.random.Generator, **frame: Array) -> Tree:
+    size = len(positions(task, np.zeros(()), np.zeros(task.state_size), 0.0))
+    return {
+        "net": new_net(size, outputs, width, rng),
+        "frame": {"centre": np.zeros(size), "spread": np.ones(size), **frame},
+    }
+
+
+def resting_action(task: Task) -> np.ndarray:
+    """Zero, or the allowed action that is nearest to it."""
+    return np.clip(0.0, np.array(task.action_low), np.array(task.action_high))
+
+
+@dataclass(frozen=True)
+class FittedPolicy:
+    width: int
+
+    def init(self, task: Task, rng: np.random.Generator) -> Tree:
+        rest, ones = resting_action(task), np.ones(task.action_size)
+        outputs = task.action_size * (1 + task.state_size)
+        return _blank(
+            task, outputs, self.width, rng, offset=rest, scale=ones, low=rest, high=rest, log_variance=0 * ones
+        )
+
+    def apply(self, params: Tree, point: Point) -> Gaussian:
+        position = positions(point.task, point.time, point.state, point.multiplier)
+        return Gaussian(action(point.task, params, position), params["frame"]["log_variance"])
+
+
+@dataclass(frozen=True)
+class FittedCritic:
+    width: int
+
+    def init(self, task: Task, rng: np.random.Generator) -> Tree:
+        params = _blank(task, 1 + 2 * task.state_size, self.width, rng, scale=0.0, level=0.0, rate=0.0)
+        params["frame"]["tilt"] = 0 * params["frame"]["centre"]
+        params["frame"]["form"] = np.zeros((1 + len(params["frame"]["centre"]),) * 2)
+        return params
+
+    def apply(self, params: Tree, point: Point) -> Array:
+        return whole_value(point.task, params, point.time, point.state, point.multiplier)

@@ -1,0 +1,206 @@
+"""Finding the best policy of a fitted diffusion: stages of compiled updates, with changes of units between them."""
+
+import math
+
+import jax
+import numpy as np
+
+from ito_agents.algorithms.fitted import frames, networks, updates
+from ito_agents.algorithms.fitted.dynamics import Dynamics, Model, Outputs
+from ito_agents.algorithms.fitted.regulator import regulator
+from ito_agents.algorithms.fitted.runaways import core, has_run_away, held
+from ito_agents.algorithms.fitted.simulation import Starts, Visits, mean_policy, simulate
+from ito_agents.algorithms.fitted.terms import typical_spread
+from ito_agents.algorithms.fitted.updates import ITERATIONS, PATHS, WINDOW, Draws, Goal, Learner, Plan, Witnesses
+from ito_agents.core.task import Task, Tree
+from ito_agents.core.transitions import Parameters, Transitions
+from ito_agents.experience.coverage import linear_fit
+
+_POLICY_RATE, _CRITIC_RATE = 0.0025, 0.002
+_SURVEY = 12  # iterations in which the critic alone learns, before a stage
+_RESTART = 0.4  # the chance that a path starts afresh after a window
+_FROM_THE_START = 0.3  # the share of fresh paths that begin where episodes do. The rest begin at recent states.
+_LONGEST = 50  # windows: how long a reward can last, where nothing else limits it
+_DAMPING = 0.6  # of a correction of the critic, whose network moves meanwhile
+_SETTLED = 0.6  # the share of the stages after which the units stay put
+_LEAST_REACH = 0.05  # the least change of the constrained mean per unit of the multiplier that is believed
+_OUT_OF_REACH = (
+    "The target is out of reach: on the fitted model the policy can hardly move the constrained mean. The agent limits "
+    "its multiplier, so it meets the target only by luck. Learn for more steps, or expect less."
+)
+
+
+def _as(dtype: type, tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: leaf if np.asarray(leaf).dtype.kind == "i" else np.asarray(leaf, dtype), tree)
+
+
+def _blank(task: Task, parameters: Parameters, recent: Visits, dynamics: Dynamics) -> Parameters:
+    """A constant policy and a critic of zero, in the units of `recent`."""
+    position = networks.positions(task, recent.time, recent.state, parameters.multiplier)
+    view = {"centre": np.median(position, axis=0), "spread": typical_spread(position)}
+    of_policy = {"offset": np.median(recent.action, axis=0), "scale": typical_spread(recent.action)}
+    of_critic = {"scale": 0.0, "form": 0 * parameters.critic["frame"]["form"]}
+    policy, critic = (
+        {"net": {**old["net"], "output": 0 * old["net"]["output"]}, "frame": {**old["frame"], **view, **own}}
+        for old, own in ((parameters.policy, of_policy), (parameters.critic, of_critic))
+    )
+    return parameters._replace(
+        policy=policy, critic=critic, average_reward=np.median(dynamics.coefficients_at(*recent)[2].reward)
+    )
+
+
+def _tilt(task: Task, dynamics: Dynamics, recent: Visits, size: int) -> np.ndarray:
+    """The slope in the state of the logarithm of a reward that was fitted as an exponential, padded to `size`."""
+    signs, tilt = Outputs(*dynamics.signs), np.zeros(size)
+    if task.target is None and task.objective != "ergodic" and (signs.reward or signs.final_reward):
+        outputs = dynamics.coefficients_at(*recent)[2]
+        logs = np.log(np.abs(outputs.reward if signs.reward else outputs.final_reward) + 1e-300)
+        tilt[: task.state_size] = linear_fit(np.hstack([recent.state, recent.action]), logs[:, None])[1][
+            : task.state_size, 0
+        ]
+    return tilt
+
+
+def _goal(task: Task, model: Model, multiplier: float, recent: Visits, is_tilted: bool, is_unstable: bool) -> Goal:
+    dynamics, outputs = model.dynamics, model.dynamics.coefficients_at(*recent)[2]
+    lasting = task.horizon or (
+        1 / task.discount_rate if task.discount_rate else _LONGEST * WINDOW * dynamics.step_length
+    )
+    lumps = np.abs(updates.final_reward(task, outputs, recent.state, multiplier)) + np.abs(outputs.exit_reward)
+    low, high = dynamics.state_low, dynamics.state_high
+    if is_unstable:
+        margin = np.ptp(recent.state, axis=0) / 4
+        low, high = (
+            np.maximum(low, recent.state.min(axis=0) - margin),
+            np.minimum(high, recent.state.max(axis=0) + margin),
+        )
+    return Goal(
+        multiplier=multiplier,
+        centres=float(model.fit.exit_odds is None and not is_tilted),
+        most_value=4 * (np.abs(outputs.reward).max() * lasting + lumps.max()),
+        low=np.where(low < high, low, -np.inf),  # a state that never moves is never outside
+        high=np.where(low < high, high, np.inf),
+    )
+
+
+def _holding(
+    task: Task, model: Model, parameters: Parameters, first: Starts, recent: Visits
+) -> tuple[Parameters, Visits] | None:
+    """On an unstable system: a policy that holds the state, and the states from which it does. Else None."""
+    near = core(recent)
+    blank = _blank(task, parameters, near, model.dynamics)
+    if (policy := regulator(task, model.dynamics, first, blank.policy, float(parameters.multiplier))) is None:
+        return None
+    candidates = (parameters, blank._replace(policy=policy))[not parameters.critic["frame"]["scale"] :]
+    trials = [(each, *held(task, model, each, first, near)) for each in candidates]
+    best, visits, _ = max(trials, key=lambda trial: trial[2])
+    if not len(visits.time):
+        return best, near
+    return best if best is parameters else _blank(task, best, visits, model.dynamics)._replace(policy=policy), visits
+
+
+class Planner:
+    """Improves `parameters` on `model`, from the states of `rows`."""
+
+    def __init__(
+        self, task: Task, model: Model, parameters: Parameters, rows: Transitions, rng: np.random.Generator
+    ) -> None:
+        self._task, self._model, self._rng = task, model, rng
+        self.notes: tuple[str, ...] = ()
+        dynamics, multiplier = model.dynamics, float(parameters.multiplier)
+        first, later = Starts.of_episodes(rows), slice(len(rows.time) // 2, None)
+        recent = Visits(rows.time[later], rows.state[later], rows.action[later])
+        self._least_scale = typical_spread(recent.action) / 8
+        frame = {**parameters.policy["frame"], "low": dynamics.action_low, "high": dynamics.action_high}
+        parameters = parameters._replace(policy={**parameters.policy, "frame": frame})
+        if holding := has_run_away(task, rows) and _holding(task, model, parameters, first, recent):
+            parameters, recent = holding
+        elif not parameters.critic["frame"]["scale"]:  # nothing has been planned yet
+            parameters = _blank(task, parameters, recent, dynamics)
+        self._first, self._recent = first, Starts(recent.time, recent.state)
+        self._tilt = _tilt(task, dynamics, recent, len(frame["centre"]))
+        self._goal = _goal(task, model, multiplier, recent, bool(self._tilt.any()), bool(holding))
+        self._plan = Plan(Learner.of(parameters.policy), Learner.of(parameters.critic), parameters.average_reward)
+
+    def _draws(self, policy_rates: np.ndarray, critic_rates: np.ndarray) -> Draws:
+        rng, shape = self._rng, (ITERATIONS, PATHS // 2)
+        first, recent = self._first.draw(rng, *shape), self._recent.draw(rng, *shape)
+        # Adam moves all weights of a last layer at once, so a larger layer moves its output further.
+        width = len(self._plan.policy.params["net"]["output"]) - 1
+        gentleness = min(1, 32 / width) * min(1, 2 / math.sqrt(self._task.state_size))
+        is_first = rng.random(shape) < _FROM_THE_START
+        return Draws(
+            time=np.where(is_first, first.time, recent.time),
+            state=np.where(is_first[..., None], first.state, recent.state),
+            persistence=rng.random(shape) / (1 - _RESTART),
+            noise=self._model.draw_noise(rng, ITERATIONS, WINDOW + 1, PATHS),
+            witness=rng.integers(WINDOW, size=(ITERATIONS, PATHS)),
+            policy_rate=policy_rates * gentleness,
+            critic_rate=critic_rates * gentleness,
+            myopia=(policy_rates / _POLICY_RATE) ** 2,  # it leans on the critic, so it fades before the steps do
+        )
+
+    def _stage(self, count: int, policy_rates: np.ndarray, critic_rates: np.ndarray) -> Witnesses:
+        inputs = (self._model.dynamics, self._goal, self._plan, self._draws(policy_rates, critic_rates))
+        with jax.enable_x64(False):
+            self._plan, witnesses = _as(np.float64, updates.improve(self._task, *_as(np.float32, inputs), count))
+        seen = Witnesses(*(column[:count].reshape(-1, *column.shape[2:]) for column in witnesses))
+        counts = np.isfinite(seen.target + seen.error) & (seen.weight > 1e-9)
+        if counts.sum() < PATHS // 4:
+            raise FloatingPointError("the fitted diffusion overflows, or ends every episode at once")
+        return Witnesses(*(column[counts] for column in seen))
+
+    def _adapt(self, seen: Witnesses, with_policy: bool, with_critic: bool, share: float = 1.0) -> None:
+        """Give the networks fresh units where they need them. A critic that keeps its own is corrected."""
+        task, plan, rng = self._task, self._plan, self._rng
+        if with_policy and (policy := frames.reframed_policy(task, plan.policy.params, seen, self._least_scale, rng)):
+            plan = plan._replace(policy=Learner.of(policy))
+        if with_critic and (fresh := frames.reframed_critic(task, plan.critic.params, seen, self._tilt, rng)):
+            critic = Learner.of(fresh)
+        else:
+            critic = plan.critic._replace(params=frames.corrected_critic(plan.critic.params, seen, _DAMPING * share))
+        self._plan = plan._replace(critic=critic)
+
+    def _meet_target(self, paths: int) -> bool:
+        """One Newton step on the multiplier. Returns whether the target is within reach."""
+        task, multiplier = self._task, float(self._goal.multiplier)
+        assert task.target is not None
+        index = task.target_state_index
+        width = abs(task.target - self._first.state[:, index].mean()) or self._recent.state[:, index].std()
+
+        def mean_at(multiplier: float) -> float:
+            act = mean_policy(task, self.parameters._replace(multiplier=multiplier))
+            episodes = simulate(task, self._model, act, multiplier, self._first, paths)
+            return float(np.mean(episodes.state[-1, :, index] - episodes.shocks[:, index]))  # the noise has mean zero
+
+        here = mean_at(multiplier)
+        reach = (mean_at(multiplier + width / 4) - here) / (width / 4)
+        step = np.clip((task.target - here) / max(reach, _LEAST_REACH), -2 * width, 2 * width)
+        farthest = width / _LEAST_REACH
+        multiplier = np.clip(multiplier + step, task.target - farthest, task.target + farthest)
+        self._goal = self._goal._replace(multiplier=multiplier)
+        return reach > _LEAST_REACH
+
+    def run(self, stages: int) -> Parameters:
+        ones = np.ones(ITERATIONS)
+        # A blank critic would make the policy short-sighted, so it first learns alone for longer.
+        for count in [_SURVEY] if self._plan.critic.params["frame"]["scale"] else [_SURVEY, *3 * [ITERATIONS]]:
+            self._adapt(self._stage(count, 0 * ones, _CRITIC_RATE * ones), with_policy=False, with_critic=True)
+        progress = np.linspace(0, 1, stages * ITERATIONS).reshape(stages, -1)
+        rates = 0.01 + 0.99 * np.cos(np.pi / 2 * progress) ** 2
+        rates[0] *= np.linspace(0.2, 1, ITERATIONS)
+        for stage, rate in enumerate(rates, start=1):
+            seen = self._stage(ITERATIONS, _POLICY_RATE * rate, _CRITIC_RATE * np.sqrt(rate))
+            may_change = stage <= _SETTLED * stages
+            self._adapt(seen, with_policy=may_change, with_critic=may_change, share=math.sqrt(rate[-1]))
+            if self._task.target is not None and (stages - stage) % 6 == 0:
+                self.notes = () if self._meet_target(4096 if stage == stages else 256) else (_OUT_OF_REACH,)
+        return self.parameters
+
+    @property
+    def parameters(self) -> Parameters:
+        task, goal, plan = self._task, self._goal, self._plan
+        level = 0.0 if task.target is None else (goal.multiplier - task.target) ** 2
+        frame = {**plan.critic.params["frame"], "level": level, "rate": goal.centres * plan.average_reward}
+        critic = {**plan.critic.params, "frame": frame}
+        return _as(np.float64, Parameters(critic, plan.policy.params, plan.average_reward, goal.multiplier))

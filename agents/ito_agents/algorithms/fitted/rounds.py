@@ -1,0 +1,86 @@
+"""What happens after a round of collecting: fit, plan, and at the end of a call check."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ito_agents.algorithms.fitted import checks
+from ito_agents.algorithms.fitted.dynamics import Model, build_model
+from ito_agents.algorithms.fitted.fitting import FEWEST_ENDINGS, fit_diffusion
+from ito_agents.algorithms.fitted.planner import Planner
+from ito_agents.algorithms.fitted.simulation import action_values, mean_policy
+from ito_agents.algorithms.fitted.terms import typical_spread
+from ito_agents.core.task import Task
+from ito_agents.core.transitions import Parameters, Transitions
+from ito_agents.experience.coverage import LEAST_ROWS, departure_note
+from ito_agents.experience.replay import spread_positions, take
+
+_HELD_OUT = 0.1
+
+
+class Outcome(NamedTuple):
+    parameters: Parameters
+    model: Model
+    notes: tuple[str, ...]
+
+
+def shortage(task: Task, rows: Transitions) -> str | None:
+    """Why nothing can be planned yet, if so."""
+    least = max(LEAST_ROWS, 10 * (task.observation_size + task.action_size))
+    if len(rows.time) < least:
+        return f"it has {len(rows.time)} transitions, and needs {least}"
+    if task.horizon is not None and rows.terminated.any() and rows.terminated.sum() < FEWEST_ENDINGS:
+        return f"it has seen only {rows.terminated.sum()} of the {FEWEST_ENDINGS} ends of episodes that it needs"
+    if task.horizon is not None and not rows.terminated.any() and rows.next_time.max() < task.horizon - task.dt / 2:
+        return "no episode has reached the horizon"
+    return None
+
+
+def _with_variance(task: Task, model: Model, parameters: Parameters, rows: Transitions) -> Parameters:
+    """The entropy bonus makes the best variance the temperature over the curvature of the advantage rate."""
+    rows = take(rows, spread_positions(len(rows.time), 256))
+    chosen, width = mean_policy(task, parameters)(rows.time, rows.state), typical_spread(rows.action)
+    middle = np.clip(chosen, model.dynamics.action_low + width / 4, model.dynamics.action_high - width / 4)
+    log_variance = []
+    for change in np.diag(width / 4):
+        below, here, above = (
+            action_values(task, model, parameters, rows, middle + side * change)[0] for side in (-1, 0, 1)
+        )
+        curvature = np.median((2 * here - below - above) / rows.dt) / (change @ change)
+        widest = 16 * change @ change
+        best = (
+            task.temperature / curvature if curvature * widest > task.temperature else widest * bool(task.temperature)
+        )
+        log_variance.append(np.log(max(best, 1e-24 * widest)))
+    frame = {**parameters.policy["frame"], "log_variance": np.array(log_variance)}
+    return parameters._replace(policy={**parameters.policy, "frame": frame})
+
+
+def model_of(task: Task, rows: Transitions) -> Model:
+    return build_model(task, fit_diffusion(task, rows), rows)
+
+
+def plan(task: Task, rows: Transitions, parameters: Parameters, stages: int, rng: np.random.Generator) -> Outcome:
+    model = model_of(task, rows)
+    planner = Planner(task, model, parameters, rows, rng)
+    parameters = _with_variance(task, model, planner.run(stages), rows)
+    return Outcome(parameters, model, planner.notes)
+
+
+def checked(task: Task, rows: Transitions, outcome: Outcome) -> Outcome:
+    """`outcome` with a note for each check that it fails."""
+    model, parameters = outcome.model, outcome.parameters
+    # The last rows: those that follow a row in the fit would tell it where that row led.
+    seen = round((1 - _HELD_OUT) * len(rows.time))
+    blind = model_of(task, take(rows, slice(seen)))
+
+    def mean_action(observations: np.ndarray) -> np.ndarray:
+        return mean_policy(task, parameters)(*task.split(observations, np.zeros(len(observations))))
+
+    notes = (
+        checks.memory_note(task, model, rows)
+        or checks.martingale_note(task, blind, parameters, take(rows, slice(seen, None))),
+        departure_note(task, rows, mean_action) or checks.outside_note(task, model, parameters, rows),
+        checks.gain_note(task, model, parameters, rows),
+    )
+    return outcome._replace(notes=(*outcome.notes, *filter(None, notes)))

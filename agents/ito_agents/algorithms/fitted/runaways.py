@@ -1,0 +1,58 @@
+"""States that run away. They take ever longer steps, which a stable or a wandering one does not, in any units."""
+
+import numpy as np
+
+from ito_agents.algorithms.fitted.dynamics import Model
+from ito_agents.algorithms.fitted.simulation import Starts, Visits, mean_policy, simulate
+from ito_agents.algorithms.fitted.terms import typical_spread
+from ito_agents.core.task import Task
+from ito_agents.core.transitions import Parameters, Transitions
+
+_EARLY_STEPS = 20
+_WILD = 12.0  # times the longest step early in an episode
+_FEWEST_WILD_ROWS = 3
+_PATHS, _PATIENCE = 64, 400  # paths, and steps of each
+_SHAKE = 0.3  # of the spread of the recorded actions
+_CORE = 3.0  # standard deviations
+
+
+def calm_steps(task: Task, rows: Transitions) -> np.ndarray:
+    """The longest change of each state early in an episode, or zero."""
+    is_early = rows.time < _EARLY_STEPS * task.dt
+    return np.abs(rows.next_state - rows.state)[is_early].max(axis=0, initial=0.0)
+
+
+def is_wild(rows: Transitions, calm: np.ndarray) -> np.ndarray:
+    return ((np.abs(rows.next_state - rows.state) > _WILD * calm) & (calm > 0)).any(axis=1)
+
+
+def has_run_away(task: Task, rows: Transitions) -> bool:
+    return bool(is_wild(rows, calm_steps(task, rows)).sum() >= _FEWEST_WILD_ROWS)
+
+
+def core(visits: Visits) -> Visits:
+    """Where most of `visits` lie close together."""
+    while True:
+        distance = np.abs(visits.state - np.median(visits.state, axis=0))
+        spread = np.median(distance, axis=0) / 0.6745
+        is_near = ((distance <= _CORE * spread) | (spread == 0)).all(axis=1)
+        if is_near.mean() > 0.97 or is_near.sum() < _EARLY_STEPS:
+            return visits
+        visits = Visits(*(column[is_near] for column in visits))
+
+
+def held(task: Task, model: Model, parameters: Parameters, starts: Starts, near: Visits) -> tuple[Visits, float]:
+    """The episodes on the model in which the policy, a little shaken, does not lose the state; and their share.
+
+    No bounded action brings back a state that has run far. Planning for such states would drown all the rest.
+    """
+    act, rng, shake = mean_policy(task, parameters), np.random.default_rng(0), _SHAKE * typical_spread(near.action)
+
+    def shaken(time: np.ndarray, state: np.ndarray) -> np.ndarray:
+        return act(time, state) + shake * rng.standard_normal((len(state), len(shake)))
+
+    paths = simulate(task, model, shaken, parameters.multiplier, starts, _PATHS, steps=_PATIENCE)
+    dynamics = model.dynamics
+    is_lost = ((paths.state[-1] == dynamics.state_low) ^ (paths.state[-1] == dynamics.state_high)).any(axis=1)
+    is_held = (paths.weight > 0) & ~is_lost
+    return Visits(paths.time[is_held], paths.state[is_held], paths.action[is_held]), float(1 - is_lost.mean())

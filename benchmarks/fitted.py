@@ -1,0 +1,155 @@
+"""What the fitted agent reaches with its default settings, beyond `itogym compare suite`.
+
+    python benchmarks/fitted.py [PART]... [--first-seed N] [--seeds N]
+
+Each line gives the share missed of each seed, and how many of the runs warned. The method was developed on seeds from
+1000 up. Times are CPU seconds; only those of `sac` and `steps` include compilation.
+"""
+
+import argparse
+import statistics
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import gymnasium as gym
+import jax
+import numpy as np
+
+from fitted_problems import OWN, Delayed, OtherUnits, hiding, poor_log
+from ito_agents import FittedActorCritic
+from ito_agents.algorithms.fitted.exploration import Explorer
+from ito_envs import solutions
+from ito_wrappers import ContinuousTime
+
+STEPS = 25_000
+THREE = ("DoubleWell-v0", "Execution-v0", "ErgodicLQ-v0")
+
+
+def learnt(env: gym.Env, seed: int, steps: int = STEPS) -> FittedActorCritic:
+    return FittedActorCritic(env, seed=seed).learn(steps)
+
+
+def show(
+    label: str, env: gym.Env, agents: Sequence[Any], as_policy: Callable[[Any], Any] = lambda agent: agent
+) -> None:
+    shares = [solutions.score(env, as_policy(agent), episodes=256).share_missed for agent in agents]
+    warned = sum(bool(agent.notes) for agent in agents)
+    print(f"{label}: median {statistics.median(shares):.4f} of {np.round(shares, 4)}, {warned} warned", flush=True)
+
+
+def own(seeds: range) -> None:
+    for name, make in OWN.items():
+        show(name, make(), [learnt(make(), seed) for seed in seeds])
+
+
+def balance(seeds: range) -> None:
+    seeds = range(seeds.start, seeds.start + 2 * len(seeds))
+    show("Balance-v0", gym.make("Balance-v0"), [learnt(gym.make("Balance-v0"), seed) for seed in seeds])
+
+
+def ten_wells(seeds: range) -> None:
+    env = gym.make("DoubleWell-v0", dimensions=10)
+    show("ten double wells", env, [learnt(env, seed, 100_000) for seed in seeds])
+
+
+def pendulum(seeds: range) -> None:
+    for seed in seeds:
+        env = ContinuousTime(gym.make("Pendulum-v1"), dt=0.05, reward_is_rate=True, discount_rate=0.5)
+        agent, copies, total = learnt(env, seed, 5000), gym.make_vec("Pendulum-v1", 100), 0.0
+        observations, _ = copies.reset(seed=2**31)
+        for _ in range(200):
+            observations, rewards, *_ = copies.step(agent.predict(observations, deterministic=True)[0])
+            total += rewards.mean()
+        print(f"Pendulum-v1, seed {seed}: mean return {total:.1f}, {len(agent.notes)} warnings", flush=True)
+
+
+def units(seeds: range) -> None:
+    for name in THREE:
+        env = gym.make(name)
+        other = OtherUnits(env, state=1e-3, origin=7.0, action=250.0, reward=1e6, time=3600.0)
+        show(f"{name} in other units", env, [learnt(other, seed) for seed in seeds], other.in_first_units)
+
+
+def logs(seeds: range) -> None:
+    for name in THREE[:2]:
+        env = gym.make(name)
+        agents = [FittedActorCritic(env, seed=seed).learn_from(poor_log(env, STEPS, seed)) for seed in seeds]
+        show(f"{name} from a log", env, agents)
+
+
+def broken(seeds: range) -> None:
+    for name, env in {
+        "Execution-v0 without its signal": hiding(gym.make("Execution-v0"), 3),
+        "SwingUp-v0 without its speed": hiding(gym.make("SwingUp-v0"), 2),
+        "DoubleWell-v0 with actions 5 steps late": Delayed(gym.make("DoubleWell-v0"), 5),
+    }.items():
+        warned = sum(any("model is wrong" in note for note in learnt(env, seed).notes) for seed in seeds)
+        print(f"{name}: {warned} of {len(seeds)} runs say that the model is wrong", flush=True)
+
+
+def thinking(env: gym.Env, seed: int, steps: int) -> tuple[FittedActorCritic, float]:
+    """An agent, and its time without that of collecting."""
+    collect, spent = Explorer.collect, []
+
+    def timed(explorer: Explorer, steps: int) -> Any:
+        started = time.process_time()
+        batch = collect(explorer, steps)
+        spent.append(time.process_time() - started)
+        return batch
+
+    Explorer.collect, started = timed, time.process_time()
+    agent = learnt(env, seed, steps)
+    Explorer.collect = collect
+    return agent, time.process_time() - started - sum(spent)
+
+
+def time_step(seeds: range) -> None:
+    for name in THREE:
+        usual = gym.make(name)
+        fine, ratios, agents = gym.make(name, dt=usual.metadata["dt"] / 10), [], []
+        for env in (usual, fine):
+            learnt(env, 1000, 20 * round(1 / env.metadata["dt"]))  # compiles
+        for seed in seeds:
+            agent, seconds = thinking(fine, seed, 10 * STEPS)
+            agents.append(agent)
+            ratios.append(seconds / thinking(usual, seed, STEPS)[1])
+        show(f"{name} at a tenth of dt, thinking {statistics.median(ratios):.2f} times as long", fine, agents)
+
+
+def seconds_of(work: Callable[[], Any]) -> float:
+    jax.clear_caches()
+    started = time.process_time()
+    work()
+    return time.process_time() - started
+
+
+def steps(seeds: range) -> None:
+    env = gym.make("DoubleWell-v0")
+    few, many = (seconds_of(lambda count=count: learnt(env, seeds[0], count)) for count in (STEPS, 10 * STEPS))
+    print(f"ten times the steps: {many:.0f} s against {few:.0f} s, {many / few:.1f} times as long", flush=True)
+
+
+def sac(seeds: range) -> None:
+    """A step of SAC costs the same throughout, so 2,500 of them give its time for the whole budget."""
+    from stable_baselines3 import SAC
+
+    env = gym.make("DoubleWell-v0")
+    theirs, ours = 10 * seconds_of(lambda: SAC("MlpPolicy", env).learn(STEPS // 10)), seconds_of(lambda: learnt(env, 0))
+    print(f"{STEPS:,} steps: SB3's default SAC about {theirs:.0f} s, the fitted agent {ours:.0f} s", flush=True)
+
+
+PARTS = {
+    part.__name__: part for part in (own, balance, ten_wells, pendulum, units, logs, broken, time_step, steps, sac)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, default=5)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for part in arguments.parts or PARTS:
+        PARTS[part](range(arguments.first_seed, arguments.first_seed + arguments.seeds))

@@ -1,0 +1,141 @@
+"""The agent as a user meets it. Each task compiles for some seconds, so most tests share the double well."""
+
+import json
+import pickle
+import warnings
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from agent_problems import flat
+from ito_agents import FittedActorCritic, Task, load
+from ito_agents.algorithms.fitted import planner
+from ito_envs import solutions
+
+SAMPLE = Path(__file__).parents[1] / "samples" / "agents-v2" / "fitted.npz"
+QUICK = {"seed": 0, "updates": 50}
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def well(**arguments):
+    return gym.make("DoubleWell-v0", **arguments)
+
+
+def missed(agent, env):
+    return solutions.score(env, agent, episodes=128).share_missed
+
+
+@pytest.fixture(scope="module")
+def scored_well():
+    return well()
+
+
+def test_it_crosses_the_double_well_and_knows_its_value(scored_well):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        agent = FittedActorCritic(well(), seed=0, updates=400).learn(6000)
+    assert missed(agent, scored_well) < 0.05
+    assert agent.value([-1.0]) == pytest.approx(solutions.solve(scored_well).objective, rel=0.15)
+    drift = agent.model.drift([0.5], [1.0])
+    assert abs(drift.value - 1.75) < 4 * drift.error
+    # The advantage rate is -(a - a*)^2 and a little more, so the variance is about the temperature over two.
+    assert agent.predict(np.ones((4000, 1)))[0].var() == pytest.approx(agent.temperature / 2, rel=0.2)
+
+
+def test_with_the_update_reversed_it_fails_and_says_so(monkeypatch, scored_well):
+    monkeypatch.setattr(planner, "_POLICY_RATE", -planner._POLICY_RATE)
+    with pytest.warns(UserWarning, match="do not show that the learnt policy beats a constant action"):
+        agent = FittedActorCritic(well(), seed=0, updates=100).learn(1000)
+    assert missed(agent, scored_well) > 1
+
+
+@pytest.mark.parametrize(
+    ("name", "steps", "most"), [("Balance-v0", 4000, 0.3), ("Escape-v0", 6000, 0.1), ("MeanVariance-v0", 10_000, 0.2)]
+)
+def test_an_unstable_start_exits_and_a_constraint(name, steps, most):
+    env = gym.make(name, **({"dt": 0.1} if name == "MeanVariance-v0" else {}))
+    agent = FittedActorCritic(env, seed=0, updates=400).learn(steps)
+    result = solutions.score(env, agent, episodes=256)
+    assert result.share_missed < most
+    assert abs(result.constraint_gap or 0) < 0.05
+
+
+def test_it_learns_from_a_log_of_uneven_steps_alone(scored_well):
+    env, rng, rows = well(step_lengths="exponential"), np.random.default_rng(0), []
+    observation, _ = env.reset(seed=0)
+    for action in rng.uniform(-2, 4, (8000, 1)):
+        reached, reward, _, truncated, info = env.step(action)
+        rows.append((observation, action, reward, reached, info["dt"], truncated))
+        observation = env.reset()[0] if truncated else reached
+    log = dict(
+        zip(
+            ("observation", "action", "reward", "next_observation", "dt", "truncated"),
+            zip(*rows, strict=True),
+            strict=True,
+        )
+    )
+    agent = FittedActorCritic(FittedActorCritic(well()).task, seed=0, updates=400).learn_from(log)
+    assert agent.num_timesteps == 8000 and missed(agent, scored_well) < 0.1
+    assert agent.learn_from(log).num_timesteps == 8000  # rows that it has count once
+    with pytest.raises(ValueError, match="vary too little"):
+        FittedActorCritic(well()).learn_from({**log, "action": np.array(log["observation"]) / 2})
+
+
+@pytest.mark.parametrize("make", [well, lambda: gym.make_vec("DoubleWell-v0", 4)], ids=["single", "vector"])
+def test_stopping_saving_and_continuing_changes_nothing(make, tmp_path):
+    whole = FittedActorCritic(make(), **QUICK).learn(900)
+    FittedActorCritic(make(), **QUICK).learn(600).save(tmp_path / "agent.npz")
+    continued = pickle.loads(pickle.dumps(load(tmp_path / "agent.npz", make()))).learn(300)
+    np.testing.assert_array_equal(flat(continued.parameters), flat(whole.parameters))
+    assert continued.notes == whole.notes and continued.num_timesteps == 900
+
+
+def test_a_stored_agent_predicts_as_it_did_and_learns_on():
+    agent, expected = load(SAMPLE, well()), json.loads(SAMPLE.with_name("expected.json").read_text())["fitted"]
+    np.testing.assert_allclose(agent.mean_action(expected["observations"]), expected["actions"], rtol=1e-9)
+    np.testing.assert_allclose(agent.value(expected["observations"]), expected["values"], rtol=1e-9)
+    assert agent.learn(100).num_timesteps == 600 and agent.failure is None
+
+
+class Late(gym.Wrapper):
+    def reset(self, **arguments):
+        self.waiting = [np.zeros(1)] * 5
+        return self.env.reset(**arguments)
+
+    def step(self, action):
+        self.waiting.append(action)
+        return self.env.step(self.waiting.pop(0))
+
+
+def test_a_delayed_action_is_noticed():
+    with pytest.warns(UserWarning, match="model is wrong: earlier steps predict"):
+        FittedActorCritic(Late(well()), **QUICK).learn(2500)
+
+
+def test_too_few_steps_are_a_failure_and_no_policy():
+    with pytest.warns(UserWarning, match="learnt nothing yet: no episode has reached the horizon"):
+        agent = FittedActorCritic("MeanVariance-v0", seed=0).learn(200)
+    assert agent.failure and agent.mean_action([0.0, 1.0]) == 0
+
+
+@pytest.mark.parametrize(
+    ("env", "settings", "message"),
+    [
+        (Task(dt=0.1, observation_size=13, action_size=1), {}, "at most 12 states.*--agent network"),
+        (Task(dt=0.1, observation_size=1, action_size=2, first_choice=0), {}, "continuous actions"),
+        ("DoubleWell-v0", {"width": 20_000}, "width must be from 1 to 256"),
+        ("DoubleWell-v0", {"replay_limit": 10**9}, "replay_limit must be"),
+        ("DoubleWell-v0", {"engine": "compiled"}, "Leave out engine"),
+    ],
+)
+def test_refusals(env, settings, message):
+    with pytest.raises(ValueError, match=message):
+        FittedActorCritic(env, **settings)
+
+
+def test_train_chooses_it_unless_a_setting_of_the_paper_is_given(itogym):
+    result = itogym("train DoubleWell-v0 --steps 500 --set updates=50 --out run --json").json
+    assert result["agent"] == "fitted" and itogym("train --resume run --steps 600 --json").json["steps"] == 600
+    assert itogym("train DoubleWell-v0 --steps 10 --set learning_rate=0.001 --json").json["agent"] == "online"

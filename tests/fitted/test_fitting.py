@@ -1,0 +1,124 @@
+"""The fitted diffusion against the coefficients that made the data."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+
+from ito_agents import Task
+from ito_agents.algorithms.fitted.coefficients import FittedModel
+from ito_agents.algorithms.fitted.dynamics import build_model
+from ito_agents.algorithms.fitted.fitting import fit_diffusion
+from ito_agents.algorithms.fitted.terms import Basis, Candidates, Scaling
+from ito_agents.core.transitions import Transitions
+
+DT = 0.02
+
+
+def transitions(state, action, reward, next_state, dt=DT, terminated=False):
+    ones, flags = np.ones(len(state)), np.zeros(len(state), dtype=bool) | terminated
+    return Transitions(
+        time=0 * ones, state=state, action=action, reward=reward, next_time=dt * ones, next_state=next_state,
+        dt=dt * ones, terminated=flags, ended=flags, valid=ones > 0,
+    )  # fmt: skip
+
+
+def well(seed, rows=20_000, dt=DT):
+    """dX = (X - X^3 + a) dt + sqrt(0.1 + a^2 / 4) dW, earning -X^2 - a^2."""
+    x, a, noise = np.random.default_rng(seed).standard_normal((3, rows, 1))
+    lengths = np.reshape(dt, (-1, 1))
+    reached = x + (x - x**3 + a) * lengths + np.sqrt((0.1 + a**2 / 4) * lengths) * noise
+    return transitions(x, a, -(x**2 + a**2)[:, 0] * dt, reached, dt)
+
+
+def model_of(rows, **task):
+    task = Task(dt=DT, observation_size=rows.state.shape[1], action_size=rows.action.shape[1], **task)
+    return FittedModel(task, fit_diffusion(task, rows), rows)
+
+
+@pytest.mark.parametrize("dt", [DT, np.random.default_rng(5).uniform(0.002, 0.04, 20_000)], ids=["even", "uneven"])
+def test_the_coefficients_are_found_within_their_errors(dt):
+    model, x, a = model_of(well(0, dt=dt)), np.array([[-1.5], [0.2], [1.0]]), np.array([[1.0], [0.0], [-2.0]])
+    for found, truth in ((model.drift(x, a), x - x**3 + a), (model.variance(x, a), 0.1 + a**2 / 4)):
+        assert (abs(found.value - truth) < 4 * found.error).all()
+        assert (abs(found.value + truth) > 4 * found.error).all()
+    np.testing.assert_allclose(model.reward_rate(x, a).value, -(x**2 + a**2)[:, 0], atol=1e-9)
+
+
+def test_the_intervals_cover():
+    scores = [
+        (each.value - 1.375) / each.error for each in (model_of(well(s, 3000)).drift([0.5], [1.0]) for s in range(30))
+    ]
+    assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.5
+
+
+@settings(max_examples=5, deadline=None, derandomize=True)
+@given(st.floats(-5, 5), st.floats(-1e3, 0), st.floats(-5, 5), st.floats(-5, 5))
+def test_units_and_origins_change_nothing(log_state, origin, log_action, log_reward):
+    rows, (state, action, reward) = well(1, 3000), 10.0 ** np.array([log_state, log_action, log_reward])
+    other = rows._replace(
+        state=(rows.state + origin) * state, next_state=(rows.next_state + origin) * state,
+        action=rows.action * action, reward=rows.reward * reward,
+    )  # fmt: skip
+    ours, theirs, at = model_of(rows), model_of(other), ([(0.7 + origin) * state], [-0.4 * action])
+    assert theirs.drift(*at).value / state == pytest.approx(ours.drift([0.7], [-0.4]).value, rel=1e-5)
+    assert theirs.reward_rate(*at).value / reward == pytest.approx(-0.65, rel=1e-6)
+
+
+def test_what_is_no_polynomial_is_approximated():
+    x, a = np.random.default_rng(0).uniform(-3, 3, (2, 5000, 1))
+    utility = -np.exp(-3 * x[:, 0])
+    model = model_of(transitions(x, a, utility * DT, x + (np.sin(2 * x) + a) * DT))
+    points = np.linspace(-2.5, 2.5, 11)[:, None]
+    np.testing.assert_allclose(model.drift(points, [1.0]).value, np.sin(2 * points) + 1, atol=0.03)
+    np.testing.assert_allclose(model.reward_rate(points, [1.0]).value, -np.exp(-3 * points[:, 0]), rtol=1e-6)
+
+
+def test_noise_that_a_price_puts_into_the_reward_is_taken_out():
+    holding, price, a, noise = np.random.default_rng(0).standard_normal((4, 5000))
+    state, change = np.column_stack([holding, price]), np.column_stack([a * DT, 10 * DT**0.5 * noise])
+    model = model_of(transitions(state, a[:, None], holding * change[:, 1] - 0.1 * a**2 * DT, state + change))
+    assert model.reward_rate([0.0, 0.0], [2.0]).value == pytest.approx(-0.4, abs=0.05)  # else the error would be near 2
+
+
+def test_the_simulated_step_has_the_covariance_and_the_jumps_of_the_data():
+    rng = np.random.default_rng(0)
+    x, a, noise = rng.standard_normal((40_000, 3)), rng.uniform(0.5, 2, (40_000, 1)), rng.standard_normal((40_000, 2))
+    jumps = (rng.random(40_000) < 0.02) - 0.02
+    change = np.column_stack([a[:, 0] * noise[:, 0], -0.6 * noise[:, 0] + 0.8 * noise[:, 1], -jumps / 0.14]) * DT**0.5
+    task = Task(dt=DT, observation_size=3, action_size=1, objective="episodic", horizon=1.0)
+    rows = transitions(x, a, np.zeros(40_000), x + change)
+    model = build_model(task, fit_diffusion(task, rows), rows)
+    move = model.dynamics.step(np.zeros(40_000), 0 * x, 0 * a + 1.5, model.draw_noise(rng, 40_000))
+    np.testing.assert_allclose(np.cov(move.shock.T) / DT, [[2.25, -0.9, 0], [-0.9, 1, 0], [0, 0, 1]], atol=0.15)
+    assert np.mean(move.shock[:, 2] < -3 * DT**0.5) == pytest.approx(0.02, abs=0.004)
+
+
+def test_exits_are_found_where_they_happen_and_pay_their_lump():
+    rng = np.random.default_rng(0)
+    x, a = rng.uniform(-1, 1, (2, 10_000, 1))
+    reached = x + DT**0.5 * rng.standard_normal(x.shape)
+    exits = reached[:, 0] > 1
+    task = Task(dt=DT, observation_size=1, action_size=1, objective="episodic")
+    fit = fit_diffusion(task, transitions(x, a, 5.0 * exits - DT, reached, terminated=exits))
+    at = fit.scaling.variables(np.array([[-1.0, 0], [0.7, 0], [1.0, 0], [1.3, 0]])).T
+    np.testing.assert_allclose(expit(fit.exit_odds.at(at)), [0, 0, 0.4, 1], atol=0.12)
+    np.testing.assert_allclose([fit.exit_reward.at(at), fit.reward.at(at)], [[5] * 4, [-1] * 4])
+
+
+def test_the_compiled_form_of_every_term_is_the_term():
+    inputs = np.random.default_rng(0).lognormal(size=(200, 2))
+    variables = Scaling.of(inputs).variables(inputs)
+    terms = Candidates.of(variables.T, range(2)).terms
+    assert any(len(term.bells) == 2 for term in terms) and any(term.used == {3} for term in terms)
+    expected = np.array([term.at(variables.T) for term in terms]).T
+    np.testing.assert_allclose(Basis.of(terms, 5).at(variables), expected, rtol=1e-9, atol=1e-12)
+
+
+def test_the_model_describes_and_draws_itself():
+    model = model_of(well(0, 5000))
+    assert "variance of state[0]" in model.summary() and "depends on action[0]\n" in model.summary()
+    assert [axes.get_xlabel() for axes in model.plot().axes][:3] == ["state[0]", "action[0]", "action[0]"]
+    with pytest.raises(ValueError, match="2 observations and 3 actions"):
+        model.drift(np.zeros((2, 1)), np.zeros((3, 1)))
