@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 from scipy.special import chdtrc
 
 from ito_agents.algorithms.fitted import networks
-from ito_agents.algorithms.fitted.dynamics import Model
+from ito_agents.algorithms.fitted.dynamics import Dynamics, Model
 from ito_agents.algorithms.fitted.fitting import inputs_of, precision
 from ito_agents.algorithms.fitted.regression import Regression
 from ito_agents.algorithms.fitted.simulation import Starts, action_values, mean_policy, simulate
@@ -38,7 +38,8 @@ def _bounded(values: np.ndarray) -> np.ndarray:
 
 def _by_episode(rows: Transitions) -> tuple[Transitions, np.ndarray]:
     """The rows in the order of their paths, though copies were interleaved; and which follow the row before them."""
-    path, waiting = np.empty(len(rows.time), dtype=int), {}
+    path = np.empty(len(rows.time), dtype=int)
+    waiting: dict[bytes, int] = {}
     before, after = (np.column_stack(pair) for pair in ((rows.time, rows.state), (rows.next_time, rows.next_state)))
     for index, (start, end, ended) in enumerate(zip(before, after, rows.ended.tolist(), strict=True)):
         path[index] = waiting.pop(start.tobytes(), index)
@@ -125,13 +126,13 @@ def gain_note(task: Task, model: Model, parameters: Parameters, rows: Transition
     """Whether the policy surely beats a constant action, given the errors of the fit and of the simulation."""
     act, starts, rng = mean_policy(task, parameters), Starts.of_episodes(rows), np.random.default_rng(0)
     own = simulate(task, model, act, parameters.multiplier, starts, 4 * _PATHS)
-    constants = (np.average(own.action, axis=(0, 1), weights=own.weight), networks.resting_action(task))
+    plain = (np.average(own.action, axis=(0, 1), weights=own.weight), networks.resting_action(task))
 
-    def totals(constant: np.ndarray | None, paths: int, dynamics: object = None) -> np.ndarray:
+    def totals(constant: np.ndarray | None, paths: int, dynamics: Dynamics | None = None) -> np.ndarray:
         policy = act if constant is None else lambda time, state: np.tile(constant, (len(state), 1))
-        return simulate(task, model, policy, parameters.multiplier, starts, paths, dynamics).total  # type: ignore[arg-type]
+        return simulate(task, model, policy, parameters.multiplier, starts, paths, dynamics).total
 
-    constants = tuple(np.clip(each, model.dynamics.action_low, model.dynamics.action_high) for each in constants)
+    constants = [np.clip(each, model.dynamics.action_low, model.dynamics.action_high) for each in plain]
     rival, theirs = max(((each, totals(each, 4 * _PATHS)) for each in constants), key=lambda pair: pair[1].mean())
     gain = np.mean(own.total - theirs)
     draws = [model.redrawn(rng) for _ in range(_DRAWS)]

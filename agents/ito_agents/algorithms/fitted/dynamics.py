@@ -59,7 +59,8 @@ class Dynamics(NamedTuple):
         if covariance.shape[-1] == size:
             return xp.sqrt(xp.maximum(covariance, 0) + self.least_variance) * (noise @ self.correlation_root.T)
         spread = xp.sqrt(xp.maximum(covariance[..., :size], 0) + self.least_variance)
-        root, entry, mixed = {}, size, []
+        root: dict[tuple[int, int], Array] = {}
+        entry, mixed = size, []
         for i in range(size):
             left = 1.0
             for j in range(i):
@@ -115,8 +116,12 @@ class Model(NamedTuple):
             error = vectors @ (np.sqrt(np.maximum(values, 0)) * rng.standard_normal(len(values)))
             return fitted._replace(coefficients=fitted.coefficients + error)
 
-        rewards = {name: moved(getattr(self.fit, name)) for name in ("reward", "final_reward", "exit_reward")}
-        fit = self.fit._replace(drift=[moved(each) for each in self.fit.drift], **rewards)
+        fit = self.fit._replace(
+            reward=moved(self.fit.reward),
+            final_reward=moved(self.fit.final_reward),
+            exit_reward=moved(self.fit.exit_reward),
+            drift=[moved(each) for each in self.fit.drift],
+        )
         return self.dynamics._replace(coefficients=_packed(fit, len(self.dynamics.coefficients))[1])
 
 

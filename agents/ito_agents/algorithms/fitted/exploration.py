@@ -38,7 +38,9 @@ def _ranges(task: Task) -> np.ndarray:
 def first_exploration(task: Task, parameters: Parameters) -> Exploration:
     """All over a bounded action's range. An unbounded one has no scale to go by, so it starts at 1."""
     ranges = _ranges(task)
-    middle = np.where(np.isfinite(ranges), np.nan_to_num(task.action_low) + ranges / 2, networks.resting_action(task))
+    middle = np.where(
+        np.isfinite(ranges), np.nan_to_num(np.array(task.action_low)) + ranges / 2, networks.resting_action(task)
+    )
     policy = {**parameters.policy, "frame": {**parameters.policy["frame"], "low": middle, "high": middle}}
     spread = np.where(np.isfinite(ranges), _FIRST_SHARE * ranges, 1.0)
     return Exploration(parameters._replace(policy=policy), spread, np.array(10 * task.dt))

@@ -142,7 +142,7 @@ def fit_diffusion(task: Task, rows: Transitions) -> Fit:
             products = shocks[i] * shocks[j] / rows.dt * is_noisy
             covariance[i, j] = search.fit(products, weights, "polynomial", _NOISE_CAUTION, may_vanish=True)
 
-    running = np.float64(~rows.terminated)  # on a last step, the reward holds a lump sum too
+    running = 1.0 - rows.terminated  # on a last step, the reward holds a lump sum too
     reward, reward_variance = _fit_reward(search, rows.reward, rows.dt, running) if running.any() else 2 * [constant(0)]
     lumps = rows.reward - reward.at(variables) * rows.dt
     is_noisy = [each.coefficients.any() for each in variances]

@@ -17,6 +17,7 @@ from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.coverage import linear_fit
 
 _POLICY_RATE, _CRITIC_RATE = 0.0025, 0.002
+QUICK_STATES = 4  # beyond this many, steps must be shorter, and a plan takes many more of them
 _SURVEY = 12  # iterations in which the critic alone learns, before a stage
 _RESTART = 0.4  # the chance that a path starts afresh after a window
 _FROM_THE_START = 0.3  # the share of fresh paths that begin where episodes do. The rest begin at recent states.
@@ -24,6 +25,10 @@ _LONGEST = 50  # windows: how long a reward can last, where nothing else limits 
 _DAMPING = 0.6  # of a correction of the critic, whose network moves meanwhile
 _SETTLED = 0.6  # the share of the stages after which the units stay put
 _LEAST_REACH = 0.05  # the least change of the constrained mean per unit of the multiplier that is believed
+_MANY_STATES = (
+    f"With more than {QUICK_STATES} states, planning may stop well short of the fitted model's optimum, and the agent "
+    "cannot tell by how much. Raise `updates` until the result stops improving."
+)
 _OUT_OF_REACH = (
     "The target is out of reach: on the fitted model the policy can hardly move the constrained mean. The agent limits "
     "its multiplier, so it meets the target only by luck. Learn for more steps, or expect less."
@@ -106,7 +111,7 @@ class Planner:
         self, task: Task, model: Model, parameters: Parameters, rows: Transitions, rng: np.random.Generator
     ) -> None:
         self._task, self._model, self._rng = task, model, rng
-        self.notes: tuple[str, ...] = ()
+        self.notes: tuple[str, ...] = (_MANY_STATES,) if task.state_size > QUICK_STATES else ()
         dynamics, multiplier = model.dynamics, float(parameters.multiplier)
         first, later = Starts.of_episodes(rows), slice(len(rows.time) // 2, None)
         recent = Visits(rows.time[later], rows.state[later], rows.action[later])
@@ -125,9 +130,10 @@ class Planner:
     def _draws(self, policy_rates: np.ndarray, critic_rates: np.ndarray) -> Draws:
         rng, shape = self._rng, (ITERATIONS, PATHS // 2)
         first, recent = self._first.draw(rng, *shape), self._recent.draw(rng, *shape)
-        # Adam moves all weights of a last layer at once, so a larger layer moves its output further.
-        width = len(self._plan.policy.params["net"]["output"]) - 1
-        gentleness = min(1, 32 / width) * min(1, 2 / math.sqrt(self._task.state_size))
+        # Adam moves all weights of a last layer at once, so a larger layer moves its output further. The critic must
+        # be gentler still: in many dimensions, the policy finds and chases whatever it gets wrong.
+        width, crowd = len(self._plan.policy.params["net"]["output"]) - 1, min(1, QUICK_STATES / self._task.state_size)
+        gentleness = min(1, 32 / width) * crowd
         is_first = rng.random(shape) < _FROM_THE_START
         return Draws(
             time=np.where(is_first, first.time, recent.time),
@@ -136,7 +142,7 @@ class Planner:
             noise=self._model.draw_noise(rng, ITERATIONS, WINDOW + 1, PATHS),
             witness=rng.integers(WINDOW, size=(ITERATIONS, PATHS)),
             policy_rate=policy_rates * gentleness,
-            critic_rate=critic_rates * gentleness,
+            critic_rate=critic_rates * gentleness * crowd,
             myopia=(policy_rates / _POLICY_RATE) ** 2,  # it leans on the critic, so it fades before the steps do
         )
 
@@ -194,7 +200,8 @@ class Planner:
             may_change = stage <= _SETTLED * stages
             self._adapt(seen, with_policy=may_change, with_critic=may_change, share=math.sqrt(rate[-1]))
             if self._task.target is not None and (stages - stage) % 6 == 0:
-                self.notes = () if self._meet_target(4096 if stage == stages else 256) else (_OUT_OF_REACH,)
+                is_in_reach = self._meet_target(4096 if stage == stages else 256)
+                self.notes += () if is_in_reach or stage < stages else (_OUT_OF_REACH,)
         return self.parameters
 
     @property

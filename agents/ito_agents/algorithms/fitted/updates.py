@@ -167,8 +167,7 @@ def _iteration(task: Task, dynamics: Dynamics, goal: Goal, plan: Plan, last: Any
         return (total := row[0] + (1 - 1 / WINDOW) * row[1] * later), total
 
     targets = values[:-1] + jax.lax.scan(backwards, jnp.zeros(PATHS), (errors, kept), reverse=True)[1]
-    whole = {"error": jnp.sum(alive[:-1] * errors, axis=0), "kept": alive[-1]}
-    alive = alive / jnp.exp(-task.discount_rate * (times - time))
+    discounted, alive = alive, alive / jnp.exp(-task.discount_rate * (times - time))
     position = locate(times[:-1], states[:-1])
     weights = alive[:-1] * emphasis(position) ** 2
 
@@ -180,9 +179,16 @@ def _iteration(task: Task, dynamics: Dynamics, goal: Goal, plan: Plan, last: Any
     critic_learner = plan.critic.moved(jax.grad(closeness)(critic["net"]), draws.critic_rate)
     surplus = jnp.sum(weights * errors) / (jnp.sum(weights) * dynamics.step_length)
     plan = Plan(policy_learner, critic_learner, plan.average_reward + 0.05 * goal.centres * jnp.nan_to_num(surplus))
-    chosen = (column[draws.witness, jnp.arange(PATHS)] for column in (position, targets, weights))
+    chosen = draws.witness, jnp.arange(PATHS)
     witnesses = Witnesses(
-        *chosen, first=position[0], last=locate(times[-1], states[-1]), first_weight=weights[0], **whole
+        position=position[chosen],
+        target=targets[chosen],
+        weight=weights[chosen],
+        first=position[0],
+        last=locate(times[-1], states[-1]),
+        error=jnp.sum(discounted[:-1] * errors, axis=0),
+        kept=discounted[-1],
+        first_weight=weights[0],
     )
     return plan, (times[-1, : PATHS // 2], states[-1, : PATHS // 2], alive[-1, : PATHS // 2]), witnesses
 
@@ -194,8 +200,9 @@ def improve(
     """`count` updates of the policy and the critic. Rows of the witnesses beyond it have no weight."""
 
     def iteration(index: Array, carry: Any) -> Any:
-        plan, last, seen = _iteration(task, dynamics, goal, *carry[:2], jax.tree.map(lambda leaf: leaf[index], draws))
-        return plan, last, jax.tree.map(lambda table, row: table.at[index].set(row), carry[2], seen)
+        plan, last, witnesses = carry
+        plan, last, seen = _iteration(task, dynamics, goal, plan, last, jax.tree.map(lambda leaf: leaf[index], draws))
+        return plan, last, jax.tree.map(lambda table, row: table.at[index].set(row), witnesses, seen)
 
     blank = jnp.zeros((ITERATIONS, PATHS))
     nowhere_seen = jnp.zeros((ITERATIONS, PATHS, len(plan.policy.params["frame"]["centre"])))
