@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from ito_lab.compare.suite import Suite, read_suite, suite_budgets
+from ito_lab.compare.suite import Suite, plan_suite, read_suite, suite_budgets
 from ito_lab.compare.suite_report import terminal_text, write_report
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "suite-v1"
@@ -89,3 +89,12 @@ def test_bad_requests_are_refused_before_any_run(options, message, itogym):
     refused = itogym(f"compare {options}")
     assert refused.code == 2 and message in refused.err
     assert not Path("runs").exists()
+
+
+def test_every_problem_has_tuned_baselines_and_ours_are_not_tuned():
+    pytest.importorskip("stable_baselines3")
+    plan = plan_suite(suite_budgets(None, {"KimOmberg": 50_000}), agents=["ppo", "sac"], seeds=range(1))
+    assert [run.arguments["labels"]["settings"] for run in plan.runs] == ["tuned"] * 22
+    assert all(run.arguments["settings"]["anneal_steps"] == run.arguments["steps"] for run in plan.runs)
+    [ours] = plan_suite(suite_budgets(None, {}), problems=["ErgodicLQ"], agents=["newton"], seeds=range(1)).runs
+    assert ours.arguments["settings"] == {}
