@@ -126,7 +126,10 @@ def gain_note(task: Task, model: Model, parameters: Parameters, rows: Transition
     """Whether the policy surely beats a constant action, given the errors of the fit and of the simulation."""
     act, starts, rng = mean_policy(task, parameters), Starts.of_episodes(rows), np.random.default_rng(0)
     own = simulate(task, model, act, parameters.multiplier, starts, 4 * _PATHS)
-    plain = (np.average(own.action, axis=(0, 1), weights=own.weight), networks.resting_action(task))
+    usual, rest = np.average(own.action, axis=(0, 1), weights=own.weight), networks.resting_action(task)
+    variance = np.average((own.action - usual) ** 2, axis=(0, 1), weights=own.weight)
+    # A policy that is all but constant cannot be asked to beat itself.
+    plain = [rest] if (variance < (_MATERIAL * (usual - rest)) ** 2).all() else [usual, rest]
 
     def totals(constant: np.ndarray | None, paths: int, dynamics: Dynamics | None = None) -> np.ndarray:
         policy = act if constant is None else lambda time, state: np.tile(constant, (len(state), 1))

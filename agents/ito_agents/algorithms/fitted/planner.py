@@ -55,9 +55,12 @@ def _blank(task: Task, parameters: Parameters, recent: Visits, dynamics: Dynamic
 
 
 def _tilt(task: Task, dynamics: Dynamics, recent: Visits, size: int) -> np.ndarray:
-    """The slope in the state of the logarithm of a reward that was fitted as an exponential, padded to `size`."""
+    """The slope in the state of the logarithm of a reward that was fitted as an exponential, padded to `size`.
+
+    Without a horizon it is zero. There the exponential can outgrow the discount, and the critic's errors with it.
+    """
     signs, tilt = Outputs(*dynamics.signs), np.zeros(size)
-    if task.target is None and task.objective != "ergodic" and (signs.reward or signs.final_reward):
+    if task.target is None and task.horizon is not None and (signs.reward or signs.final_reward):
         outputs = dynamics.coefficients_at(*recent)[2]
         logs = np.log(np.abs(outputs.reward if signs.reward else outputs.final_reward) + 1e-300)
         tilt[: task.state_size] = linear_fit(np.hstack([recent.state, recent.action]), logs[:, None])[1][
