@@ -8,6 +8,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from ito_envs import DiffusionVectorEnv
 from ito_lab.baselines.adapter import VecEnvAdapter, same_step_copies
+from ito_lab.problems import open_problem
 
 SHORT_LQ = {"dt": 0.1, "truncate_after": 0.5}
 
@@ -39,7 +40,7 @@ def transitions(env, seed, steps=45):
     ],
 )
 def test_transitions_are_those_of_dummy_vec_env(env_id, arguments, copies, terminates, truncates):
-    ours = transitions(VecEnvAdapter(same_step_copies(env_id, arguments, copies)), seed=3)
+    ours = transitions(VecEnvAdapter(same_step_copies(open_problem(env_id, arguments), copies)), seed=3)
     theirs = transitions(DummyVecEnv([lambda: gym.make(env_id, **arguments)] * copies), seed=3)
     for name in theirs:
         np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-6, atol=1e-12, err_msg=name)
@@ -48,12 +49,14 @@ def test_transitions_are_those_of_dummy_vec_env(env_id, arguments, copies, termi
 
 
 def test_another_seed_gives_other_transitions():
-    first, second = (transitions(VecEnvAdapter(same_step_copies("ErgodicLQ-v0", SHORT_LQ, 1)), seed) for seed in (3, 4))
+    first, second = (
+        transitions(VecEnvAdapter(same_step_copies(open_problem("ErgodicLQ-v0", SHORT_LQ), 1)), seed) for seed in (3, 4)
+    )
     assert not np.allclose(first["observations"], second["observations"])
 
 
 def test_our_environments_are_stepped_natively():
-    assert isinstance(same_step_copies("MeanVariance-v0", {}, 4).unwrapped, DiffusionVectorEnv)
+    assert isinstance(same_step_copies(open_problem("MeanVariance-v0", {}), 4).unwrapped, DiffusionVectorEnv)
 
 
 def test_filler_steps_are_refused():

@@ -136,4 +136,6 @@ def test_bad_requests_are_refused_before_any_run(options, message, tmp_path, cap
 def test_without_the_extra_the_error_says_what_to_install(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     assert main(["compare", LQ, "--agents", "paper,ppo", "--out", str(tmp_path / "study")]) == 2
-    assert re.search(r'\[sb3\] extra.* pip install "stable-baselines3[^" ]*"$', capsys.readouterr().err)
+    assert re.search(
+        r'\[sb3\] extra.* pip install "stable-baselines3[^" ]*" "tensorboardx[^" ]*"$', capsys.readouterr().err
+    )
