@@ -166,8 +166,8 @@ def _time_scale(task: Task, states: np.ndarray, drift: np.ndarray, variance: np.
     return float(np.clip(1 / (speed.max() + 1e-300), task.dt, len(states) * task.dt))
 
 
-def build_model(task: Task, fit: Fit, rows: Transitions, room: int = _FEWEST_TERMS) -> Model:
-    """`rows` are those of the fit. `room` is the least number of terms to leave room for."""
+def build_model(task: Task, fit: Fit, rows: Transitions) -> Model:
+    """`rows` are those of the fit."""
     size = task.state_size
     variables = fit.scaling.variables(inputs_of(task, rows.time, rows.state, rows.action)).T
     drift = np.column_stack([each.at(variables) for each in fit.drift])
@@ -192,7 +192,7 @@ def build_model(task: Task, fit: Fit, rows: Transitions, room: int = _FEWEST_TER
     states = np.vstack([rows.state, rows.next_state])
     state_low, state_high = _trusted(states, least[:size], *walls_of(rows.next_state))
     action_low, action_high = _trusted(rows.action, least[-task.action_size :], task.action_low, task.action_high)
-    basis, coefficients = _packed(fit, room)
+    basis, coefficients = _packed(fit, _FEWEST_TERMS)
     dynamics = Dynamics(
         scaling=fit.scaling,
         basis=basis,

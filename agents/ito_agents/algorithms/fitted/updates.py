@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from ito_agents.algorithms.fitted import networks
 from ito_agents.algorithms.fitted.dynamics import Dynamics, Move, Outputs
@@ -18,7 +17,6 @@ PATHS = 64  # in mirrored pairs
 ITERATIONS = 25  # at most, in one call
 _GLANCE = 4  # steps
 _CRITIC_STRIDE = 3  # the critic learns at every third step of a window
-_ADAM = optax.scale_by_adam(0.8, 0.97, eps=1e-12)
 
 
 class Learner(NamedTuple):
@@ -30,16 +28,20 @@ class Learner(NamedTuple):
 
     @staticmethod
     def of(params: Tree) -> "Learner":
+        import optax  # slow to import, and a program with another agent may never need it
+
         zeros = jax.tree.map(lambda leaf: 0 * leaf, params["net"])
         return Learner(params, optax.ScaleByAdamState(namespace(zeros["output"]).zeros((), "int32"), zeros, zeros), 0.0)
 
     def moved(self, uphill: Tree, rate: Array, unitless: Tree | None = None) -> "Learner":
         """A step along `uphill`, in units of its usual length and cut at three of those, plus `unitless`."""
+        import optax
+
         size = optax.tree.norm(uphill)
         size, uphill = jnp.nan_to_num(size, posinf=0), jax.tree.map(lambda x: jnp.where(size < jnp.inf, x, 0), uphill)
         usual = jnp.where(self.gradient_size > 0, self.gradient_size, size)
         direction = optax.tree.scale(1 / (jnp.maximum(usual, size / 3) + 1e-30), uphill)
-        steps, moments = _ADAM.update(
+        steps, moments = optax.scale_by_adam(0.8, 0.97, eps=1e-12).update(
             direction if unitless is None else optax.tree.add(direction, unitless), self.moments
         )
         net = optax.tree.add_scale(self.params["net"], rate, steps)
