@@ -1,6 +1,7 @@
-"""Gymnasium wrappers for continuous time. `ito_wrappers.vector` has the same four for vector environments."""
+"""Gymnasium wrappers for continuous time. `ito_wrappers.vector` has all but `IrregularSteps` for vector ones."""
 
 from ito_wrappers import vector
+from ito_wrappers.irregular import IrregularSteps
 from ito_wrappers.single import BoundedAction, ContinuousTime, LagrangeMultiplier, RecordTimeAverage
 
-__all__ = ["BoundedAction", "ContinuousTime", "LagrangeMultiplier", "RecordTimeAverage", "vector"]
+__all__ = ["BoundedAction", "ContinuousTime", "IrregularSteps", "LagrangeMultiplier", "RecordTimeAverage", "vector"]
