@@ -203,6 +203,7 @@ class MeanVarianceEnv(DiffusionEnv):
 
     @property
     def multiplier(self) -> float:
+        """The Lagrange multiplier `w` that pays the last step's reward."""
         return self.simulator.params["multiplier"]
 
 

@@ -37,6 +37,15 @@ class VectorRuleWrapper(VectorWrapper):
         self._ended_by_rule = np.zeros(self.num_envs, dtype=bool)  # of those, the ones that the environment thinks run
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, Info]:
+        """Start episodes.
+
+        Args:
+            seed: passed on to the wrapped environment.
+            options: passed on too. `"reset_mask"`, a boolean per copy, picks the copies to restart.
+
+        Returns:
+            An observation per copy, and the info.
+        """
         options = None if options is None else dict(options)  # Gymnasium pops the mask from the dict that it gets
         starting = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs)), dtype=bool)
         options = self._rule.reset_options(options, resets_all=bool(starting.all()))
@@ -49,6 +58,7 @@ class VectorRuleWrapper(VectorWrapper):
         return self._rule.observe(observations), dict(info)
 
     def step(self, actions: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray, Info]:
+        """Take `actions`, one per copy. Returns Gymnasium's observations, rewards, terminated, truncated and info."""
         if self._mode is AutoresetMode.DISABLED and self._ended_by_rule.any():
             raise ValueError(
                 f"Copies {np.flatnonzero(self._ended_by_rule)} have reached the horizon and autoreset is off. "

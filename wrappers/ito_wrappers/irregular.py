@@ -41,11 +41,21 @@ class IrregularSteps(gym.Wrapper, RecordConstructorArgs):
         self._rng = np.random.default_rng()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Start an episode.
+
+        Args:
+            seed: Seeds the environment, and the lengths of the steps.
+            options: Passed on to the environment.
+
+        Returns:
+            The first observation and the info.
+        """
         if seed is not None:  # a stream of its own, so that the environment draws what it would without the wrapper
             self._rng = np.random.default_rng([seed, 1])
         return self.env.reset(seed=seed, options=options)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Hold `action`. Returns the last observation, the summed reward, terminated, truncated and the info."""
         total = length = 0.0
         for _ in range(self._rng.integers(self._shortest, self._longest, endpoint=True)):
             observation, reward, terminated, truncated, info = self.env.step(action)

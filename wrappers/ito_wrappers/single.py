@@ -35,12 +35,22 @@ class _RuleWrapper(gym.Wrapper, RecordConstructorArgs):
         self._is_running = False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Start an episode.
+
+        Args:
+            seed: passed on to the wrapped environment.
+            options: passed on too.
+
+        Returns:
+            The first observation and the info.
+        """
         observation, info = self.env.reset(seed=seed, options=self._rule.reset_options(options, resets_all=True))
         self._rule.begin(_THE_ONLY_COPY)
         self._is_running = True
         return self._rule.observe(observation), dict(info)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Take `action`. Returns Gymnasium's observation, reward, terminated, truncated and info."""
         if not self._is_running:
             raise gym.error.ResetNeeded("The episode has ended or has not begun. Call reset() before step().")
         observation, reward, terminated, truncated, info = self.env.step(self._rule.act(action, _THE_ONLY_COPY))
@@ -62,6 +72,7 @@ class ContinuousTime(_RuleWrapper):
     """Give any environment the metadata that a continuous-time agent reads.
 
     Args:
+        env: the environment to wrap.
         dt: the length of a step. By default the environment's own `dt` or `tau`. A step whose `info["dt"]` gives
             another length has that one.
         reward_is_rate: whether the environment pays per unit of time. If so, each reward is multiplied by the length
@@ -108,7 +119,10 @@ class ContinuousTime(_RuleWrapper):
 class BoundedAction(_RuleWrapper):
     """Map float32 actions in [-1, 1] linearly onto [low, high], and clip those beyond.
 
-    `low` and `high` are numbers or arrays, and default to the environment's own bounds.
+    Args:
+        env: an environment with continuous actions.
+        low: the action that -1 stands for, as a number or an array. By default the environment's own lower bound.
+        high: the action that 1 stands for. By default the environment's own upper bound.
     """
 
     def __init__(self, env: gym.Env, low: ArrayLike | None = None, high: ArrayLike | None = None) -> None:
@@ -122,8 +136,11 @@ class LagrangeMultiplier(MultiplierAttributes, _RuleWrapper):
     An episode's last step has the unshifted wealth in `info["terminal_wealth"]`.
 
     Args:
+        env: an environment whose metadata has a constraint.
         multiplier: the first w. By default the target.
+        step_size: how far an update moves w, for each unit by which the mean misses the target.
         episodes_per_update: how many terminated episodes are averaged. Truncated ones do not count.
+        decay: how fast the updates shrink. At 0 they keep their size.
         frozen: keep w as it is, as when evaluating.
     """
 
@@ -153,7 +170,9 @@ class LagrangeMultiplier(MultiplierAttributes, _RuleWrapper):
 class RecordTimeAverage(AverageAttributes, _RuleWrapper):
     """Report reward per unit of time: the episode's so far in `info["time_average"]`, all steps' in `.time_average`.
 
-    Rewards are taken as amounts per step. A step lasts `info["dt"]`, or else `dt`, which defaults to the environment's.
+    Args:
+        env: the environment to wrap. Its rewards are taken as amounts per step.
+        dt: the length of a step that reports no `info["dt"]`. By default the environment's own.
     """
 
     _rule: Average

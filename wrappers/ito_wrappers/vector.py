@@ -15,7 +15,20 @@ __all__ = ["BoundedAction", "ContinuousTime", "LagrangeMultiplier", "RecordTimeA
 
 
 class ContinuousTime(VectorRuleWrapper):
-    """`ito_wrappers.ContinuousTime` with a clock for each copy. A horizon needs an `env` that honours `reset_mask`."""
+    """`ito_wrappers.ContinuousTime` with a clock for each copy.
+
+    Args:
+        env: the vector environment to wrap. With a horizon, it must honour `reset(options={"reset_mask": ...})`.
+        dt: the length of a step that reports no `info["dt"]`. By default the environment's own `dt` or `tau`.
+        reward_is_rate: whether the environment pays per unit of time, so that rewards are multiplied by `dt`.
+        horizon: the time at which episodes terminate, or None for a continuing task.
+        discount_rate: per unit of time.
+        objective: "episodic" with a horizon, else "discounted" with a discount rate, else "ergodic". Checked if given.
+        temperature: the weight of the entropy bonus, which the agent adds.
+        time_index: where the observation already holds time. If None, a horizon puts time first.
+        constraint: `{"target": z, "state_index": i}`, with `i` counted in one copy's own observation.
+        task: "mean-variance" or "linear-quadratic", to pick an agent's defaults.
+    """
 
     def __init__(
         self,
@@ -47,7 +60,13 @@ class ContinuousTime(VectorRuleWrapper):
 
 
 class BoundedAction(VectorRuleWrapper):
-    """`ito_wrappers.BoundedAction` for every copy. `low` and `high` describe one copy's action."""
+    """`ito_wrappers.BoundedAction` for every copy. `low` and `high` describe one copy's action.
+
+    Args:
+        env: a vector environment with continuous actions.
+        low: the action that -1 stands for, as a number or an array. By default the environment's own lower bound.
+        high: the action that 1 stands for. By default the environment's own upper bound.
+    """
 
     def __init__(self, env: VectorEnv, low: ArrayLike | None = None, high: ArrayLike | None = None) -> None:
         super().__init__(env, Bounds, low=low, high=high)
@@ -58,6 +77,14 @@ class LagrangeMultiplier(MultiplierAttributes, VectorRuleWrapper):
 
     An episode keeps the multiplier that it began with, in its observations and in its reward.
     Episodes that end on the same step go into one update, even if they are more than `episodes_per_update`.
+
+    Args:
+        env: a vector environment whose metadata has a constraint.
+        multiplier: the first w. By default the target.
+        step_size: how far an update moves w, for each unit by which the mean misses the target.
+        episodes_per_update: how many terminated episodes are averaged, at least.
+        decay: the n-th update is multiplied by `n^-decay`.
+        frozen: keep w as it is, as when evaluating.
     """
 
     _rule: Multiplier
@@ -84,7 +111,12 @@ class LagrangeMultiplier(MultiplierAttributes, VectorRuleWrapper):
 
 
 class RecordTimeAverage(AverageAttributes, VectorRuleWrapper):
-    """`ito_wrappers.RecordTimeAverage` for every copy. An autoreset's filler step takes no time."""
+    """`ito_wrappers.RecordTimeAverage` for every copy. An autoreset's filler step takes no time.
+
+    Args:
+        env: the vector environment to wrap. Its rewards are taken as amounts per step.
+        dt: the length of a step that reports no `info["dt"]`. By default the environment's own.
+    """
 
     _rule: Average
 

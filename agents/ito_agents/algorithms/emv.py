@@ -105,13 +105,17 @@ class EMVSettings(StepSettings):
 class EMV(Agent):
     """Wang and Zhou's algorithm for one risky asset, with the settings of the paper's Table 1.
 
-    It cannot learn the sign of the Sharpe ratio. That is `sign`, or by default the sign of the mean return
-    (gain over amount held) in its own training data.
-
     Args:
-        env: An environment in any form that `Agent` takes, or a `Task`.
-        **settings: `seed`, `engine`, `verbose`, `tensorboard_log` and `temperature`, as for `Agent`; `sign`,
-            `learning_rate`, `batch_size`, and those of the schedule and the multiplier in docs/agents.md.
+        env: A mean-variance task with one asset, in any form that `Agent` takes.
+        sign: The sign of the Sharpe ratio, 1 or -1, which this algorithm cannot learn. By default it is the sign of the
+            mean return (gain over amount held) in the training data.
+        learning_rate: The step size. The default is 0.0005.
+        batch_size: The episodes in one update. The default is 128.
+        schedule, decay_exponent, decay_after: How the step size shrinks. By default it is multiplied by
+            `max(1, batches / decay_after)^-decay_exponent`, with `decay_after=1` and `decay_exponent=0.51`. `schedule`
+            may also be "log", "constant", or a function.
+        multiplier_learning_rate: The step size of the Lagrange multiplier. The default is 0.05.
+        multiplier_every: The batches between its updates. The default is 10.
     """
 
     _objectives = ("episodic",)

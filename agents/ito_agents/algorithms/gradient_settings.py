@@ -1,8 +1,9 @@
 """The settings of the paper's three agents: their defaults, and the rule that they describe."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -61,6 +62,36 @@ class GradientSettings(StepSettings):
     critic_learning_rate: NonNegative | None = None
     policy_learning_rate: NonNegative | None = None
     average_reward_learning_rate: NonNegative | None = None
+
+
+_Class = TypeVar("_Class", bound=type)
+_SETTINGS_HELP = """
+    policy: "mean-variance", "mean-variance-moments", "affine", "network", or a family of your own. Options go in a
+        dict, as in `{"name": "network", "hidden": [64, 64]}`.
+    critic: "mean-variance", "quadratic", "network", or a family of your own.
+    scale_networks: Whether networks learn in units that are measured from their data. The default is True.
+    optimizer: "sgd", "adam", "rmsprop", or an optax optimiser, which brings its own step size.
+    learning_rate: The step size of all parts.
+    critic_learning_rate, policy_learning_rate, average_reward_learning_rate: The step size of one part.
+    schedule: How the step sizes shrink: "power", "log", "constant", or a function of the number of updates.
+    decay_after, decay_exponent: "power" is `max(1, clock / decay_after)^-decay_exponent`. The clock counts batches,
+        or time where an online task has no horizon.
+    multiplier_learning_rate: Under a constraint, the step size of the Lagrange multiplier.
+    multiplier_every: The batches between its updates.
+    regularizer: The form of the bonus for exploring: "entropy", "sampled", "none", or a function.
+    critic_method: "orthogonality", "quadratic-identity", "quadratic-gram", or offline "martingale-loss".
+    critic_test: What weighs a step's error in the critic's update: "gradient", "trace", or a function.
+    policy_outer_test: The weight of a step in the policy's update: "one", "discount", or a function.
+    policy_inner_test: What is added to a step's score in that update: "zero", "trace", or a function.
+    trace_decay: The share of a trace that is left after one unit of time. The default is 0.5.
+    baseline: What is taken from a step's error in the policy's update: None, "critic", or a function.
+"""
+
+
+def lists_settings(agent: _Class) -> _Class:
+    """Continue the `Args` that end a class's docstring with the `GradientSettings`, so that `help` shows them."""
+    agent.__doc__ = inspect.cleandoc(agent.__doc__ or "") + _SETTINGS_HELP
+    return agent
 
 
 def _step_defaults(task: Task, online: bool, copies: int, families: set[str | None]) -> dict[str, Any]:

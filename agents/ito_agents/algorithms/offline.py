@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ito_agents.algorithms.gradient_agent import GradientAgent
-from ito_agents.algorithms.gradient_settings import GradientSettings, default_settings
+from ito_agents.algorithms.gradient_settings import GradientSettings, default_settings, lists_settings
 from ito_agents.base.settings import Count
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters
@@ -35,15 +35,17 @@ class OfflineSettings(GradientSettings):
     episode_steps: Count | None = None
 
 
+@lists_settings
 class OfflineActorCritic(GradientAgent):
     """The paper's Algorithm 1; with the mean-variance families and a constraint, Algorithm 4.
 
-    It plays `batch_size` episodes under fixed parameters, then takes one step along the mean of their updates.
+    It plays `batch_size` episodes under fixed parameters, then takes one step along the mean of their updates. The
+    defaults of its settings depend on the task, and are the paper's on the paper's tasks.
 
     Args:
-        env: An environment in any form that `Agent` takes, or a `Task`.
-        **settings: `seed`, `engine`, `verbose`, `tensorboard_log` and `temperature`, as for `Agent`; the families
-            `policy` and `critic`; `optimizer`, `learning_rate`, `batch_size` and the others that docs/agents.md lists.
+        env: An episodic or discounted task, in any form that `Agent` takes.
+        batch_size: The episodes in one update.
+        episode_steps: The step at which episodes are cut, if not at their end.
     """
 
     _objectives = ("episodic", "discounted")

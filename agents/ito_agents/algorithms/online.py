@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ito_agents.algorithms.gradient_agent import GradientAgent
-from ito_agents.algorithms.gradient_settings import GradientSettings, default_settings
+from ito_agents.algorithms.gradient_settings import GradientSettings, default_settings, lists_settings
 from ito_agents.base.agent import in_float64
 from ito_agents.core.checks import check_count, check_number, check_rows
 from ito_agents.core.task import ergodic_termination
@@ -139,29 +139,29 @@ class _StepwiseAgent(GradientAgent):
         self._driven_steps, self._overtime = (0, 0.0) if ended else (self._driven_steps + 1, overtime)
 
 
+@lists_settings
 class OnlineActorCritic(_StepwiseAgent):
     """The paper's Algorithm 2; with the mean-variance families and a constraint, Algorithm 5.
 
-    On a vector environment each update is the mean over the copies.
+    It updates at every step, along the mean over the copies of a vector environment. The defaults of its settings
+    depend on the task, and are the paper's on the paper's tasks.
 
     Args:
-        env: An environment in any form that `Agent` takes, or a `Task`.
-        **settings: `seed`, `engine`, `verbose`, `tensorboard_log` and `temperature`, as for `Agent`; the families
-            `policy` and `critic`; `optimizer`, `learning_rate` and the others that docs/agents.md lists.
+        env: An episodic or discounted task, in any form that `Agent` takes.
     """
 
     _objectives = ("episodic", "discounted")
 
 
+@lists_settings
 class ErgodicActorCritic(_StepwiseAgent):
-    """The paper's Algorithm 3, which also learns the average reward V.
+    """The paper's Algorithm 3, which maximises the long-run average reward and also learns that average.
 
-    On a vector environment each update is the mean over the copies.
+    It updates at every step, along the mean over the copies of a vector environment. The defaults of its settings
+    depend on the task, and are the paper's on the paper's tasks.
 
     Args:
-        env: An environment in any form that `Agent` takes, or a `Task`.
-        **settings: `seed`, `engine`, `verbose`, `tensorboard_log` and `temperature`, as for `Agent`; the families
-            `policy` and `critic`; `optimizer`, `learning_rate` and the others that docs/agents.md lists.
+        env: An ergodic task, in any form that `Agent` takes.
     """
 
     _objectives = ("ergodic",)

@@ -29,17 +29,12 @@ __all__ = ["Agent", "in_float64"]
 
 
 class Agent(Predictor, ABC):
-    """The face of every agent.
+    """The base class of every agent, with the methods that all share. Build one of its subclasses.
 
-    Args:
-        env: A Gymnasium `Env` or `VectorEnv`, an id, or a `VecEnv` of Stable-Baselines3. A `Task` gives an agent
-            without an environment.
-        seed: A whole number. None draws one, which `agent.seed` shows.
-        engine: "compiled", "gym", or "auto" for the compiled one wherever the environment allows it.
-        verbose: 1 prints reports while learning, and 0 does not.
-        tensorboard_log: A folder in which to write the reports for TensorBoard.
-        **settings: The agent's own, which `agent.settings` lists. All take `temperature`, the weight of the entropy
-            bonus, which is otherwise the environment's.
+    Attributes:
+        task: The problem as the agent sees it, a `Task`.
+        settings: The settings in force, defaults included.
+        seed: The seed of all the agent's randomness.
     """
 
     _objectives: ClassVar[tuple[str, ...]]
@@ -58,6 +53,19 @@ class Agent(Predictor, ABC):
         tensorboard_log: str | os.PathLike[str] | None = None,
         **settings: Any,
     ) -> None:
+        """Build an untrained agent.
+
+        Args:
+            env: A Gymnasium `Env` or `VectorEnv`, an id, or a `VecEnv` of Stable-Baselines3. A `Task` gives an agent
+                without an environment.
+            seed: A whole number. None draws one, which `agent.seed` shows.
+            engine: "compiled", "gym", or "auto" for the compiled one wherever the environment allows it.
+            verbose: 1 prints reports while learning, and 0 does not.
+            tensorboard_log: A folder in which to write the reports for TensorBoard.
+            temperature: The weight of the entropy bonus. By default it is the environment's.
+            initial_multiplier: Under a constraint, the first Lagrange multiplier. By default it is the target.
+            **settings: The agent's own keywords, which its class describes. `agent.settings` shows their values.
+        """
         env, name = as_gymnasium(env), type(self).__name__
         self.task = at_temperature(env if isinstance(env, Task) else read_task(env), settings.get("temperature"))
         check_objective(name, self.task, self._objectives)
@@ -108,7 +116,7 @@ class Agent(Predictor, ABC):
 
     @classmethod
     def takes_logs(cls) -> bool:
-        """Whether `learn_from` works for this kind of agent."""
+        """Returns whether `learn_from` works for this kind of agent."""
         return cls._learn_from is not Agent._learn_from or cls.learn_from is not Agent.learn_from
 
     @property
@@ -169,7 +177,7 @@ class Agent(Predictor, ABC):
             raise
 
     def get_env(self) -> Any:
-        """The environment, as a `VecEnv` if it was given as one, or None."""
+        """Returns the environment, as a `VecEnv` if it was given as one, or None."""
         return self.env.vec_env if isinstance(self.env, FromVecEnv) else self.env
 
     @in_float64

@@ -36,7 +36,7 @@ class Gaussian(NamedTuple):
         return deviation if self.coupling is None else deviation + self.coupling @ deviation
 
     def mixing(self) -> Array:
-        """The inverse of I + coupling. Its series ends, so it needs no solver, which would stall a compiled loop."""
+        """Returns the inverse of I + coupling, by its finite series. A solver would stall a compiled loop."""
         size = len(self.mean)
         if self.coupling is None:
             return jnp.eye(size)

@@ -127,20 +127,28 @@ class Task:
         return self.target_index - (self.time_index is not None and self.time_index < self.target_index)
 
     def split(self, observations: Array, elapsed: Array) -> tuple[Array, Array]:
-        """Part observations `(..., observation_size)` into time and state. Without a clock, time is `elapsed`."""
+        """Part observations into the time and the state.
+
+        Args:
+            observations: Of shape `(..., observation_size)`.
+            elapsed: The time to report if the observation holds none.
+
+        Returns:
+            The time `(...)` and the state `(..., state_size)`.
+        """
         if self.time_index is None:
             return elapsed, observations
         others = [index for index in range(self.observation_size) if index != self.time_index]
         return observations[..., self.time_index], observations[..., np.array(others, dtype=int)]
 
     def clip(self, actions: Array) -> Array:
-        """The actions that are carried out. Agents learn from the ones they drew."""
+        """Returns `actions` as they are carried out, within the bounds. Agents learn from the ones they drew."""
         if self.is_discrete or not np.isfinite(np.array([self.action_low, self.action_high])).any():
             return actions
         return actions.clip(np.array(self.action_low), np.array(self.action_high))
 
     def for_env(self, actions: np.ndarray) -> np.ndarray:
-        """Turn rows of drawn actions into members of the action space."""
+        """Returns a member of the action space for each row of drawn `actions`."""
         if self.is_discrete:
             return actions.argmax(axis=-1) + self.first_choice
         return self.clip(actions).astype(self.action_dtype).reshape(len(actions), *self.action_shape or ())

@@ -13,10 +13,15 @@ Env = TypeVar("Env", bound=DiffusionEnv)
 
 @dataclass(frozen=True, eq=False)
 class AffinePolicy:
-    """action ~ Normal(slope @ state + intercept, covariance). A covariance of zero is the mean action.
+    """A policy whose action is drawn from `Normal(slope @ state + intercept, covariance)`.
 
-    The shapes are `(m, n)`, `(m,)` and `(m, m)`; axes of length one may be left out. With a horizon, each may
-    have a leading axis with one entry per step.
+    There are `n` states and `m` actions, and axes of length one may be left out. With a horizon, each array may have a
+    leading axis with one entry per step.
+
+    Args:
+        slope: how the mean action changes with the state, `(m, n)`.
+        intercept: the mean action at the state zero, `(m,)`.
+        covariance: the action's, `(m, m)`. At zero the policy takes its mean action.
     """
 
     slope: Any
@@ -24,10 +29,20 @@ class AffinePolicy:
     covariance: Any = 0.0
 
     def mean_action(self) -> "AffinePolicy":
+        """Returns the same policy without its exploration."""
         return AffinePolicy(self.slope, self.intercept)
 
     def per_step(self, steps: int, states: int, actions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The three arrays in full, each with a leading axis of length `steps`."""
+        """Write the policy out for every step.
+
+        Args:
+            steps: the number of steps.
+            states: the number of state variables, `n`.
+            actions: the number of actions, `m`.
+
+        Returns:
+            The slope, intercept and covariance in their full shapes, each with a leading axis of length `steps`.
+        """
 
         def full(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
             array = checks.array(name, value, 3)

@@ -61,7 +61,18 @@ def quadratic_problem(env: Any, continuous: bool = False) -> QuadraticProblem:
 
 
 def linear_quadratic_value(env: Any, policy: AffinePolicy, *, continuous: bool = False) -> AverageReward:
-    """The exact average reward on the time grid, or with `continuous` in its limit."""
+    """Compute a policy's long-run average reward exactly.
+
+    Args:
+        env: an `ErgodicLQ-v0`. Its bound on actions is ignored.
+        policy: an `AffinePolicy`.
+        continuous: whether to take the limit of small `dt`, in place of the environment's own time grid.
+
+    Returns:
+        A record of the `average_reward` without the entropy bonus, the policy's `entropy`, and the critic
+        `x' Q x / 2 + l' x` as `critic_quadratic` and `critic_linear`. If the policy is unstable, the reward is minus
+        infinity and the critic is None.
+    """
     problem = quadratic_problem(env, continuous)
     slope, intercept, covariance = (part[0] for part in policy.per_step(1, problem.states, problem.actions))
     solved = problem.evaluate(np.column_stack([slope, intercept]))
@@ -73,7 +84,17 @@ def linear_quadratic_value(env: Any, policy: AffinePolicy, *, continuous: bool =
 
 
 def linear_quadratic_optimum(env: Any, *, continuous: bool = False) -> LinearQuadraticOptimum:
-    """Solve the Riccati equation by policy iteration, on the time grid or with `continuous` in its limit."""
+    """Find the best policy, by solving the Riccati equation with policy iteration.
+
+    Args:
+        env: an `ErgodicLQ-v0`. Its bound on actions is ignored.
+        continuous: whether to take the limit of small `dt`, in place of the environment's own time grid.
+
+    Returns:
+        A record of the best exploring `policy`, the `average_reward` of its mean action, and the
+        `exploring_average_reward`. It also holds the critic, as `critic_quadratic` and `critic_linear`, and
+        `action_curvature`, the second derivative of the gain from an action.
+    """
     problem = quadratic_problem(env, continuous)
     temperature = single_env(env, ErgodicLQEnv).metadata["regularizer"]["temperature"]
     gain, critic, average_reward = problem.stationary_optimum()

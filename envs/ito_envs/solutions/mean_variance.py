@@ -75,7 +75,16 @@ def _steps_and_start(env: MeanVarianceEnv) -> tuple[int, float]:
 
 
 def mean_variance_value(env: Any, policy: AffinePolicy) -> TerminalWealth:
-    """The exact mean and variance of terminal wealth, by their recursion over the steps."""
+    """Compute the mean and variance of terminal wealth exactly, by their recursion over the steps.
+
+    Args:
+        env: a `MeanVariance-v0` with a simulated market. Its bound on actions is ignored.
+        policy: an `AffinePolicy`, whose state is the wealth.
+
+    Returns:
+        A record of the `mean`, the `variance`, the Sharpe ratio `sharpe`, and the policy's `entropy` over an episode.
+        `sharpe` is None where there is no risk.
+    """
     env = single_env(env, MeanVarianceEnv)
     return_mean, return_covariance, second_moment = return_moments(env)
     steps, start = _steps_and_start(env)
@@ -106,6 +115,17 @@ def _best_rule(env: MeanVarianceEnv, mean: np.ndarray, second_moment: np.ndarray
 
 
 def mean_variance_optimum(env: Any) -> MeanVarianceOptimum:
+    """Find the best portfolio on the environment's time grid, in closed form.
+
+    Args:
+        env: a `MeanVariance-v0` with a simulated market. Its bound on actions is ignored.
+
+    Returns:
+        A record of the best exploring `policy`, which is
+        `Normal(-slope (wealth - multiplier), covariance * exp(decay * time left))`, and of those four parts by name.
+        It also holds the `critic`, the mean action's Sharpe ratio `sharpe`, and `continuous_sharpe`, its limit as `dt`
+        shrinks.
+    """
     env = single_env(env, MeanVarianceEnv)
     mean, _, second_moment = return_moments(env)
     slope, decay, multiplier = _best_rule(env, mean, second_moment)
@@ -166,7 +186,12 @@ class MeanVarianceSolution(Solution):
 def plug_in_policy(env: Any, prices: Any = None) -> AffinePolicy:
     """The best rule if the sample moments of a history were the true ones: the practical limit of learning from it.
 
-    The slope is `mean(R R')^-1 mean(R)`. `prices` defaults to the environment's own history.
+    Args:
+        env: a `MeanVariance-v0`, which gives the target, the horizon and the interest rate.
+        prices: a history with a column per asset. By default it is the environment's own.
+
+    Returns:
+        An `AffinePolicy` that holds `mean(R R')^-1 mean(R) (multiplier - wealth)`, for the discounted returns `R`.
     """
     env = single_env(env, MeanVarianceEnv)
     returns = env.returns

@@ -35,6 +35,7 @@ class Score:
         plain: the objective of the plain policy.
         regret: `best - objective`.
         share_missed: `regret / (best - plain)`, where `best` is clearly above `plain`.
+        objective_error, plain_error, regret_error, share_missed_error, constraint_gap_error: the standard errors.
         solver_error: the optimum's own bound on its error, which the standard errors leave out.
         constraint_gap: the mean of the constrained variable at the horizon, less its target.
         note: why there is no optimum, no finite objective or no share.

@@ -104,6 +104,7 @@ class Baseline:
 
     @property
     def multiplier(self) -> float | None:
+        """The constraint's Lagrange multiplier, or None if the task has no constraint."""
         return None if self._lagrange is None else float(self._lagrange.multiplier)
 
     @property

@@ -42,7 +42,15 @@ def batch_policy(actor: Any, env: Any) -> Policy:
 
 
 def affine_policy(agent: Any, metadata: Mapping[str, Any] | None = None) -> solutions.AffinePolicy | None:
-    """The agent's mean action as slopes and intercepts on the time grid, or None if it is not affine in the state."""
+    """Read an agent's mean action as a slope and an intercept at each time of the grid.
+
+    Args:
+        agent: One of our agents.
+        metadata: That of the environment whose `dt` and `horizon` give the grid. By default they are the agent's own.
+
+    Returns:
+        An `AffinePolicy`, or None if the mean action is not affine in the state.
+    """
     if not hasattr(agent, "mean_action"):
         return None
     task = agent.task
