@@ -48,6 +48,7 @@ def test_the_batch_size_is_the_agents_whatever_the_number_of_copies():
     np.testing.assert_allclose(learnt("offline", market(4), engine="gym"), learnt("offline"), rtol=1e-8)
 
 
+@pytest.mark.full_compilation
 def test_another_process_gives_the_same_parameters():
     script = "from agent_problems import *; print(flat(new_agent('offline').learn(300).parameters).tolist())"
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "PYTHONHASHSEED": "7"}

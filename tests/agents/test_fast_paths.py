@@ -22,6 +22,7 @@ from ito_agents.experience.host import as_numpy, as_python
 from ito_agents.experience.host.tracing import Untranslatable
 
 gym.register_envs(ito_envs)
+pytestmark = pytest.mark.full_compilation
 
 
 @pytest.mark.parametrize("count", [3, 500])

@@ -51,7 +51,7 @@ def test_medians_rank_failures_last_and_means_are_floored(tmp_path):
     assert "sac on A failed in 2 of 3 runs" in (tmp_path / "report.html").read_text()
 
 
-def test_agents_are_added_to_a_folder_and_failures_are_counted(itogym):
+def test_agents_are_added_to_a_folder_and_failures_are_counted(itogym, without_workers):
     Path("mine.py").write_text(IDLE)
     command = "compare suite --problems meanvariance,ErgodicLQ-v0 --budget ErgodicLQ=70 --first-seed 3 --seeds 2"
     command += " --jobs 1 --out suite --json --agents"

@@ -8,7 +8,7 @@ import pytest
 from released import COMMANDS, PAPER_AGENTS, RECORD, learnt_parameters, stored_names
 
 RELEASED = json.loads(RECORD.read_text())
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.full_compilation]
 
 
 @pytest.mark.parametrize("engine", ["compiled", "gym"])

@@ -20,6 +20,7 @@ from ito_lab.interruption import interruptible
 from ito_lab.training import saving
 from run_folders import TRAIN, contents, in_a_process, parameters
 
+pytestmark = pytest.mark.full_compilation  # as the child processes do, whose last digits are compared
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
 
