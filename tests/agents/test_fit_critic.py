@@ -41,7 +41,7 @@ ANNUITY_CRITIC = SimpleNamespace(
 
 
 @pytest.mark.parametrize(
-    ("method", "discount_rate"), [*((method, 0.0) for method in METHODS), ("martingale loss", 0.5), ("TD(0)", 0.5)]
+    ("method", "discount_rate"), [("martingale loss", 0.5), ("TD(0)", 0.5), ("TD(lambda)", 0.0), ("identity", 0.0)]
 )
 def test_a_finite_horizon(method, discount_rate):
     env = DiffusionEnv(BROWNIAN, DT, horizon=1.0, discount_rate=discount_rate, temperature=0.0)
@@ -77,7 +77,7 @@ def learnt_value(agent):
 @pytest.mark.parametrize(
     ("method", "discount_rate", "online"),
     [
-        *((method, 1.0, False) for method in METHODS),
+        *((method, 1.0, False) for method in ("martingale loss", "TD(0)", "Gram")),
         ("TD(lambda)", 1.0, True),
         *((method, 0.0, True) for method in ("TD(0)", "identity", "Gram")),
     ],

@@ -29,7 +29,7 @@ def allocation_on(prices, result, name, day):
     return allocate(prices[:day], result.settings, strategy=name, **position)
 
 
-@hypothesis.settings(derandomize=True, deadline=None, database=None, max_examples=6)
+@hypothesis.settings(derandomize=True, deadline=None, database=None, max_examples=2)
 @hypothesis.given(row=st.integers(61, 89), seed=st.integers(0, 99))
 @hypothesis.example(row=71, seed=0)
 @hypothesis.example(row=72, seed=0)

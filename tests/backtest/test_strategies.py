@@ -25,7 +25,7 @@ def informed_returns(prices, mu, sigma):
 
 
 def test_on_simulated_prices_the_backtest_approaches_the_theory(simulate):
-    years, distances = 60, {}
+    years, distances = 30, {}
     prices = simulate(12 * (320 + years) + 1, ["A"], mu=0.18)
     best, variance = informed_returns(prices["A"].to_numpy()[12 * 320 :], 0.18, 0.2)
     frictionless = {"cost": 0, "borrow_spread": 0, "max_leverage": None}

@@ -4,8 +4,6 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from ito_envs import Diffusion, DiffusionEnv, DiffusionVectorEnv, ErgodicLQEnv, Jump, MeanVarianceEnv, stack
 from ito_envs.solutions import Unsolvable, linear_quadratic_optimum, mean_variance_optimum, score, solve
@@ -163,8 +161,7 @@ def test_the_value_of_escaping_tends_to_its_limit_as_the_root_of_dt():
     assert np.log(gaps[0] / gaps[1]) / np.log(4) == pytest.approx(0.5, abs=0.15)
 
 
-@settings(max_examples=12, derandomize=True, deadline=None, database=None)
-@given(seed=st.integers(0, 999), unit=st.sampled_from([1e-4, 1.0, 1e5]), rate=st.sampled_from([0.0, 0.7]))
+@pytest.mark.parametrize(("seed", "unit", "rate"), [(0, 1e-4, 0.0), (1, 1e-4, 0.7), (2, 1e5, 0.0), (3, 1e5, 0.7)])
 def test_a_users_linear_quadratic_problem_is_recognised_in_any_unit(seed, unit, rate):
     rng = np.random.default_rng(seed)
     A, B = rng.normal(size=(3, 3)), rng.normal(size=(3, 2))

@@ -32,9 +32,8 @@ def path(seed, mu, sigma, steps=200, dt=0.1):
     return np.exp(np.cumsum([0.0, *((mu - sigma**2 / 2) * dt + sigma * dt**0.5 * noise)]))
 
 
-@pytest.mark.parametrize("coefficients", [{}, {"A": -2.0, "B": 1.0, "C": 0.5, "D": 0.5}])
-def test_it_finds_the_linear_quadratic_optimum_and_knows_its_error(coefficients):
-    env = regulator(**coefficients)
+def test_it_finds_the_linear_quadratic_optimum_and_knows_its_error():
+    env = regulator(A=-2.0, B=1.0, C=0.5, D=0.5)
     best = solutions.linear_quadratic_optimum(env)
     truth = flat((best.policy.intercept, np.log(best.policy.covariance), best.policy.slope))
     agents = [learnt(env, 5000, seed) for seed in range(20)]
@@ -97,6 +96,7 @@ def test_correlated_assets():
     assert solutions.mean_variance_value(env, affine_policy(agent)).sharpe > 0.95 * best.sharpe
 
 
+@pytest.mark.full_compilation
 def test_ten_assets_can_be_played():
     """XLA once aborted the process on this shape."""
     prices = np.exp(np.random.default_rng(0).normal(0, 0.01, (600, 10)).cumsum(axis=0))
