@@ -23,6 +23,8 @@ CLAIMS = {
 def test_an_example(path, capsys, monkeypatch, tmp_path):
     if path.stem in EXTRAS:
         pytest.importorskip(EXTRAS[path.stem])
+    if "[mujoco]" in path.read_text(encoding="utf-8"):
+        pytest.importorskip("mujoco")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(path), *([str(STEPS[path.stem])] if path.stem in STEPS else [])])
     runpy.run_path(str(path), run_name="__main__")
