@@ -19,6 +19,15 @@ from study_functions import allocator_setting, count_threads, draw, long_sums, m
 quietly = partial(run_study, progress=False)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def no_inherited_thread_limits():
+    """`./run test` sets some, which would hide whether a study sets its own."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.endswith(("_NPROC", "_NUM_THREADS"))]:
+            patch.delenv(name)
+        yield
+
+
 @pytest.fixture
 def gate(tmp_path):
     """While this file exists, runs from seed 2 on do not finish."""
