@@ -64,7 +64,7 @@ def test_a_further_log_must_be_read_as_the_first_was(itogym):
     table[:301].to_csv("plant.csv", index=False)
     table.to_csv("more.csv", index=False)
     reading = "--time-unit hours --reward-is-rate"
-    assert itogym(f"train --log plant.csv {reading} --out run").code == 0
+    assert itogym(f"train --log plant.csv {reading} --set updates=50 --out run").code == 0
     before = contents("run")
     for other in ("--reward-is-rate", "--time-unit hours", "--time-unit days --reward-is-rate"):
         refused = itogym(f"train --resume run --log more.csv {other}")
