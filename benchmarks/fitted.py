@@ -3,7 +3,7 @@
     python benchmarks/fitted.py [PART]... [--first-seed N] [--seeds N]
 
 Each line gives the share missed of each seed, and how many of the runs warned. The method was developed on seeds from
-1000 up. Times are CPU seconds; only those of `sac` and `steps` include compilation.
+1000 up. Times are CPU seconds; they include compilation.
 """
 
 import argparse
@@ -45,7 +45,6 @@ def own(seeds: range) -> None:
 
 
 def balance(seeds: range) -> None:
-    seeds = range(seeds.start, seeds.start + 2 * len(seeds))
     show("Balance-v0", gym.make("Balance-v0"), [learnt(gym.make("Balance-v0"), seed) for seed in seeds])
 
 
@@ -92,6 +91,7 @@ def broken(seeds: range) -> None:
 def thinking(env: gym.Env, seed: int, steps: int) -> tuple[FittedActorCritic, float]:
     """An agent, and its time without that of collecting."""
     collect, spent = Explorer.collect, []
+    jax.clear_caches()
 
     def timed(explorer: Explorer, steps: int) -> Any:
         started = time.process_time()
@@ -109,8 +109,6 @@ def time_step(seeds: range) -> None:
     for name in THREE:
         usual = gym.make(name)
         fine, ratios, agents = gym.make(name, dt=usual.metadata["dt"] / 10), [], []
-        for env in (usual, fine):
-            learnt(env, 1000, 20 * round(1 / env.metadata["dt"]))  # compiles
         for seed in seeds:
             agent, seconds = thinking(fine, seed, 10 * STEPS)
             agents.append(agent)
@@ -136,7 +134,10 @@ def sac(seeds: range) -> None:
     from stable_baselines3 import SAC
 
     env = gym.make("DoubleWell-v0")
-    theirs, ours = 10 * seconds_of(lambda: SAC("MlpPolicy", env).learn(STEPS // 10)), seconds_of(lambda: learnt(env, 0))
+    theirs, ours = (
+        10 * seconds_of(lambda: SAC("MlpPolicy", env).learn(STEPS // 10)),
+        seconds_of(lambda: learnt(env, seeds[0])),
+    )
     print(f"{STEPS:,} steps: SB3's default SAC about {theirs:.0f} s, the fitted agent {ours:.0f} s", flush=True)
 
 
@@ -147,7 +148,7 @@ PARTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; by default all")
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--seeds", type=int, default=5)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -51,15 +51,22 @@ def test_with_the_update_reversed_it_fails_and_says_so(monkeypatch, scored_well)
     assert missed(agent, scored_well) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "steps", "most"), [("Balance-v0", 4000, 0.3), ("Escape-v0", 6000, 0.1), ("MeanVariance-v0", 10_000, 0.2)]
+    ("name", "steps", "most"), [("Balance-v0", 4000, 0.3), ("Escape-v0", 6000, 0.1), ("MeanVariance-v0", 10_000, 0.05)]
 )
 def test_an_unstable_start_exits_and_a_constraint(name, steps, most):
     env = gym.make(name, **({"dt": 0.1} if name == "MeanVariance-v0" else {}))
     agent = FittedActorCritic(env, seed=0, updates=400).learn(steps)
-    result = solutions.score(env, agent, episodes=256)
+    result = solutions.score(env, agent, episodes=2048 if agent.multiplier else 256)
     assert result.share_missed < most
     assert abs(result.constraint_gap or 0) < 0.05
+
+
+@pytest.mark.slow
+def test_beyond_four_states_each_gets_curves_of_its_own(tmp_path):
+    FittedActorCritic(well(dimensions=5), seed=0, updates=400).learn(2500).save(tmp_path / "agent.npz")
+    assert solutions.score(well(dimensions=5), load(tmp_path / "agent.npz"), episodes=32).share_missed < 0.15
 
 
 def test_it_learns_from_a_log_of_uneven_steps_alone(scored_well):
@@ -123,7 +130,7 @@ def test_too_few_steps_are_a_failure_and_no_policy():
 @pytest.mark.parametrize(
     ("env", "settings", "message"),
     [
-        (Task(dt=0.1, observation_size=13, action_size=1), {}, "at most 12 states.*--agent network"),
+        (Task(dt=0.1, observation_size=13, action_size=1), {}, "at most 12 states.*--agent q-learning"),
         (Task(dt=0.1, observation_size=1, action_size=2, first_choice=0), {}, "continuous actions"),
         ("DoubleWell-v0", {"width": 20_000}, "width must be from 1 to 256"),
         ("DoubleWell-v0", {"replay_limit": 10**9}, "replay_limit must be"),

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ito_agents.core.task import Tree
@@ -51,3 +52,8 @@ def named_numbers(tree: Tree) -> dict[str, float]:
         for name, leaf in named_leaves(tree).items()
         for index in np.ndindex(leaf.shape)
     }
+
+
+def namespace(array: Any) -> Any:
+    """NumPy or JAX, whichever `array` belongs to."""
+    return jnp if isinstance(array, jax.Array) else np

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ito_agents.core.task import Array
+from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Transitions
 
 _GOLDEN_RATIO = 0.6180339887498949
@@ -30,6 +30,20 @@ def spread_positions(size: int, count: int) -> np.ndarray:
     if size <= count:
         return np.arange(size)
     return np.sort((np.arange(count) * _GOLDEN_RATIO % 1 * size).astype(int))
+
+
+def successors(task: Task, rows: Transitions) -> np.ndarray:
+    """How many rows later each row's path goes on, however copies are interleaved; or zero if it does not."""
+    ends = ((rows.time, rows.state), (rows.next_time, rows.next_state))
+    before, after = (end[1] if task.time_index is None else np.column_stack(end) for end in ends)
+    ahead = np.zeros(len(before), dtype=int)
+    waiting: dict[bytes, int] = {}
+    for index, (start, end, ended) in enumerate(zip(before, after, rows.ended.tolist(), strict=True)):
+        if (earlier := waiting.pop(start.tobytes(), None)) is not None:
+            ahead[earlier] = index - earlier
+        if not ended:
+            waiting[end.tobytes()] = index
+    return ahead
 
 
 class _Piece(NamedTuple):

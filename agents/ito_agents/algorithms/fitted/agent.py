@@ -15,7 +15,6 @@ from ito_agents.algorithms.fitted.coefficients import FittedModel
 from ito_agents.algorithms.fitted.exploration import Exploration, Explorer, first_exploration, next_exploration
 from ito_agents.algorithms.fitted.fitting import FEWEST_ENDINGS, fit_diffusion
 from ito_agents.algorithms.fitted.networks import FittedCritic, FittedPolicy
-from ito_agents.algorithms.fitted.planner import QUICK_STATES
 from ito_agents.algorithms.fitted.updates import ITERATIONS
 from ito_agents.base import storage
 from ito_agents.base.agent import Agent
@@ -81,9 +80,8 @@ class FittedActorCritic(Agent):
         env: An environment, as for any `Agent`, or a `Task` to learn from a log alone.
         seed: A whole number. None draws one.
         exploration: Multiplies the noise that is added to the actions while learning. The default is 1.
-        updates: How often the policy is updated on the fitted diffusion at the end of a call. The default is 1,000,
-            or 4,000 beyond four states.
-        width: Of the networks' two hidden layers. The default is 32, or 64 beyond four states.
+        updates: How often the policy is updated on the fitted diffusion at the end of a call. The default is 1,000.
+        width: Of the networks' two hidden layers. The default is 32.
         replay_limit: How many of the latest transitions are kept, fitted and saved. The default is 500,000.
     """
 
@@ -92,13 +90,10 @@ class FittedActorCritic(Agent):
     _options: FittedSettings
     _divergence_remedy = "Give the environment tighter action bounds or a smaller dt, or lower `exploration`."
 
-    def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        return {"width": 64, "updates": 4000} if self.task.state_size > QUICK_STATES else {}
-
     def _build(self) -> None:
         options = self._options
         if reason := unfit_reason(self.task):
-            raise ValueError(f"{reason} Use an agent with networks (--agent network).")
+            raise ValueError(f"{reason} Use QLearning (--agent q-learning).")
         for name, least, most in (
             ("width", 1, _MOST_WIDTH),
             ("replay_limit", _FIRST_ROUND, _MOST_ROWS),

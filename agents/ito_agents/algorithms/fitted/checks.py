@@ -1,7 +1,6 @@
 """Whether a fitted diffusion and the policy planned on it deserve belief. Each check gives a note or None."""
 
 import numpy as np
-from scipy.signal import lfilter
 from scipy.special import chdtrc
 
 from ito_agents.algorithms.fitted import networks
@@ -9,10 +8,10 @@ from ito_agents.algorithms.fitted.dynamics import Dynamics, Model
 from ito_agents.algorithms.fitted.fitting import inputs_of, precision
 from ito_agents.algorithms.fitted.regression import Regression
 from ito_agents.algorithms.fitted.simulation import Starts, action_values, mean_policy, simulate
-from ito_agents.algorithms.fitted.terms import typical_spread
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
-from ito_agents.experience.replay import spread_positions, take
+from ito_agents.experience.replay import spread_positions, successors, take
+from ito_agents.families.positions import resting_action, typical_spread
 
 _FALSE_ALARMS = 1e-4  # of each test
 _MATERIAL = 0.25  # an error matters from this share of what the fit explains
@@ -36,22 +35,20 @@ def _bounded(values: np.ndarray) -> np.ndarray:
     return np.tanh((values - np.median(values, axis=0)) / typical_spread(values) / 3)
 
 
-def _by_episode(rows: Transitions) -> tuple[Transitions, np.ndarray]:
+def _by_episode(task: Task, rows: Transitions) -> tuple[Transitions, np.ndarray]:
     """The rows in the order of their paths, though copies were interleaved; and which follow the row before them."""
-    path = np.empty(len(rows.time), dtype=int)
-    waiting: dict[bytes, int] = {}
-    before, after = (np.column_stack(pair) for pair in ((rows.time, rows.state), (rows.next_time, rows.next_state)))
-    for index, (start, end, ended) in enumerate(zip(before, after, rows.ended.tolist(), strict=True)):
-        path[index] = waiting.pop(start.tobytes(), index)
-        if not ended:
-            waiting[end.tobytes()] = path[index]
+    path = list(range(len(rows.time)))
+    for index, ahead in enumerate(successors(task, rows).tolist()):
+        path[index + ahead] = path[index]
     order = np.argsort(path, kind="stable")
-    return take(rows, order), np.diff(path[order], prepend=-1) == 0
+    return take(rows, order), np.diff(np.take(path, order), prepend=-1) == 0
 
 
 def memory_note(task: Task, model: Model, rows: Transitions) -> str | None:
     """In a diffusion, the past says nothing about a step that the present does not. No fit has seen the past."""
-    rows, follows = _by_episode(rows)
+    from scipy.signal import lfilter  # slow to import, and most agents never need it
+
+    rows, follows = _by_episode(task, rows)
     fit, inputs = model.fit, inputs_of(task, rows.time, rows.state, rows.action)
     variables, running = fit.scaling.variables(inputs).T, ~rows.terminated
     parts: dict[str, tuple[np.ndarray, Regression, Regression]] = {
@@ -101,7 +98,7 @@ def martingale_note(task: Task, model: Model, parameters: Parameters, unseen: Tr
     return (
         "The fitted model is wrong: on transitions that the fit has not seen, its forecast of reward and value is off "
         f"by {error:.3g} per unit of time, where the choice of action is worth about {size:.3g}. The dynamics may be "
-        "too rough or too intricate for it. Learn for more steps, or use an agent that fits no model."
+        "too rough or too intricate for it. Learn for more steps, or use QLearning, which fits no model."
     )
 
 
@@ -126,7 +123,7 @@ def gain_note(task: Task, model: Model, parameters: Parameters, rows: Transition
     """Whether the policy surely beats a constant action, given the errors of the fit and of the simulation."""
     act, starts, rng = mean_policy(task, parameters), Starts.of_episodes(rows), np.random.default_rng(0)
     own = simulate(task, model, act, parameters.multiplier, starts, 4 * _PATHS)
-    usual, rest = np.average(own.action, axis=(0, 1), weights=own.weight), networks.resting_action(task)
+    usual, rest = np.average(own.action, axis=(0, 1), weights=own.weight), resting_action(task)
     variance = np.average((own.action - usual) ** 2, axis=(0, 1), weights=own.weight)
     # A policy that is all but constant cannot be asked to beat itself.
     plain = [rest] if (variance < (_MATERIAL * (usual - rest)) ** 2).all() else [usual, rest]

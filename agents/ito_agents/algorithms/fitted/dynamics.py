@@ -8,9 +8,11 @@ from scipy.special import ndtri
 
 from ito_agents.algorithms.fitted.fitting import Fit, inputs_of, precision
 from ito_agents.algorithms.fitted.regression import Regression, constant
-from ito_agents.algorithms.fitted.terms import Basis, Scaling, Term, namespace, typical_spread, walls_of
+from ito_agents.algorithms.fitted.terms import Basis, Scaling, Term, walls_of
 from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Transitions
+from ito_agents.core.trees import namespace
+from ito_agents.families.positions import typical_spread
 
 QUANTILES = 4096
 _MARGIN = 0.15  # how far the model is trusted beyond the data, as a share of their range

@@ -5,19 +5,18 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 
-from ito_agents.algorithms.fitted import networks
 from ito_agents.algorithms.fitted.dynamics import Model
-from ito_agents.algorithms.fitted.runaways import calm_steps, is_wild
 from ito_agents.algorithms.fitted.simulation import Starts, mean_policy, simulate
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.lanes import Lanes, reset_options
+from ito_agents.experience.persistent import persistent_noise
+from ito_agents.experience.runaways import calm_steps, is_wild
+from ito_agents.families.positions import action_ranges, resting_action
 
 _FIRST_SHARE, _LATER_SHARE = 0.3, 0.2  # of an action's range
 _FRESH = 0.6  # of the noise is new at every step. Such noise alone would average out as dt shrinks, and move no state.
-_NO_BOUND = 1e30  # spaces write an endless range as the largest number of their type
 _LOOK_EVERY = 3  # steps between two looks for a runaway
 _BLOCK = 64  # steps whose noise is drawn at once
 
@@ -30,17 +29,10 @@ class Exploration(NamedTuple):
     memory: np.ndarray
 
 
-def _ranges(task: Task) -> np.ndarray:
-    low, high = np.array(task.action_low), np.array(task.action_high)
-    return np.where(np.maximum(-low, high) < _NO_BOUND, high - low, np.inf)
-
-
 def first_exploration(task: Task, parameters: Parameters) -> Exploration:
     """All over a bounded action's range. An unbounded one has no scale to go by, so it starts at 1."""
-    ranges = _ranges(task)
-    middle = np.where(
-        np.isfinite(ranges), np.nan_to_num(np.array(task.action_low)) + ranges / 2, networks.resting_action(task)
-    )
+    ranges = action_ranges(task)
+    middle = np.where(np.isfinite(ranges), np.nan_to_num(np.array(task.action_low)) + ranges / 2, resting_action(task))
     policy = {**parameters.policy, "frame": {**parameters.policy["frame"], "low": middle, "high": middle}}
     spread = np.where(np.isfinite(ranges), _FIRST_SHARE * ranges, 1.0)
     return Exploration(parameters._replace(policy=policy), spread, np.array(10 * task.dt))
@@ -51,11 +43,11 @@ def next_exploration(
 ) -> Exploration:
     """Noise of about the policy's own size; or more than the `last`, for an action that has shown no effect yet."""
     played = simulate(task, model, mean_policy(task, parameters), parameters.multiplier, Starts.of_episodes(rows), 16)
-    size = np.sqrt(np.average((played.action - networks.resting_action(task)) ** 2, (0, 1), played.weight))
+    size = np.sqrt(np.average((played.action - resting_action(task)) ** 2, (0, 1), played.weight))
     moving = model.fit.inputs_in(*model.fit.drift, *model.fit.covariance.values())
     has_effect = np.isin(task.observation_size + np.arange(task.action_size), moving)
-    spread = np.minimum(np.maximum(2 * size, last / 5), _LATER_SHARE * _ranges(task))
-    wider = np.minimum(5 * last, _FIRST_SHARE * _ranges(task))
+    spread = np.minimum(np.maximum(2 * size, last / 5), _LATER_SHARE * action_ranges(task))
+    wider = np.minimum(5 * last, _FIRST_SHARE * action_ranges(task))
     return Exploration(parameters, np.where(has_effect, spread, wider), np.array(model.time_scale / 2))
 
 
@@ -77,14 +69,14 @@ class Explorer:
 
     def _noise(self, kept: float) -> Iterator[np.ndarray]:
         shape = (self._lanes.copies, self._task.action_size)
-        memory = kept * self._rng.standard_normal((1, *shape))
+        slow = self._rng.standard_normal((1, *shape))
         while True:
             kicks, fresh = self._rng.standard_normal((2, _BLOCK, *shape))
-            slow, memory = lfilter([math.sqrt(1 - kept**2)], [1, -kept], kicks, axis=0, zi=memory)
+            slow = persistent_noise(kicks, slow[-1], kept)
             yield from self._spread * (math.sqrt(1 - _FRESH**2) * slow + _FRESH * fresh)
 
     def _abandon_runaways(self, row: Transitions) -> None:
-        self._calm = np.maximum(self._calm, calm_steps(self._task, row))
+        self._calm = np.maximum(self._calm, calm_steps(row, self._task.dt))
         wild = is_wild(row, self._calm) & (row.ended == 0)
         lost, self._was_wild = wild & self._was_wild, wild  # one long step may be a jump
         if lost.any():

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ito_agents.algorithms.fitted import networks
-from ito_agents.algorithms.fitted.terms import typical_spread
 from ito_agents.algorithms.fitted.updates import ITERATIONS, PATHS, Witnesses
 from ito_agents.core.task import Task, Tree
+from ito_agents.families.positions import resting_action, typical_spread
 
 _RIDGE = 0.01  # large weights in the last layer would magnify every step of the layers before it
 _MOST_GAIN = 8.0  # by which a correction may exceed the errors that it answers
@@ -54,29 +54,36 @@ def reframed_policy(
     """Nearly the same policy in fresh units, or None if its own still serve."""
     frame, (view, has_moved) = params["frame"], _view(params, seen.position)
     actions = networks.action(task, params, seen.position)
-    size = np.sqrt(np.average((actions - networks.resting_action(task)) ** 2, axis=0, weights=seen.weight))
+    size = np.sqrt(np.average((actions - resting_action(task)) ** 2, axis=0, weights=seen.weight))
     scale = np.clip(size, least_scale, (frame["high"] - frame["low"]) / 2 + 1e-300)
     if not (has_moved or _is_off(frame["scale"], scale)):
         return None
     new = {"frame": {**frame, **view, "offset": np.median(actions, axis=0), "scale": scale}}
     wanted = networks.wanted_action(task, params, seen.position).clip(frame["low"] - scale, frame["high"] + scale)
     inputs, target = networks.policy_inputs(task, new, seen.position), (wanted - new["frame"]["offset"]) / scale
-    return {
-        **new,
-        "net": _imitation(params["net"], inputs, networks.policy_factors(task, inputs), target, seen.weight, rng),
-    }
+    curves = networks.blank_curves(task, task.action_size)
+    if curves:
+        columns = networks.CURVE_GAIN * networks.bells(task, inputs)
+        curves = {"curves": _ridge(columns, target, seen.weight, _RIDGE)}
+        target = target - columns @ curves["curves"]
+    net = _imitation(params["net"], inputs, networks.policy_factors(task, inputs), target, seen.weight, rng)
+    return {**new, "net": {**net, **curves}}
 
 
-def _products(inputs: np.ndarray) -> np.ndarray:
+def _terms(task: Task, frame: Tree, position: np.ndarray) -> np.ndarray:
+    """Those of the critic that least squares sets: the quadratic form's, and the curves' if it has any."""
+    inputs = networks.scaled({"frame": frame}, position)
     full = networks.with_one(inputs)
     left, right = np.triu_indices(full.shape[1])
-    return full[:, left] * full[:, right]
+    return np.hstack([full[:, left] * full[:, right], *([networks.bells(task, inputs)] if "curves" in frame else [])])
 
 
-def _as_form(coefficients: np.ndarray, like: np.ndarray) -> np.ndarray:
-    form = np.zeros_like(like)
-    form[np.triu_indices(len(form))] = coefficients
-    return form
+def _as_frame(coefficients: np.ndarray, like: Tree) -> dict[str, np.ndarray]:
+    """The entries of a critic's frame that give `_terms` these coefficients."""
+    form = np.zeros_like(like["form"])
+    places = np.triu_indices(len(form))
+    form[places], curves = np.split(coefficients, [len(places[0])])
+    return {"form": form, **({"curves": curves} if "curves" in like else {})}
 
 
 def _size(values: np.ndarray, weights: np.ndarray) -> float:
@@ -101,21 +108,22 @@ def reframed_critic(
     values = networks.value(task, params, seen.position) / new
     errors, weights = _tamed(seen.target / new - values), seen.weight * old**2
     inputs = networks.scaled({"frame": view}, seen.position)
-    coefficients = _ridge(_products(inputs), values + errors, weights, 1e-4)
-    form, rest = _as_form(coefficients, params["frame"]["form"]), values + errors - _products(inputs) @ coefficients
+    terms = _terms(task, {**params["frame"], **view}, seen.position)
+    coefficients = _ridge(terms, values + errors, weights, 1e-4)
+    fitted, rest = _as_frame(coefficients, params["frame"]), values + errors - terms @ coefficients
     scale = _size(rest, weights) + 1e-4 * np.std(values + errors) + 1e-30
     if not (has_moved or _is_off(params["frame"]["scale"], np.array(scale))):
         return None
     net = _imitation(params["net"], inputs, networks.critic_factors(task, inputs), rest[:, None] / scale, weights, rng)
-    return {"frame": {**params["frame"], **view, "form": form, "scale": scale}, "net": net}
+    return {"frame": {**params["frame"], **view, **fitted, "scale": scale}, "net": net}
 
 
-def corrected_critic(params: Tree, seen: Witnesses, share: float) -> Tree:
+def corrected_critic(task: Task, params: Tree, seen: Witnesses, share: float) -> Tree:
     """Move the quadratic form by `share` of the way to where the windows' errors are uncorrelated with it.
 
     This solves the paper's orthogonality condition at once. Gradient steps would take one window of time per sweep.
     """
-    first, last = (_products(networks.scaled(params, each)) for each in (seen.first, seen.last))
+    first, last = (_terms(task, params["frame"], each) for each in (seen.first, seen.last))
     before, after = (networks.envelope(params, each) for each in (seen.first, seen.last))
     weights = seen.first_weight * before**2 / np.sum(seen.first_weight * before**2)
     sizes, axes = np.linalg.eigh(first.T * weights @ first)
@@ -126,5 +134,5 @@ def corrected_critic(params: Tree, seen: Witnesses, share: float) -> Tree:
     shares = tests * (weights * _tamed(seen.error / before))[:, None]
     residual = shares.sum(axis=0)
     belief = max(0, 1 - 2 * np.sum(shares**2) / (residual @ residual + 1e-300))  # noise alone would give about half
-    change = _as_form(axes @ np.linalg.solve(slopes, share * belief * residual), params["frame"]["form"])
-    return {**params, "frame": {**params["frame"], "form": params["frame"]["form"] + change}}
+    changes = _as_frame(axes @ np.linalg.solve(slopes, share * belief * residual), params["frame"])
+    return {**params, "frame": {**params["frame"], **{name: params["frame"][name] + changes[name] for name in changes}}}

@@ -10,24 +10,16 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ito_agents.algorithms.fitted.terms import namespace
 from ito_agents.core.distributions import Gaussian
 from ito_agents.core.task import Array, Point, Task, Tree
+from ito_agents.core.trees import namespace
+from ito_agents.families.positions import positions, resting_action
 
 _GAIN = 0.5  # of the outputs that multiply the state, against the one that does not
+QUICK_STATES = 4  # a small network cannot bend to each of more states than this, so they get curves of their own
+_KNOTS = np.linspace(-2.4, 2.4, 7, dtype=np.float32)  # the centres of those curves' bells, in spreads
+CURVE_GAIN = 4.0
 _ROUNDING = 0.15  # of the corner at an action's bound, in the action's scale: a sharp one would have no gradient
-
-
-def positions(task: Task, time: Array, state: Array, multiplier: Array) -> Array:
-    """What the networks see: the state, measured from the multiplier under a constraint, and the time if it matters."""
-    xp = namespace(state)
-    if task.target is not None:
-        state = state - multiplier * (np.arange(task.state_size) == task.target_state_index)
-    if task.horizon is None:
-        return state if task.time_index is None else xp.concatenate([state, time[..., None]], axis=-1)
-    # Near the horizon, a policy may change as fast as one over the time left.
-    closeness = xp.log(xp.maximum(task.horizon - time, 0) / task.horizon + 0.02)
-    return xp.concatenate([state, time[..., None], closeness[..., None]], axis=-1)
 
 
 def scaled(params: Tree, position: Array) -> Array:
@@ -47,6 +39,16 @@ def hidden(net: Tree, inputs: Array) -> Array:
         values = values @ layer["weights"] + layer["bias"]
         values = values * (0.5 + 0.5 * values * _inverse_root(1 + values**2))
     return xp.concatenate([values, xp.ones_like(values[..., :1])], axis=-1)
+
+
+def bells(task: Task, inputs: Array) -> Array:
+    """Bell curves in each state alone, side by side."""
+    gaps = (inputs[..., : task.state_size, None] - _KNOTS) / (_KNOTS[1] - _KNOTS[0])
+    return namespace(inputs).exp(-(gaps**2) / 2).reshape(*inputs.shape[:-1], -1)
+
+
+def blank_curves(task: Task, *shape: int) -> dict[str, np.ndarray]:
+    return {"curves": np.zeros((task.state_size * len(_KNOTS), *shape))} if task.state_size > QUICK_STATES else {}
 
 
 def new_net(inputs: int, outputs: int, width: int, rng: np.random.Generator) -> Tree:
@@ -80,7 +82,10 @@ def wanted_action(task: Task, params: Tree, position: Array) -> Array:
         *inputs.shape[:-1], task.action_size, -1
     )
     frame = params["frame"]
-    return frame["offset"] + frame["scale"] * (outputs * policy_factors(task, inputs)[..., None, :]).sum(axis=-1)
+    total = (outputs * policy_factors(task, inputs)[..., None, :]).sum(axis=-1)
+    if "curves" in params["net"]:
+        total = total + CURVE_GAIN * bells(task, inputs) @ params["net"]["curves"]
+    return frame["offset"] + frame["scale"] * total
 
 
 def action(task: Task, params: Tree, position: Array) -> Array:
@@ -108,6 +113,8 @@ def value(task: Task, params: Tree, position: Array) -> Array:
     inputs = scaled(params, position)
     outputs = hidden(params["net"], inputs) @ params["net"]["output"]
     of_form = (with_one(inputs) @ params["frame"]["form"] * with_one(inputs)).sum(axis=-1)
+    if "curves" in params["frame"]:
+        of_form = of_form + bells(task, inputs) @ params["frame"]["curves"]
     of_net = params["frame"]["scale"] * (outputs * critic_factors(task, inputs)).sum(axis=-1)
     return (of_form + of_net) * envelope(params, position)
 
@@ -130,11 +137,6 @@ def _blank(task: Task, outputs: int, width: int, rng: np.random.Generator, **fra
     }
 
 
-def resting_action(task: Task) -> np.ndarray:
-    """Zero, or the allowed action that is nearest to it."""
-    return np.clip(0.0, np.array(task.action_low), np.array(task.action_high))
-
-
 @dataclass(frozen=True)
 class FittedPolicy:
     width: int
@@ -142,9 +144,10 @@ class FittedPolicy:
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
         rest, ones = resting_action(task), np.ones(task.action_size)
         outputs = task.action_size * (1 + task.state_size)
-        return _blank(
+        params = _blank(
             task, outputs, self.width, rng, offset=rest, scale=ones, low=rest, high=rest, log_variance=0 * ones
         )
+        return {**params, "net": {**params["net"], **blank_curves(task, task.action_size)}}
 
     def apply(self, params: Tree, point: Point) -> Gaussian:
         position = positions(point.task, point.time, point.state, point.multiplier)
@@ -156,7 +159,9 @@ class FittedCritic:
     width: int
 
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
-        params = _blank(task, 1 + 2 * task.state_size, self.width, rng, scale=0.0, level=0.0, rate=0.0)
+        params = _blank(
+            task, 1 + 2 * task.state_size, self.width, rng, scale=0.0, level=0.0, rate=0.0, **blank_curves(task)
+        )
         params["frame"]["tilt"] = 0 * params["frame"]["centre"]
         params["frame"]["form"] = np.zeros((1 + len(params["frame"]["centre"]),) * 2)
         return params

@@ -5,19 +5,20 @@ import math
 import jax
 import numpy as np
 
-from ito_agents.algorithms.fitted import frames, networks, updates
+from ito_agents.algorithms.fitted import frames, updates
 from ito_agents.algorithms.fitted.dynamics import Dynamics, Model, Outputs
+from ito_agents.algorithms.fitted.networks import QUICK_STATES, blank_curves
 from ito_agents.algorithms.fitted.regulator import regulator
 from ito_agents.algorithms.fitted.runaways import core, has_run_away, held
 from ito_agents.algorithms.fitted.simulation import Starts, Visits, mean_policy, simulate
-from ito_agents.algorithms.fitted.terms import typical_spread
 from ito_agents.algorithms.fitted.updates import ITERATIONS, PATHS, WINDOW, Draws, Goal, Learner, Plan, Witnesses
 from ito_agents.core.task import Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.coverage import linear_fit
+from ito_agents.families.positions import positions, typical_spread
 
-_POLICY_RATE, _CRITIC_RATE = 0.0025, 0.002
-QUICK_STATES = 4  # beyond this many, steps must be shorter, and a plan takes many more of them
+_POLICY_RATE, _CRITIC_RATE = 0.004, 0.004
+_MYOPIA = 0.05  # the share of what follows a step for which the critic stands in, at first
 _SURVEY = 12  # iterations in which the critic alone learns, before a stage
 _RESTART = 0.4  # the chance that a path starts afresh after a window
 _FROM_THE_START = 0.3  # the share of fresh paths that begin where episodes do. The rest begin at recent states.
@@ -26,8 +27,8 @@ _DAMPING = 0.6  # of a correction of the critic, whose network moves meanwhile
 _SETTLED = 0.6  # the share of the stages after which the units stay put
 _LEAST_REACH = 0.05  # the least change of the constrained mean per unit of the multiplier that is believed
 _MANY_STATES = (
-    f"With more than {QUICK_STATES} states, planning may stop well short of the fitted model's optimum, and the agent "
-    "cannot tell by how much. Raise `updates` until the result stops improving."
+    f"With more than {QUICK_STATES} states that interact strongly, planning may stop short of the fitted model's "
+    "optimum, and the agent cannot tell by how much. Raise `updates` and `width` until the result stops improving."
 )
 _OUT_OF_REACH = (
     "The target is out of reach: on the fitted model the policy can hardly move the constrained mean. The agent limits "
@@ -41,12 +42,15 @@ def _as(dtype: type, tree: Tree) -> Tree:
 
 def _blank(task: Task, parameters: Parameters, recent: Visits, dynamics: Dynamics) -> Parameters:
     """A constant policy and a critic of zero, in the units of `recent`."""
-    position = networks.positions(task, recent.time, recent.state, parameters.multiplier)
+    position = positions(task, recent.time, recent.state, parameters.multiplier)
     view = {"centre": np.median(position, axis=0), "spread": typical_spread(position)}
     of_policy = {"offset": np.median(recent.action, axis=0), "scale": typical_spread(recent.action)}
-    of_critic = {"scale": 0.0, "form": 0 * parameters.critic["frame"]["form"]}
+    of_critic = {"scale": 0.0, "form": 0 * parameters.critic["frame"]["form"], **blank_curves(task)}
     policy, critic = (
-        {"net": {**old["net"], "output": 0 * old["net"]["output"]}, "frame": {**old["frame"], **view, **own}}
+        {
+            "net": {**old["net"], **{name: 0 * part for name, part in old["net"].items() if name != "layers"}},
+            "frame": {**old["frame"], **view, **own},
+        }
         for old, own in ((parameters.policy, of_policy), (parameters.critic, of_critic))
     )
     return parameters._replace(
@@ -146,7 +150,8 @@ class Planner:
             witness=rng.integers(WINDOW, size=(ITERATIONS, PATHS)),
             policy_rate=policy_rates * gentleness,
             critic_rate=critic_rates * gentleness * crowd,
-            myopia=(policy_rates / _POLICY_RATE) ** 2,  # it leans on the critic, so it fades before the steps do
+            myopia=_MYOPIA
+            * (policy_rates / _POLICY_RATE) ** 2,  # it leans on the critic, so it fades before the steps do
         )
 
     def _stage(self, count: int, policy_rates: np.ndarray, critic_rates: np.ndarray) -> Witnesses:
@@ -167,7 +172,9 @@ class Planner:
         if with_critic and (fresh := frames.reframed_critic(task, plan.critic.params, seen, self._tilt, rng)):
             critic = Learner.of(fresh)
         else:
-            critic = plan.critic._replace(params=frames.corrected_critic(plan.critic.params, seen, _DAMPING * share))
+            critic = plan.critic._replace(
+                params=frames.corrected_critic(task, plan.critic.params, seen, _DAMPING * share)
+            )
         self._plan = plan._replace(critic=critic)
 
     def _meet_target(self, paths: int) -> bool:

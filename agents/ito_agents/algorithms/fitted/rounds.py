@@ -9,11 +9,11 @@ from ito_agents.algorithms.fitted.dynamics import Model, build_model
 from ito_agents.algorithms.fitted.fitting import FEWEST_ENDINGS, fit_diffusion
 from ito_agents.algorithms.fitted.planner import Planner
 from ito_agents.algorithms.fitted.simulation import action_values, mean_policy
-from ito_agents.algorithms.fitted.terms import typical_spread
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.coverage import LEAST_ROWS, departure_note
 from ito_agents.experience.replay import spread_positions, take
+from ito_agents.families.positions import typical_spread
 
 _HELD_OUT = 0.1
 

@@ -1,33 +1,22 @@
-"""States that run away. They take ever longer steps, which a stable or a wandering one does not, in any units."""
+"""Finding the states from which a policy can hold an unstable system."""
 
 import numpy as np
 
 from ito_agents.algorithms.fitted.dynamics import Model
 from ito_agents.algorithms.fitted.simulation import Starts, Visits, mean_policy, simulate
-from ito_agents.algorithms.fitted.terms import typical_spread
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
+from ito_agents.experience.runaways import EARLY_STEPS, calm_steps, is_wild
+from ito_agents.families.positions import typical_spread
 
-_EARLY_STEPS = 20
-_WILD = 12.0  # times the longest step early in an episode
 _FEWEST_WILD_ROWS = 3
 _PATHS, _PATIENCE = 64, 400  # paths, and steps of each
 _SHAKE = 0.3  # of the spread of the recorded actions
 _CORE = 3.0  # standard deviations
 
 
-def calm_steps(task: Task, rows: Transitions) -> np.ndarray:
-    """The longest change of each state early in an episode, or zero."""
-    is_early = rows.time < _EARLY_STEPS * task.dt
-    return np.abs(rows.next_state - rows.state)[is_early].max(axis=0, initial=0.0)
-
-
-def is_wild(rows: Transitions, calm: np.ndarray) -> np.ndarray:
-    return ((np.abs(rows.next_state - rows.state) > _WILD * calm) & (calm > 0)).any(axis=1)
-
-
 def has_run_away(task: Task, rows: Transitions) -> bool:
-    return bool(is_wild(rows, calm_steps(task, rows)).sum() >= _FEWEST_WILD_ROWS)
+    return bool(is_wild(rows, calm_steps(rows, task.dt)).sum() >= _FEWEST_WILD_ROWS)
 
 
 def core(visits: Visits) -> Visits:
@@ -36,7 +25,7 @@ def core(visits: Visits) -> Visits:
         distance = np.abs(visits.state - np.median(visits.state, axis=0))
         spread = np.median(distance, axis=0) / 0.6745
         is_near = ((distance <= _CORE * spread) | (spread == 0)).all(axis=1)
-        if is_near.mean() > 0.97 or is_near.sum() < _EARLY_STEPS:
+        if is_near.mean() > 0.97 or is_near.sum() < EARLY_STEPS:
             return visits
         visits = Visits(*(column[is_near] for column in visits))
 

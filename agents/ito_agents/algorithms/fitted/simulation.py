@@ -12,6 +12,7 @@ from ito_agents.algorithms.fitted.dynamics import Dynamics, Model, Move
 from ito_agents.algorithms.fitted.updates import step_returns
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
+from ito_agents.families.positions import positions
 
 _MOST_STEPS = 300
 
@@ -52,7 +53,7 @@ class Episodes(NamedTuple):
 
 def mean_policy(task: Task, parameters: Parameters) -> Act:
     def act(time: np.ndarray, state: np.ndarray) -> np.ndarray:
-        return networks.action(task, parameters.policy, networks.positions(task, time, state, parameters.multiplier))
+        return networks.action(task, parameters.policy, positions(task, time, state, parameters.multiplier))
 
     return act
 

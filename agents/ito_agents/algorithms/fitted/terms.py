@@ -6,31 +6,19 @@ The inputs are the state, the time if it is observed, and the action, side by si
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ito_agents.core.task import Array
+from ito_agents.core.trees import namespace
+from ito_agents.families.positions import typical_spread
 
 HIGHEST_DEGREE = 4
 TIERS = ("linear", "quadratic", "polynomial", "local")  # a search tries simple terms before intricate ones
 _MOST_OF_A_KIND = 400  # beyond this many candidates, a kind of term would take more time than it is worth
 _FEWEST_HITS, _THINNEST = 10, 0.03  # of a wall: steps that end there, and its width in spreads
 _WIDTHS = (1.5, 0.7, 0.35)  # of bell curves, in spreads of the input
-
-
-def namespace(array: Array) -> Any:
-    return jnp if isinstance(array, jax.Array) else np
-
-
-def typical_spread(values: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation, were it normal. A few wild rows do not move it, and it is never zero."""
-    low, high = np.quantile(values, [0.05, 0.95], axis=0)
-    rounding = 1e-9 * np.abs(values).max(axis=0)
-    spread = np.where(high - low > rounding, (high - low) / 3.29, values.std(axis=0))
-    return np.where(spread > rounding, spread, np.where(rounding > 0, 1e9 * rounding, 1.0))
 
 
 class Scaling(NamedTuple):

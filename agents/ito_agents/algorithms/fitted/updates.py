@@ -8,14 +8,15 @@ import jax.numpy as jnp
 
 from ito_agents.algorithms.fitted import networks
 from ito_agents.algorithms.fitted.dynamics import Dynamics, Move, Outputs
-from ito_agents.algorithms.fitted.terms import namespace
 from ito_agents.core.task import Array, Task, Tree
+from ito_agents.core.trees import namespace
 from ito_agents.experience.fusion import fast_jit
+from ito_agents.families.positions import positions
 
 WINDOW = 24  # steps of a simulated path, after which the critic stands in for the rest
 PATHS = 64  # in mirrored pairs
 ITERATIONS = 25  # at most, in one call
-_GLANCE = 4  # steps
+_CAUTION, _MOST_HANDOVER = 10.0, 0.3
 _CRITIC_STRIDE = 3  # the critic learns at every third step of a window
 
 
@@ -77,7 +78,7 @@ class Draws(NamedTuple):
     witness: Array  # (paths,): which of a path's steps is reported
     policy_rate: Array
     critic_rate: Array
-    myopia: Array  # the weight of the window's first steps alone
+    myopia: Array  # the share of what follows a step for which the critic stands in, at least
 
 
 class Witnesses(NamedTuple):
@@ -115,84 +116,132 @@ def step_returns(task: Task, states: Array, moves: Move, multiplier: Array, aver
     return (outputs.reward[:-1] - average) * length + lump, discount * xp.where(is_over, 0.0, 1 - exits)
 
 
-def _iteration(task: Task, dynamics: Dynamics, goal: Goal, plan: Plan, last: Any, draws: Draws) -> Any:
-    policy, critic = plan.policy.params, plan.critic.params
-    last_time, last_state, last_alive = last
-    goes_on = (last_alive > draws.persistence) & ((goal.low < last_state) & (last_state < goal.high)).all(axis=1)
-    time = jnp.tile(jnp.where(goes_on, last_time, draws.time), 2)
-    state = jnp.tile(jnp.where(goes_on[:, None], last_state, draws.state), (2, 1))
-    locate, average = partial(networks.positions, task, multiplier=goal.multiplier), goal.centres * plan.average_reward
+class _Window(NamedTuple):
+    """Simulated paths, as (steps, paths). `earned` and `kept` are those of `step_returns`."""
+
+    time: Array
+    state: Array
+    position: Array
+    value: Array
+    noise: Array  # the critic's slope times the shock, which has mean zero
+    earned: Array
+    kept: Array
+    alive: Array  # the product of `kept` so far
+
+
+def _emphasis(task: Task, critic: Tree, position: Array) -> Array:
+    """Weights of the state alone move no optimum. They keep far states and large values from drowning the rest."""
+    distance = jnp.mean(networks.scaled(critic, position)[..., : task.state_size] ** 2, axis=-1)
+    return 1 / (1 + distance / 4) / networks.envelope(critic, position)
+
+
+def _magnification(task: Task, critic: Tree, states: Array, shocks: Array) -> Array:
+    """The variance per step with which noise multiplies a gap between two paths. Mirrored shocks would else cancel."""
+    spread = critic["frame"]["spread"][: task.state_size]
+    (first, second), (one, other) = (jnp.split(each / spread, 2, axis=1) for each in (states, shocks))
+    gaps, leftovers = jnp.sum((first - second) ** 2, axis=-1), jnp.sum((one + other) ** 2, axis=-1)
+    return jnp.sum(leftovers / (1 + gaps)) / (jnp.sum(gaps / (1 + gaps)) + 1e-6)
+
+
+def _played(
+    task: Task, dynamics: Dynamics, goal: Goal, plan: Plan, start: tuple[Array, Array], draws: Draws
+) -> tuple[Array, _Window]:
+    """A window from `start`, and at each of its steps the slope in the action of all that follows."""
+    policy, critic, average = plan.policy.params, plan.critic.params, goal.centres * plan.average_reward
+    locate, fixed = partial(positions, task, multiplier=goal.multiplier), jax.lax.stop_gradient
 
     def value(time: Array, state: Array) -> Array:
         return networks.value(task, critic, locate(time, state)).clip(-goal.most_value, goal.most_value)
 
-    def emphasis(position: Array) -> Array:
-        """Weights of the state alone move no optimum. They keep far states and large values from drowning the rest."""
-        distance = jnp.mean(networks.scaled(critic, position)[..., : task.state_size] ** 2, axis=-1)
-        return 1 / (1 + distance / 4) / networks.envelope(critic, position)
+    def step(now: tuple[Array, Array], row: tuple[Array, Array]) -> Any:
+        move = dynamics.step(*now, networks.action(task, policy, locate(*now)) + row[0], row[1])
+        return (move.time, move.state), (*now, move)
 
-    def window(net: Tree) -> tuple[Array, Any]:
-        def step(now: tuple[Array, Array], noise: Array) -> Any:
-            move = dynamics.step(*now, networks.action(task, {**policy, "net": net}, locate(*now)), noise)
-            return (move.time, move.state), (*now, move)
-
-        _, (times, states, moves) = jax.lax.scan(step, (time, state), draws.noise)
+    def total(nudges: Array) -> tuple[Array, Any]:
+        _, (times, states, moves) = jax.lax.scan(step, start, (nudges, draws.noise))
         earned, kept = step_returns(task, states, moves, goal.multiplier, average)
         alive = jnp.cumprod(jnp.concatenate([jnp.ones_like(kept[:1]), kept]), axis=0)
         # No path goes on from beyond the goal's box, so nothing there would correct a hopeful critic.
-        tail = value(jnp.tile(times[-1], (2, 1)), jnp.stack([states[-1], states[-1].clip(goal.low, goal.high)])).min(
-            axis=0
-        )
-        total = jnp.sum(alive[:-1] * earned, axis=0) + alive[-1] * tail
-        # Where a policy magnifies noise, its cost lies in paths too rare to be drawn. Over a few steps it still shows.
-        glance = jnp.sum((alive[:-1] * earned)[:_GLANCE], axis=0) + alive[_GLANCE] * value(
-            times[_GLANCE], states[_GLANCE]
-        )
-        total = total + draws.myopia * WINDOW / _GLANCE * glance
-        return jnp.mean(emphasis(locate(time, state)) * total), (times, states, moves.shock, earned, kept, alive, tail)
+        probes = jnp.concatenate([states, states[-1:].clip(goal.low, goal.high)])
+        values, pull = jax.vjp(partial(value, jnp.concatenate([times, times[-1:]])), fixed(probes))
+        (slopes,) = pull(jnp.ones_like(values))
+        values = values + jnp.sum(slopes * (probes - fixed(probes)), axis=-1)
+        values = jnp.concatenate([values[:WINDOW], values[WINDOW:].min(axis=0, keepdims=True)])
+        # Where a policy magnifies noise, its cost lies in paths too rare to be drawn, so the critic takes over sooner.
+        handover = draws.myopia + _CAUTION * _magnification(task, critic, fixed(states), fixed(moves.shock))
+        trust = (1 - jnp.minimum(handover, _MOST_HANDOVER)) ** jnp.arange(WINDOW)
+        reach = alive[:-1] * trust[:, None]
+        noise = jnp.sum(slopes[:-1] * moves.shock, axis=-1)
+        window = _Window(times, states, locate(times, states), values, noise, earned, kept, alive)
+        taken_over = (1 - jnp.append(trust[1:] / trust[:-1], 0.0))[:, None] * kept * values[1:]
+        return jnp.sum(reach * (earned + taken_over)), (trust, window)
+
+    gains, (trust, window) = jax.grad(total, has_aux=True)(jnp.zeros((WINDOW + 1, PATHS, task.action_size)))
+    return gains[:-1] / trust[:, None, None], window
+
+
+def _improved_policy(task: Task, plan: Plan, window: _Window, gains: Array, rate: Array) -> Learner:
+    policy, position = plan.policy.params, window.position[:-1]
+
+    def gain(net: Tree) -> Array:
+        actions = networks.action(task, {**policy, "net": net}, position)
+        return jnp.sum(_emphasis(task, plan.critic.params, position)[..., None] * gains * actions) / PATHS
 
     def saturation(net: Tree) -> Array:
         """Far beyond a bound, the policy has no gradient to come back by."""
-        wanted, frame = networks.wanted_action(task, {**policy, "net": net}, locate(time, state)), policy["frame"]
+        wanted, frame = networks.wanted_action(task, {**policy, "net": net}, position[0]), policy["frame"]
         excess = jnp.maximum(wanted - frame["high"], frame["low"] - wanted) / frame["scale"]
         return -0.1 * jnp.mean(jnp.sqrt(1 + jnp.maximum(excess - 1.5, 0) ** 2))
 
-    uphill, (times, states, shocks, earned, kept, alive, tail) = jax.grad(window, has_aux=True)(policy["net"])
-    policy_learner = plan.policy.moved(uphill, draws.policy_rate, jax.grad(saturation)(policy["net"]))
+    return plan.policy.moved(jax.grad(gain)(policy["net"]), rate, jax.grad(saturation)(policy["net"]))
 
-    # The critic's slope times the shock has mean zero, and is most of a return's noise, so it is taken out.
-    values, noise = jax.jvp(partial(value, times), (states,), (shocks,))
-    values = values.at[-1].set(tail)
-    errors = earned + kept * values[1:] - values[:-1] - noise[:-1]
+
+def _improved_critic(
+    task: Task, learner: Learner, position: Array, targets: Array, weights: Array, rate: Array
+) -> Learner:
+    critic, used = learner.params, slice(None, None, _CRITIC_STRIDE)
+
+    def closeness(net: Tree) -> Array:
+        fitted = networks.value(task, {**critic, "net": net}, position[used])
+        return -jnp.mean(weights[used] * ((fitted - targets[used]) / (critic["frame"]["scale"] + 1e-15)) ** 2)
+
+    return learner.moved(jax.grad(closeness)(critic["net"]), rate)
+
+
+def _iteration(task: Task, dynamics: Dynamics, goal: Goal, plan: Plan, last: Any, draws: Draws) -> Any:
+    last_time, last_state, last_alive = last
+    goes_on = (last_alive > draws.persistence) & ((goal.low < last_state) & (last_state < goal.high)).all(axis=1)
+    time = jnp.tile(jnp.where(goes_on, last_time, draws.time), 2)
+    state = jnp.tile(jnp.where(goes_on[:, None], last_state, draws.state), (2, 1))
+    gains, window = _played(task, dynamics, goal, plan, (time, state), draws)
+
+    # The noise is most of a return's scatter, so it is taken out.
+    errors = window.earned + window.kept * window.value[1:] - window.value[:-1] - window.noise[:-1]
 
     def backwards(later: Array, row: Any) -> tuple[Array, Array]:
         return (total := row[0] + (1 - 1 / WINDOW) * row[1] * later), total
 
-    targets = values[:-1] + jax.lax.scan(backwards, jnp.zeros(PATHS), (errors, kept), reverse=True)[1]
-    discounted, alive = alive, alive / jnp.exp(-task.discount_rate * (times - time))
-    position = locate(times[:-1], states[:-1])
-    weights = alive[:-1] * emphasis(position) ** 2
-
-    def closeness(net: Tree) -> Array:
-        scale = critic["frame"]["scale"] + 1e-15
-        fitted = networks.value(task, {**critic, "net": net}, position[::_CRITIC_STRIDE])
-        return -jnp.mean(weights[::_CRITIC_STRIDE] * ((fitted - targets[::_CRITIC_STRIDE]) / scale) ** 2)
-
-    critic_learner = plan.critic.moved(jax.grad(closeness)(critic["net"]), draws.critic_rate)
+    targets = window.value[:-1] + jax.lax.scan(backwards, jnp.zeros(PATHS), (errors, window.kept), reverse=True)[1]
+    alive, position = window.alive / jnp.exp(-task.discount_rate * (window.time - time)), window.position[:-1]
+    weights = alive[:-1] * _emphasis(task, plan.critic.params, position) ** 2
     surplus = jnp.sum(weights * errors) / (jnp.sum(weights) * dynamics.step_length)
-    plan = Plan(policy_learner, critic_learner, plan.average_reward + 0.05 * goal.centres * jnp.nan_to_num(surplus))
+    plan = Plan(
+        policy=_improved_policy(task, plan, window, gains, draws.policy_rate),
+        critic=_improved_critic(task, plan.critic, position, targets, weights, draws.critic_rate),
+        average_reward=plan.average_reward + 0.05 * goal.centres * jnp.nan_to_num(surplus),
+    )
     chosen = draws.witness, jnp.arange(PATHS)
     witnesses = Witnesses(
         position=position[chosen],
         target=targets[chosen],
         weight=weights[chosen],
         first=position[0],
-        last=locate(times[-1], states[-1]),
-        error=jnp.sum(discounted[:-1] * errors, axis=0),
-        kept=discounted[-1],
+        last=window.position[-1],
+        error=jnp.sum(window.alive[:-1] * errors, axis=0),
+        kept=window.alive[-1],
         first_weight=weights[0],
     )
-    return plan, (times[-1, : PATHS // 2], states[-1, : PATHS // 2], alive[-1, : PATHS // 2]), witnesses
+    return plan, tuple(column[-1, : PATHS // 2] for column in (window.time, window.state, alive)), witnesses
 
 
 @partial(fast_jit, static_argnums=0, xla_cpu_use_fusion_emitters=False)  # the older emitters compile a third faster

@@ -1,0 +1,39 @@
+"""What the networks of the agents that find their own units see, and where those units come from."""
+
+import numpy as np
+
+from ito_agents.core.task import Array, Task
+from ito_agents.core.trees import namespace
+
+_NO_BOUND = 1e30  # spaces write an endless range as the largest number of their type
+
+
+def positions(task: Task, time: Array, state: Array, multiplier: Array) -> Array:
+    """What the networks see: the state, measured from the multiplier under a constraint, and the time if it matters."""
+    xp = namespace(state)
+    if task.target is not None:
+        state = state - multiplier * (np.arange(task.state_size) == task.target_state_index)
+    if task.horizon is None:
+        return state if task.time_index is None else xp.concatenate([state, time[..., None]], axis=-1)
+    # Near the horizon, a policy may change as fast as one over the time left.
+    closeness = xp.log(xp.maximum(task.horizon - time, 0) / task.horizon + 0.02)
+    return xp.concatenate([state, time[..., None], closeness[..., None]], axis=-1)
+
+
+def resting_action(task: Task) -> np.ndarray:
+    """Zero, or the allowed action that is nearest to it."""
+    return np.clip(0.0, np.array(task.action_low), np.array(task.action_high))
+
+
+def typical_spread(values: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation, were it normal. A few wild rows do not move it, and it is never zero."""
+    low, high = np.quantile(values, [0.05, 0.95], axis=0)
+    rounding = 1e-9 * np.abs(values).max(axis=0)
+    spread = np.where(high - low > rounding, (high - low) / 3.29, values.std(axis=0))
+    return np.where(spread > rounding, spread, np.where(rounding > 0, 1e9 * rounding, 1.0))
+
+
+def action_ranges(task: Task) -> np.ndarray:
+    """The width of each entry's range, or infinity."""
+    low, high = np.array(task.action_low), np.array(task.action_high)
+    return np.where(np.maximum(-low, high) < _NO_BOUND, high - low, np.inf)
