@@ -7,6 +7,7 @@ from ito_agents.algorithms.loading import load
 from ito_agents.algorithms.newton.agent import NewtonActorCritic
 from ito_agents.algorithms.offline import OfflineActorCritic
 from ito_agents.algorithms.online import ErgodicActorCritic, OnlineActorCritic
+from ito_agents.algorithms.q_learning.agent import QLearning
 from ito_agents.base.agent import Agent
 from ito_agents.core.checks import DivergenceError
 from ito_agents.core.distributions import Categorical, Gaussian, SquashedGaussian
@@ -24,6 +25,7 @@ __all__ = [
     "OfflineActorCritic",
     "OnlineActorCritic",
     "Point",
+    "QLearning",
     "SquashedGaussian",
     "Task",
     "fit_critic",

@@ -111,7 +111,7 @@ class Agent(Predictor, ABC):
         """As `_run`, for an agent that takes a log."""
         raise ValueError(
             f"{type(self).__name__} learns only from actions that its current policy drew, so it cannot learn from a "
-            "log. Use NewtonActorCritic or FittedActorCritic (--agent newton or fitted)."
+            "log. Use FittedActorCritic, QLearning or NewtonActorCritic (--agent fitted, q-learning or newton)."
         )
 
     @classmethod

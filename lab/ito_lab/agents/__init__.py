@@ -53,17 +53,21 @@ def load_agent(
     return agent_kind(name).load(path, env_id, dict(env_arguments), dict(settings))
 
 
-def log_agent(name: str | None) -> str:
-    """Check that an agent can learn from a log. None stands for the last one that can, which assumes the least."""
-    able = [each for each, kind in KINDS.items() if kind.takes_logs]
-    if name is not None and not agent_kind(name).takes_logs:
+def check_takes_logs(name: str) -> None:
+    if not agent_kind(name).takes_logs:
+        able = [each for each, kind in KINDS.items() if kind.takes_logs]
         raise ValueError(
             f"{name} learns only from actions that it chose itself, so it cannot learn from a log. "
             f"Use --agent {' or '.join(able)}."
         )
-    return name or able[-1]
 
 
-def make_log_agent(name: str | None, task: Task, *, seed: int, settings: Mapping[str, Any]) -> Any:
+def default_log_agent(task: Task) -> str:
+    """The first row of the table that offers itself for a log of this task."""
+    return next(name for name, kind in KINDS.items() if kind.suits_log(task))
+
+
+def make_log_agent(name: str, task: Task, *, seed: int, settings: Mapping[str, Any]) -> Any:
     """An agent without an environment, ready for `learn_from`."""
-    return agent_kind(log_agent(name)).make_for_task(task, seed, _checked(settings))
+    check_takes_logs(name)
+    return agent_kind(name).make_for_task(task, seed, _checked(settings))

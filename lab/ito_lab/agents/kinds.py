@@ -34,6 +34,7 @@ class AgentKind(ABC):
         colour: Its colour in every figure.
         objectives: The kinds of task that it learns.
         takes_logs: Whether it has `learn_from`.
+        suits_log: Whether `train --log` picks it for a task, if no row above it is picked.
         steps: `train`'s budget for a new agent of this kind.
         is_default: Whether `train` picks it for a problem and the given settings, if no row above it is picked.
         is_compared: Whether `compare` includes it for a problem when no agents are named.
@@ -48,6 +49,7 @@ class AgentKind(ABC):
     colour: str = "#444444"
     objectives: tuple[str, ...] = ("episodic", "discounted", "ergodic")
     takes_logs: bool = False
+    suits_log: Callable[[ito_agents.Task], bool] = lambda task: False
     steps: Callable[[Any], int] = lambda agent: 25_000
     is_default: Callable[[Problem, Mapping[str, Any]], bool] = lambda problem, settings: False
     is_compared: Callable[[Problem], bool] = lambda problem: False

@@ -10,6 +10,7 @@ from ito_agents import (
     NewtonActorCritic,
     OfflineActorCritic,
     OnlineActorCritic,
+    QLearning,
 )
 from ito_agents.algorithms.fitted.agent import unfit_reason
 from ito_agents.core.task import read_task
@@ -89,8 +90,12 @@ def gives_paper_setting(problem: Problem, settings: Mapping[str, Any]) -> bool:
     return not (settings.keys() - {"temperature"}).isdisjoint({*known, "copies", "engine"})  # it never took that one
 
 
+def _has_time_step(problem: Problem) -> bool:
+    return problem.metadata.get("dt") is not None
+
+
 def _fitted_applies(problem: Problem) -> bool:
-    return problem.metadata.get("dt") is not None and unfit_reason(read_task(problem.env)) is None
+    return _has_time_step(problem) and unfit_reason(read_task(problem.env)) is None
 
 
 # The order is that of reports, and that in which rows are asked whether they are the default.
@@ -112,8 +117,21 @@ _ROWS = (
         agent_class=FittedActorCritic,
         colour="#0b2e6b",
         takes_logs=True,
+        suits_log=lambda task: unfit_reason(task) is None,
         is_default=lambda problem, settings: _fitted_applies(problem) and not gives_paper_setting(problem, settings),
         is_compared=_fitted_applies,
+        in_suite=True,
+    ),
+    Ours(
+        name="q-learning",
+        summary="model-free, with networks and replay",
+        agent_class=QLearning,
+        colour="#5aa02c",
+        takes_logs=True,
+        suits_log=lambda task: True,
+        steps=lambda agent: round(50_000 * agent.settings["time_scale"] / agent.task.dt),
+        is_default=lambda problem, settings: _has_time_step(problem) and not gives_paper_setting(problem, settings),
+        is_compared=lambda problem: _has_time_step(problem) and not _fitted_applies(problem),
         in_suite=True,
     ),
     _paper_row(
@@ -151,7 +169,7 @@ _ROWS = (
         classes=_PAPER_CLASSES,
         colour="#1b9e77",
         steps=_paper_steps(_NETWORK_STEPS),
-        is_compared=lambda problem: problem.metadata.get("dt") is not None,
+        is_compared=_has_time_step,
     ),
     Sb3(
         name="ppo",

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ito_agents.core.task import read_task
 from ito_lab import agents
 from ito_lab.commands.log_options import log_options, meaning_options, posed_task
 from ito_lab.commands.price_options import read_prices
@@ -49,12 +50,16 @@ def add_log(run: TrainingRun, arguments: argparse.Namespace) -> None:
     """Read a new run's log. The task is the environment's if there is one, and otherwise what the options say."""
     from ito_lab.logs.loading import load_log
 
-    run.agent, posed = agents.log_agent(arguments.agent), posed_task(arguments)
+    posed = posed_task(arguments)
+    if arguments.agent:
+        agents.check_takes_logs(arguments.agent)
     if run.env is None and (arguments.steps is not None or run.env_arguments):
         raise ValueError("--steps and --env need an environment. A log alone is learnt whole, so leave them out.")
     if run.env is not None and posed:
         raise ValueError(f"{run.env} has its own objective, temperature and bounds. Change them with --env KEY=VALUE.")
-    log = load_log(arguments.log, log_options(arguments), posed if run.env is None else run.new_agent().task)
+    known = None if run.env is None else read_task(open_problem(run.env_id, run.training_arguments).env)
+    log = load_log(arguments.log, log_options(arguments), known or posed)
+    run.agent = arguments.agent or agents.default_log_agent(log.task)
     task = None
     if run.env is None:
         fields = ("dt", "observation_size", "action_size", "objective", "time_index")

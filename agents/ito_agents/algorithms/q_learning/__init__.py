@@ -1,0 +1,1 @@
+"""q-learning: the value and the advantage rate, from the martingale condition on replayed transitions."""

@@ -1,0 +1,79 @@
+"""The agent as a user meets it. Each task compiles for some seconds, so the tests share few."""
+
+import json
+import pickle
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from agent_problems import SMALL_NETWORK, flat, market, system, tracking
+from ito_agents import QLearning, load
+
+SAMPLE = Path(__file__).parents[1] / "samples" / "agents-v2" / "q-learning.npz"
+QUICK = {"seed": 0, "policy": SMALL_NETWORK, "critic": SMALL_NETWORK, "warm_up": 3.0, "batch_size": 16}
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.mark.parametrize(("make", "engine"), [(market, "compiled"), (lambda: system(3), "gym")])
+def test_stopping_saving_and_continuing_changes_nothing(make, engine, tmp_path):
+    settings = {**QUICK, "engine": engine, "replay_limit": 200}
+    whole = QLearning(make(), **settings).learn(450)
+    QLearning(make(), **settings).learn(273).save(tmp_path / "agent.npz")
+    continued = pickle.loads(pickle.dumps(load(tmp_path / "agent.npz", make(), engine=engine))).learn(177)
+    assert continued.num_timesteps == 450 and continued.engine == engine and whole.failure is None
+    np.testing.assert_array_equal(flat(continued.parameters), flat(whole.parameters))
+
+
+def test_both_engines_learn_the_same():
+    compiled, stepped = (QLearning(market(), engine=engine, **QUICK).learn(200) for engine in ("compiled", "gym"))
+    np.testing.assert_allclose(flat(compiled.parameters), flat(stepped.parameters), rtol=1e-3, atol=1e-4)
+
+
+def test_a_stored_agent_predicts_as_it_did_and_learns_on():
+    agent, expected = load(SAMPLE, market()), json.loads(SAMPLE.with_name("expected.json").read_text())["q-learning"]
+    np.testing.assert_allclose(agent.mean_action(expected["observations"]), expected["actions"], rtol=1e-9)
+    np.testing.assert_allclose(agent.value(expected["observations"]), expected["values"], rtol=1e-9)
+    assert (agent.learn(100).mean_action(expected["observations"]) != expected["actions"]).all()
+
+
+def test_a_policy_that_is_set_goes_on_learning_from_there():
+    agent = QLearning(market(), **QUICK)
+    policy = agent.parameters.policy
+    policy["net"][-1]["bias"][:] = 60.0
+    agent.set_parameters(policy=policy)
+    assert 40 < agent.learn(64).mean_action([0.0, 1.0]) < 70 and agent.failure is None
+
+
+def test_the_number_of_updates_follows_the_time_and_not_the_steps():
+    usual, fine = (QLearning(gym.make("DoubleWell-v0", dt=dt)).settings for dt in (0.02, 0.004))
+    assert usual == fine
+
+
+def test_too_few_steps_are_a_failure_and_no_policy():
+    with pytest.warns(UserWarning, match="learnt nothing yet. Give it at least 4[23] more steps"):
+        agent = QLearning(market(), **QUICK).learn(20)
+    assert agent.failure and agent.mean_action([0.0, 1.0]) == 0
+
+
+def test_a_state_that_still_runs_away_is_reported():
+    with pytest.warns(UserWarning, match="still runs away"):
+        QLearning("Balance-v0", engine="gym", policy="affine", warm_up=0.0, learning_rate=1e-9, seed=0).learn(1000)
+
+
+@pytest.mark.parametrize(
+    ("env", "settings", "message"),
+    [
+        (market, {"policy": "affine", "critic": "network"}, "for both the policy and the critic"),
+        (tracking, {"policy": "affine"}, "temperature must be above zero"),
+        (market, {"time_scale": -1}, "time_scale must be"),
+        (market, {"update_rate": 1e9}, "update_rate may be at most"),
+        (market, {"replay_limit": 10**9}, "replay_limit may be at most"),
+        (market, {"batch_size": 10**6}, "batch_size may be at most"),
+        (market, {"policy": {"name": "network", "hidden": [10**5, 10**5]}}, "narrower"),
+    ],
+)
+def test_refusals(env, settings, message):
+    with pytest.raises(ValueError, match=message):
+        QLearning(env(), **settings)

@@ -1,0 +1,69 @@
+"""With networks and default settings, it learns."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from agent_problems import tracking
+from ito_agents import QLearning, Task
+from ito_agents.algorithms.q_learning import agent as q_agent
+from ito_agents.algorithms.q_learning.descent import Net
+from ito_envs import solutions
+from ito_lab.agents import default_log_agent
+from ito_wrappers import ContinuousTime, IrregularSteps
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+ODD_UNITS = {"origin": 5e4, "unit": 300.0, "price": 1e-5, "truncate_after": 5.0}
+CART_POLE = 'CartPole-v1 --env continuous_time={"discount_rate":0.5}'
+
+
+@pytest.mark.slow
+def test_unbounded_actions_in_odd_units_under_irregular_steps():
+    env = tracking(**ODD_UNITS)
+    agent = QLearning(IrregularSteps(tracking(**ODD_UNITS), 2), seed=0).learn(5000)
+    assert solutions.score(env, agent, episodes=64).share_missed < 0.3
+
+
+@pytest.mark.slow
+def test_with_the_updates_reversed_it_does_not_learn(monkeypatch):
+    moved = Net.moved
+    monkeypatch.setattr(
+        Net, "moved", lambda net, downhill, rate, *decay: moved(net, downhill, rate if decay else -rate, *decay)
+    )
+    agent = QLearning(tracking(**ODD_UNITS), seed=0, learning_rate=0.0011).learn(
+        1500
+    )  # a rate of its own compiles anew
+    assert solutions.score(tracking(**ODD_UNITS), agent, episodes=64).share_missed > 1
+
+
+def test_discrete_actions_from_a_log_of_random_ones(monkeypatch):
+    monkeypatch.setattr(q_agent, "_LEAST_LOG_UPDATES", 3000)
+    env, rng, rows = gym.make("CartPole-v1"), np.random.default_rng(0), []
+    observation, _ = env.reset(seed=0)
+    for action in rng.integers(2, size=5000):
+        reached, reward, terminated, _, _ = env.step(action)
+        rows.append((observation, action, reward, reached, terminated))
+        observation = env.reset()[0] if terminated else reached
+    names = ("observation", "action", "reward", "next_observation", "terminated")
+    log = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    agent = QLearning(QLearning(ContinuousTime(env, discount_rate=0.5)).task, seed=0).learn_from(log)
+    assert agent.learn_from(log).num_timesteps == 5000  # rows that it has count once
+    copies = gym.make_vec("CartPole-v1", 20)
+    observations, standing = copies.reset(seed=1)[0], np.ones(20, dtype=bool)
+    lasted = np.zeros(20)
+    for _ in range(200):
+        observations, _, terminated, *_ = copies.step(agent.predict(observations, deterministic=True)[0])
+        standing &= ~terminated
+        lasted += standing
+    assert lasted.mean() - 4 * lasted.std() / np.sqrt(20) > 2 * 5000 / log["terminated"].sum()  # twice a random episode
+
+
+def test_train_chooses_it_for_discrete_actions_unless_a_setting_of_the_paper_is_given(itogym):
+    assert itogym(f"train {CART_POLE} --steps 500 --out run --json").json["agent"] == "q-learning"
+    assert itogym("train --resume run --steps 600 --json").json["steps"] == 600
+    assert itogym(f"train {CART_POLE} --steps 10 --set learning_rate=0.001 --json").json["agent"] == "online"
+
+
+@pytest.mark.parametrize(("states", "agent"), [(12, "fitted"), (13, "q-learning")])
+def test_it_is_the_default_for_a_log_beyond_the_fitted_agents_limit(states, agent):
+    assert default_log_agent(Task(dt=0.1, observation_size=states, action_size=1)) == agent
