@@ -123,7 +123,7 @@ class _Window(NamedTuple):
     state: Array
     position: Array
     value: Array
-    noise: Array  # the critic's slope times the shock, which has mean zero
+    noise: Array  # the critic's slope times the shock, which has mean zero and is most of a return's scatter
     earned: Array
     kept: Array
     alive: Array  # the product of `kept` so far
@@ -136,11 +136,11 @@ def _emphasis(task: Task, critic: Tree, position: Array) -> Array:
 
 
 def _magnification(task: Task, critic: Tree, states: Array, shocks: Array) -> Array:
-    """The variance per step with which noise multiplies a gap between two paths. Mirrored shocks would else cancel."""
-    spread = critic["frame"]["spread"][: task.state_size]
+    """The variance per step with which noise multiplies an exponential value, or the gap between two mirrored paths."""
+    spread, tilt = (critic["frame"][name][: task.state_size] for name in ("spread", "tilt"))
     (first, second), (one, other) = (jnp.split(each / spread, 2, axis=1) for each in (states, shocks))
     gaps, leftovers = jnp.sum((first - second) ** 2, axis=-1), jnp.sum((one + other) ** 2, axis=-1)
-    return jnp.sum(leftovers / (1 + gaps)) / (jnp.sum(gaps / (1 + gaps)) + 1e-6)
+    return jnp.sum(leftovers / (1 + gaps)) / (jnp.sum(gaps / (1 + gaps)) + 1e-6) + jnp.mean((shocks @ tilt) ** 2)
 
 
 def _played(
@@ -174,7 +174,7 @@ def _played(
         noise = jnp.sum(slopes[:-1] * moves.shock, axis=-1)
         window = _Window(times, states, locate(times, states), values, noise, earned, kept, alive)
         taken_over = (1 - jnp.append(trust[1:] / trust[:-1], 0.0))[:, None] * kept * values[1:]
-        return jnp.sum(reach * (earned + taken_over)), (trust, window)
+        return jnp.sum(reach * (earned + taken_over - noise[:-1])), (trust, window)
 
     gains, (trust, window) = jax.grad(total, has_aux=True)(jnp.zeros((WINDOW + 1, PATHS, task.action_size)))
     return gains[:-1] / trust[:, None, None], window
@@ -215,7 +215,6 @@ def _iteration(task: Task, dynamics: Dynamics, goal: Goal, plan: Plan, last: Any
     state = jnp.tile(jnp.where(goes_on[:, None], last_state, draws.state), (2, 1))
     gains, window = _played(task, dynamics, goal, plan, (time, state), draws)
 
-    # The noise is most of a return's scatter, so it is taken out.
     errors = window.earned + window.kept * window.value[1:] - window.value[:-1] - window.noise[:-1]
 
     def backwards(later: Array, row: Any) -> tuple[Array, Array]:
