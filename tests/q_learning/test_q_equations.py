@@ -16,6 +16,7 @@ from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations.directions import Method
 from ito_agents.equations.regularizers import sampled_entropy
 from ito_agents.experience.persistent import persistent_noise
+from ito_agents.experience.replay import successors
 from ito_agents.experience.ring import Ring
 from ito_agents.families.classical import AffinePolicy, QuadraticCritic
 from ito_envs import solutions
@@ -95,6 +96,12 @@ def test_a_ring_keeps_the_latest_rows_in_order_and_can_be_restored(limit, sizes)
         np.testing.assert_array_equal(each.rows().reward, latest)
         drawn, _ = each.draw_windows(np.random.default_rng(0), (400,))
         assert set(Transitions.columns(TASK, drawn).reward) == set(latest)
+
+
+def test_under_a_horizon_a_path_does_not_jump_to_the_same_state_at_another_time():
+    rows = rows_of(*[np.ones(3)] * 5)._replace(time=np.array([0.0, 5, 1]), next_time=np.array([1.0, 6, 2]))
+    task = Task(dt=1.0, observation_size=1, action_size=1, objective="episodic", horizon=9.0)
+    assert successors(task, rows).tolist() == [2, 0, 0]
 
 
 def test_a_window_follows_its_own_copy_and_stops_with_its_episode():

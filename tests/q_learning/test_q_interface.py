@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from agent_problems import SMALL_NETWORK, flat, market, system, tracking
-from ito_agents import QLearning, load
+from ito_agents import QLearning, Task, load
+from ito_agents.algorithms.q_learning import agent as q_agent
+from ito_agents.experience import log as log_reading
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "agents-v2" / "q-learning.npz"
 QUICK = {"seed": 0, "policy": SMALL_NETWORK, "critic": SMALL_NETWORK, "warm_up": 3.0, "batch_size": 16}
@@ -51,10 +53,30 @@ def test_the_number_of_updates_follows_the_time_and_not_the_steps():
     assert usual == fine
 
 
-def test_too_few_steps_are_a_failure_and_no_policy():
-    with pytest.warns(UserWarning, match="learnt nothing yet. Give it at least 4[23] more steps"):
+def test_too_few_steps_are_a_failure_and_no_policy(tmp_path):
+    with pytest.warns(UserWarning, match="learnt nothing yet: its first update is at about step 64"):
         agent = QLearning(market(), **QUICK).learn(20)
     assert agent.failure and agent.mean_action([0.0, 1.0]) == 0
+    agent.save(tmp_path / "agent.npz")
+    assert load(tmp_path / "agent.npz", market(), warm_up=0).learn(12).failure is None
+    assert agent.learn(43).failure and agent.learn(1).failure is None
+
+
+def test_a_fixed_entry_of_the_action_and_a_log_that_is_partly_forgotten(tmp_path, monkeypatch):
+    monkeypatch.setattr(q_agent, "_LEAST_LOG_UPDATES", 64)
+    monkeypatch.setattr(log_reading, "check_actions_vary", lambda task, rows: None)
+    task = Task(dt=0.1, observation_size=1, action_size=2, action_low=(-1, 0.5), action_high=(1, 0.5))
+    state, action = np.random.default_rng(0).uniform(-1, 1, (2, 200))
+    log = {
+        "observation": state,
+        "action": np.c_[action, 0.5 + 0 * action],
+        "reward": action,
+        "next_observation": -state,
+    }
+    QLearning(task, **QUICK).learn_from(log).save(tmp_path / "agent.npz")
+    agent = load(tmp_path / "agent.npz", replay_limit=100)
+    chosen, _ = agent.predict([0.0], deterministic=True)
+    assert agent.notes == [] and chosen[0] > 0 and chosen[1] == 0.5
 
 
 def test_a_state_that_still_runs_away_is_reported():

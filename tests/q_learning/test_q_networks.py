@@ -10,6 +10,7 @@ from ito_agents.algorithms.q_learning import agent as q_agent
 from ito_agents.algorithms.q_learning.descent import Net
 from ito_envs import solutions
 from ito_lab.agents import default_log_agent
+from ito_lab.training.folder import RESULT
 from ito_wrappers import ContinuousTime, IrregularSteps
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -62,6 +63,12 @@ def test_train_chooses_it_for_discrete_actions_unless_a_setting_of_the_paper_is_
     assert itogym(f"train {CART_POLE} --steps 500 --out run --json").json["agent"] == "q-learning"
     assert itogym("train --resume run --steps 600 --json").json["steps"] == 600
     assert itogym(f"train {CART_POLE} --steps 10 --set learning_rate=0.001 --json").json["agent"] == "online"
+
+
+def test_an_unfinished_run_of_the_former_default_is_continued_by_the_same_command(itogym, tmp_path):
+    itogym(f"train {CART_POLE} --steps 10 --out run --agent online")
+    (tmp_path / "run" / RESULT).unlink()
+    assert itogym(f"train {CART_POLE} --steps 10 --out run --json").json["agent"] == "online"
 
 
 @pytest.mark.parametrize(("states", "agent"), [(12, "fitted"), (13, "q-learning")])

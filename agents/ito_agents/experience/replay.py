@@ -12,6 +12,7 @@ import numpy as np
 from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Transitions
 
+_TICKS_PER_STEP = 1024
 _GOLDEN_RATIO = 0.6180339887498949
 
 
@@ -35,7 +36,9 @@ def spread_positions(size: int, count: int) -> np.ndarray:
 def successors(task: Task, rows: Transitions) -> np.ndarray:
     """How many rows later each row's path goes on, however copies are interleaved; or zero if it does not."""
     ends = ((rows.time, rows.state), (rows.next_time, rows.next_state))
-    before, after = (end[1] if task.time_index is None else np.column_stack(end) for end in ends)
+    # A log's times are rounded, and may be left out where they do not matter.
+    ticks = 0.0 if task.time_index is None and task.horizon is None else _TICKS_PER_STEP / task.dt
+    before, after = (np.column_stack([np.rint(time * ticks) + 0.0, state]) for time, state in ends)
     ahead = np.zeros(len(before), dtype=int)
     waiting: dict[bytes, int] = {}
     for index, (start, end, ended) in enumerate(zip(before, after, rows.ended.tolist(), strict=True)):

@@ -99,10 +99,20 @@ def _requested(arguments: argparse.Namespace) -> tuple[TrainingRun, Any]:
     return run, agent
 
 
+def _built_in_agent(folder: Path) -> str | None:
+    """The agent of a stored run, unless it is a user's code, which only the command may name."""
+    name = read_run(folder).agent
+    return name if name in agents.AGENTS else None
+
+
 @contextmanager
 def _started(arguments: argparse.Namespace) -> Iterator[Started]:
-    (run, agent), out = _requested(arguments), arguments.out
-    if out is None or not (out / SETTINGS).exists():
+    out = arguments.out
+    is_new = out is None or not (out / SETTINGS).exists()
+    if not is_new and not (out / RESULT).exists():  # the default agent may have changed since the run began
+        arguments.agent = arguments.agent or _built_in_agent(out)
+    run, agent = _requested(arguments)
+    if is_new:
         name = short_name(run.env or arguments.log.stem)
         with claimed_folder(out, f"{name}-{short_name(run.agent)}") as folder:
             yield run, agent, folder

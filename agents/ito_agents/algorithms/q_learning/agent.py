@@ -132,6 +132,11 @@ class QLearning(Agent):
         ring = Ring.empty(self.task, options.replay_limit, self._rule.window)
         return self._progress.replay or Memory.blank(ring, options.update_rate * options.warm_up)
 
+    @property
+    def _stretch(self) -> int:
+        """The steps from one chance to update to the next."""
+        return min(max(1, round(UPDATES / (self._options.update_rate * self.task.dt))), _LONGEST_STRETCH)
+
     @in_float64
     def set_parameters(self, **parts: Tree) -> None:
         super().set_parameters(**parts)
@@ -150,7 +155,7 @@ class QLearning(Agent):
         source = PersistentStream(
             task, connection, self._seeds, progress, options.exploration_time, progress.replay.noise
         )
-        stretch = min(max(1, round(UPDATES / (options.update_rate * task.dt))), _LONGEST_STRETCH)
+        stretch = self._stretch
         explorer, paid_for = _AtOwnMultiplier(self._rule.explorer), np.float64(task.target or 0.0)
         while (steps := progress.steps) < until:
             learning = Learning(progress.learner.parameters, progress.learner.extra)
@@ -198,8 +203,9 @@ class QLearning(Agent):
         """Why the agent has no policy although it has seen transitions, or None."""
         if not self.num_timesteps or self._progress.learner.updates:
             return None
-        lacking = math.ceil((UPDATES - self._memory.earned) / (self._options.update_rate * self.task.dt))
-        return f"The agent has learnt nothing yet. Give it at least {max(lacking, 1):,} more steps, or lower warm_up."
+        unearned = (UPDATES - self._memory.earned) / (self._options.update_rate * self.task.dt)
+        first = self._stretch * math.ceil((self.num_timesteps + max(unearned - 1e-6, 1)) / self._stretch)
+        return f"The agent has learnt nothing yet: its first update is at about step {first:,}. Give it more steps."
 
     @property
     def notes(self) -> list[str]:
@@ -213,9 +219,9 @@ class QLearning(Agent):
 
     def _departure_note(self) -> str | None:
         task, memory = self.task, self._memory
-        if task.is_discrete:
+        if task.is_discrete or not (logs := memory.logs()).size:
             return None
-        rows, shape = memory.logs().spread(SAMPLE_ROWS), task.observation_shape or ()
+        rows, shape = logs.spread(SAMPLE_ROWS), task.observation_shape or ()
         return departure_note(task, rows, lambda flat: self.mean_action(flat.reshape(-1, *shape)))
 
     def _extra_arrays(self) -> dict[str, np.ndarray]:
@@ -223,4 +229,8 @@ class QLearning(Agent):
 
     def _restore_extra(self, arrays: dict[str, np.ndarray]) -> None:
         if arrays:
-            self._progress = self._progress._replace(replay=self._memory.restored(arrays))
+            blank, learner = self._memory, self._progress.learner
+            memory = blank.restored(arrays)
+            if not learner.updates:  # the warm-up may have been changed
+                memory = memory._replace(earned=blank.earned + self._options.update_rate * float(learner.tally.time))
+            self._progress = self._progress._replace(replay=memory)

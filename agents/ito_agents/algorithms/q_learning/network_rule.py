@@ -124,7 +124,7 @@ class NetworkRule:
             chosen = self._hamiltonian(working, working.hamiltonian.layers, sample.inputs, task.clip(action))
             # Beyond a bound the policy has no gradient to come back by, and beyond the data the Hamiltonian is a guess.
             excess = (
-                jnp.maximum(jnp.abs(output) / (radius + 1e-30) - _SATURATED, 0) ** 2
+                jnp.maximum(jnp.abs(output) / jnp.where(radius > 0, radius, jnp.inf) - _SATURATED, 0) ** 2
                 + ((action - task.clip(action)) / scale) ** 2
                 + jnp.maximum(jnp.abs(action - working.action_centre) / working.action_spread - _UNTRIED, 0) ** 2
             )
