@@ -90,10 +90,7 @@ def ppo_runner(name: str, missed: Callable[[Any], float]) -> Callable[..., tuple
         started, seconds, done = time.process_time(), 0.0, 0
         schedule = optax.linear_schedule(settings["learning_rate"], 0, most // (COPIES * LENGTH) * 16)
         ppo = blank.replace(gae_lambda=settings["gae_lambda"], learning_rate=schedule)
-        state = jax.jit(ppo.init_state)(jax.random.key(seed))
-        state = jax.tree.map(
-            lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype) if leaf.weak_type else leaf, state
-        )
+        state = jax.tree.map(_firmly_typed, jax.jit(ppo.init_state)(jax.random.key(seed)))
         train = jax.jit(
             lambda state, count: jax.lax.fori_loop(0, count, lambda _, each: ppo.train_iteration(each), state)
         )
@@ -108,6 +105,12 @@ def ppo_runner(name: str, missed: Callable[[Any], float]) -> Callable[..., tuple
             started = time.process_time()
 
     return run
+
+
+def _firmly_typed(leaf: Any) -> Any:
+    """A weak type would change in the first call, and PPO would pay for a second compilation."""
+    is_weak = getattr(leaf, "weak_type", False)
+    return jax.lax.convert_element_type(leaf, np.float32) if is_weak else leaf
 
 
 def _mean_action(ppo: PPO, state: Any, seen: Any) -> Any:
