@@ -17,8 +17,8 @@ from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.coverage import linear_fit
 from ito_agents.families.positions import positions, typical_spread
 
-_POLICY_RATE, _CRITIC_RATE = 0.004, 0.004
-_MYOPIA = 0.05  # the share of what follows a step for which the critic stands in, at first
+_POLICY_RATE, _CRITIC_RATE = 0.0025, 0.002
+_MYOPIA = 0.1  # the share of what follows a step for which the critic stands in, at first
 _SURVEY = 12  # iterations in which the critic alone learns, before a stage
 _RESTART = 0.4  # the chance that a path starts afresh after a window
 _FROM_THE_START = 0.3  # the share of fresh paths that begin where episodes do. The rest begin at recent states.
