@@ -58,4 +58,4 @@ if __name__ == "__main__":
                 f"{name} from {source}: misses {np.round(shares, 4)}; first policy {agents[0].parameters.policy}",
                 flush=True,
             )
-    print("CartPole-v1: mean returns", [round(cart_pole(seed), 1) for seed in seeds])
+    print("CartPole-v1: mean returns", [round(float(cart_pole(seed)), 1) for seed in seeds])

@@ -33,7 +33,7 @@ from ito_envs import solutions
 GOAL, MOST_STEPS, TUNING_STEPS, EPISODES = 0.05, 10_000_000, 2_000_000, 256
 COPIES, LENGTH = 256, 64
 CANDIDATES = [{"learning_rate": rate, "gae_lambda": share} for rate in (0.001, 0.005) for share in (0.6, 0.9)]
-TUNED = {"DoubleWell-v0": 0, "Execution-v0": 0, "KimOmberg-v0": 0}  # the best of CANDIDATES on seed 1000
+TUNED = {"DoubleWell-v0": 2, "Execution-v0": 1, "KimOmberg-v0": 3}  # the best of CANDIDATES on seed 1000
 BUDGETS = ((3000, 200), (10_000, 400), (25_000, 1000), (100_000, 1000))  # the fitted agent's steps and updates
 
 

@@ -104,12 +104,12 @@ class NetworkRule:
         return forward(layers, jnp.hstack([inputs, levelled(seen)]))[:, 0]
 
     def _better_choices(self, working: Working, sample: Sample, unit: Array, rate: Array) -> tuple[Working, Array]:
-        """Move the policy towards exp(q / temperature). Also returns the Hamiltonian of its likeliest choice."""
+        """Move the policy towards exp(q / temperature). Also returns the mean Hamiltonian of its choices."""
         every = forward(working.hamiltonian.layers, sample.inputs)
         wanted = jax.nn.softmax(every / jnp.maximum(self.task.temperature, _NARROWEST * unit))
         logits, pull = jax.vjp(lambda net: networks.policy_output(self.task, net, sample.inputs), working.policy.layers)
         (downhill,) = pull(sample.weights()[:, None] * (jax.nn.softmax(logits) - wanted))
-        chosen = jnp.take_along_axis(every, logits.argmax(axis=1)[:, None], axis=1)[:, 0]
+        chosen = jnp.sum(jax.nn.softmax(logits) * every, axis=1)  # the greatest would pick out the network's errors
         return working._replace(policy=working.policy.moved(downhill, rate)), chosen
 
     def _better_actions(

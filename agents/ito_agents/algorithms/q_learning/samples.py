@@ -43,7 +43,9 @@ class Sample(NamedTuple):
         )
         distance = jnp.mean(here**2, axis=1)
         counts = batch.valid & (distance < _LOST**2)
-        reward, emphasis = single(jnp.where(counts, reward, 0)), counts / (1 + distance / 4)
+        # A small error of the value flips a discrete choice, so there the states near an ending must count in full.
+        emphasis = single(counts) if task.is_discrete else counts / (1 + distance / 4)
+        reward = single(jnp.where(counts, reward, 0))
         return Sample(levelled(here), levelled(there), reward, single(batch.dt), batch.terminated, emphasis)
 
     def weights(self, factor: Array = 1.0) -> Array:
