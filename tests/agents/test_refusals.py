@@ -82,7 +82,7 @@ def test_an_oversized_problem(make, message):
 def test_an_on_policy_agent_refuses_a_log_and_names_those_that_take_one(kind):
     agent = new_agent(kind)
     assert not agent.takes_logs()
-    with pytest.raises(ValueError, match="Use NewtonActorCritic or FittedActorCritic"):
+    with pytest.raises(ValueError, match="Use FittedActorCritic, QLearning or NewtonActorCritic"):
         agent.learn_from({})
 
 
