@@ -19,6 +19,7 @@ from ito_agents.families.positions import positions, typical_spread
 
 _POLICY_RATE, _CRITIC_RATE = 0.0025, 0.002
 _MYOPIA = 0.1  # the share of what follows a step for which the critic stands in, at first
+_MANY_STATES_SHARE = 0.4  # of the policy's rate, and squared of the critic's, where each state has curves of its own
 _SURVEY = 12  # iterations in which the critic alone learns, before a stage
 _RESTART = 0.4  # the chance that a path starts afresh after a window
 _FROM_THE_START = 0.3  # the share of fresh paths that begin where episodes do. The rest begin at recent states.
@@ -139,7 +140,8 @@ class Planner:
         first, recent = self._first.draw(rng, *shape), self._recent.draw(rng, *shape)
         # Adam moves all weights of a last layer at once, so a larger layer moves its output further. The critic must
         # be gentler still: in many dimensions, the policy finds and chases whatever it gets wrong.
-        width, crowd = len(self._plan.policy.params["net"]["output"]) - 1, min(1, QUICK_STATES / self._task.state_size)
+        width = len(self._plan.policy.params["net"]["output"]) - 1
+        crowd = _MANY_STATES_SHARE if self._task.state_size > QUICK_STATES else 1.0
         gentleness = min(1, 32 / width) * crowd
         is_first = rng.random(shape) < _FROM_THE_START
         return Draws(
