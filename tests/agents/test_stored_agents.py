@@ -37,6 +37,7 @@ def test_it_predicts_and_learns_on_as_it_did(name):
     agent, points = load(path, ENVIRONMENTS[name](), **OWN_PARTS.get(name, {})), expected["observations"]
     np.testing.assert_allclose(agent.mean_action(points), expected["actions"], rtol=1e-9)
     np.testing.assert_allclose(agent.value(points), expected["values"], rtol=1e-9)
-    rtol = 0.02 if name.endswith("newton") else 1e-4  # how it searches for its root is no part of the format
+    # How Newton searches for its root is no part of the format, and a bfloat16 has fewer than three digits.
+    rtol = {"newton": 0.02, "bfloat16": 2e-3}.get(path.stem, 1e-4)
     np.testing.assert_allclose(agent.learn(120).mean_action(points), expected["later"], rtol=rtol)
     np.testing.assert_allclose(agent.value(points), expected["later_values"], rtol=rtol)
