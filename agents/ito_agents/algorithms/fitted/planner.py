@@ -28,8 +28,8 @@ _DAMPING = 0.6  # of a correction of the critic, whose network moves meanwhile
 _SETTLED = 0.6  # the share of the stages after which the units stay put
 _LEAST_REACH = 0.05  # the least change of the constrained mean per unit of the multiplier that is believed
 _MANY_STATES = (
-    f"With more than {QUICK_STATES} states that interact strongly, planning may stop short of the fitted model's "
-    "optimum, and the agent cannot tell by how much. Raise `updates` and `width` until the result stops improving."
+    f"With more than {QUICK_STATES} states, planning may stop well short of the fitted model's optimum, and the agent "
+    "cannot tell by how much. Evaluate the policy, and compare it with another seed's or with QLearning's."
 )
 _OUT_OF_REACH = (
     "The target is out of reach: on the fitted model the policy can hardly move the constrained mean. The agent limits "
