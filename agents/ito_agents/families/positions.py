@@ -20,6 +20,10 @@ def positions(task: Task, time: Array, state: Array, multiplier: Array) -> Array
     return xp.concatenate([state, time[..., None], closeness[..., None]], axis=-1)
 
 
+def position_size(task: Task) -> int:
+    return len(positions(task, np.zeros(()), np.zeros(task.state_size), 0.0))
+
+
 def resting_action(task: Task) -> np.ndarray:
     """Zero, or the allowed action that is nearest to it."""
     return np.clip(0.0, np.array(task.action_low), np.array(task.action_high))
@@ -37,3 +41,9 @@ def action_ranges(task: Task) -> np.ndarray:
     """The width of each entry's range, or infinity."""
     low, high = np.array(task.action_low), np.array(task.action_high)
     return np.where(np.maximum(-low, high) < _NO_BOUND, high - low, np.inf)
+
+
+def middle_action(task: Task) -> np.ndarray:
+    """The middle of each entry's range, or the resting action where the range is endless."""
+    ranges = action_ranges(task)
+    return np.where(np.isfinite(ranges), np.nan_to_num(np.array(task.action_low)) + ranges / 2, resting_action(task))

@@ -13,7 +13,7 @@ from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.lanes import Lanes, reset_options
 from ito_agents.experience.persistent import persistent_noise
 from ito_agents.experience.runaways import calm_steps, is_wild
-from ito_agents.families.positions import action_ranges, resting_action
+from ito_agents.families.positions import action_ranges, middle_action, resting_action
 
 _FIRST_SHARE, _LATER_SHARE = 0.3, 0.2  # of an action's range
 _FRESH = 0.6  # of the noise is new at every step. Such noise alone would average out as dt shrinks, and move no state.
@@ -31,8 +31,7 @@ class Exploration(NamedTuple):
 
 def first_exploration(task: Task, parameters: Parameters) -> Exploration:
     """All over a bounded action's range. An unbounded one has no scale to go by, so it starts at 1."""
-    ranges = action_ranges(task)
-    middle = np.where(np.isfinite(ranges), np.nan_to_num(np.array(task.action_low)) + ranges / 2, resting_action(task))
+    ranges, middle = action_ranges(task), middle_action(task)
     policy = {**parameters.policy, "frame": {**parameters.policy["frame"], "low": middle, "high": middle}}
     spread = np.where(np.isfinite(ranges), _FIRST_SHARE * ranges, 1.0)
     return Exploration(parameters._replace(policy=policy), spread, np.array(10 * task.dt))

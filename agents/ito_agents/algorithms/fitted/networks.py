@@ -13,7 +13,7 @@ import numpy as np
 from ito_agents.core.distributions import Gaussian
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.trees import namespace
-from ito_agents.families.positions import positions, resting_action
+from ito_agents.families.positions import position_size, positions, resting_action
 
 _GAIN = 0.5  # of the outputs that multiply the state, against the one that does not
 QUICK_STATES = 4  # a small network cannot bend to each of more states than this, so they get curves of their own
@@ -130,7 +130,7 @@ def whole_value(task: Task, params: Tree, time: Array, state: Array, multiplier:
 
 
 def _blank(task: Task, outputs: int, width: int, rng: np.random.Generator, **frame: Array) -> Tree:
-    size = len(positions(task, np.zeros(()), np.zeros(task.state_size), 0.0))
+    size = position_size(task)
     return {
         "net": new_net(size, outputs, width, rng),
         "frame": {"centre": np.zeros(size), "spread": np.ones(size), **frame},

@@ -128,9 +128,11 @@ class QLearning(Agent):
 
     @property
     def _memory(self) -> Memory:
+        if self._progress.replay is not None:
+            return self._progress.replay
         options = self._options
         ring = Ring.empty(self.task, options.replay_limit, self._rule.window)
-        return self._progress.replay or Memory.blank(ring, options.update_rate * options.warm_up)
+        return Memory.blank(ring, options.update_rate * options.warm_up)
 
     @property
     def _stretch(self) -> int:

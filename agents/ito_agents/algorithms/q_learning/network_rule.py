@@ -19,7 +19,7 @@ from ito_agents.algorithms.q_learning.rule import Draw, Learning, blend
 from ito_agents.algorithms.q_learning.samples import Extremes, Sample, lagging_value, single, worth
 from ito_agents.core.task import Array, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
-from ito_agents.families.positions import positions, typical_spread
+from ito_agents.families.positions import position_size, positions, typical_spread
 
 _SLOWING = 5000  # updates, after which the steps shrink as one over the root of their number
 _AVERAGED = 0.1  # about this share of the latest updates makes up the reported policy
@@ -57,7 +57,7 @@ class NetworkRule:
         return networks.Explorer(self.policy, self.exploration)
 
     def start(self, parameters: Parameters, rng: np.random.Generator) -> Working:
-        task, policy, size = self.task, parameters.policy, networks.position_size(self.task)
+        task, policy, size = self.task, parameters.policy, position_size(self.task)
         inputs, outputs = (size, task.action_size) if task.is_discrete else (size + task.action_size, 1)
         return Working(
             value=Net.of(parameters.critic["net"], np.zeros(())),

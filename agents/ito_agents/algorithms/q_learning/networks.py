@@ -11,7 +11,7 @@ import numpy as np
 from ito_agents.core.checks import check_size
 from ito_agents.core.distributions import Categorical, Gaussian, SquashedGaussian
 from ito_agents.core.task import Array, Point, Task, Tree
-from ito_agents.families.positions import action_ranges, positions, resting_action
+from ito_agents.families.positions import action_ranges, middle_action, position_size, positions
 
 _EXPLORATION = 0.4  # the least standard deviation while exploring, in the actions' unit
 _MOST_CURVED = 64  # inputs, beyond which their products would outnumber the rest of a network
@@ -61,10 +61,6 @@ def inputs_at(params: Tree, point: Point) -> Array:
     return levelled(standardised(params["frame"], positions(point.task, point.time, point.state, point.multiplier)))
 
 
-def position_size(task: Task) -> int:
-    return len(positions(task, np.zeros(()), np.zeros(task.state_size), 0.0))
-
-
 def _blank(
     task: Task, hidden: tuple[int, ...], outputs: int, rng: np.random.Generator, is_curved: bool = False
 ) -> Tree:
@@ -100,10 +96,7 @@ def policy_output(task: Task, net: list[Tree], inputs: Array) -> Array:
 
 def around(task: Task, output: Array, log_variance: Array) -> Gaussian | SquashedGaussian:
     """The distribution of continuous actions. An output of zero is the middle of a range, or the resting action."""
-    radius = half_ranges(task)
-    centre = np.where(
-        np.isfinite(radius), np.array(task.action_low) + np.nan_to_num(radius, posinf=0), resting_action(task)
-    )
+    centre, radius = middle_action(task), half_ranges(task)
     if np.isfinite(radius).all() and radius.all():
         return SquashedGaussian(
             Gaussian(output, log_variance), *(each.astype(output.dtype) for each in (centre, radius))
