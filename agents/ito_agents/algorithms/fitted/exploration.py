@@ -16,7 +16,8 @@ from ito_agents.experience.runaways import calm_steps, is_wild
 from ito_agents.families.positions import action_ranges, middle_action, resting_action
 
 _FIRST_SHARE, _LATER_SHARE = 0.3, 0.2  # of an action's range
-_FRESH = 0.6  # of the noise is new at every step. Such noise alone would average out as dt shrinks, and move no state.
+# Of the spread. Noise that is new at every step shows what an action does, but averages out and moves no state.
+_FRESH, _LASTING = 1.2, 0.8
 _LOOK_EVERY = 3  # steps between two looks for a runaway
 _BLOCK = 64  # steps whose noise is drawn at once
 
@@ -72,7 +73,7 @@ class Explorer:
         while True:
             kicks, fresh = self._rng.standard_normal((2, _BLOCK, *shape))
             slow = persistent_noise(kicks, slow[-1], kept)
-            yield from self._spread * (math.sqrt(1 - _FRESH**2) * slow + _FRESH * fresh)
+            yield from self._spread * (_LASTING * slow + _FRESH * fresh)
 
     def _abandon_runaways(self, row: Transitions) -> None:
         self._calm = np.maximum(self._calm, calm_steps(row, self._task.dt))

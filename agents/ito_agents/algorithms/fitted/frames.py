@@ -3,6 +3,7 @@
 import numpy as np
 
 from ito_agents.algorithms.fitted import networks
+from ito_agents.algorithms.fitted.symmetry import Symmetry
 from ito_agents.algorithms.fitted.updates import ITERATIONS, PATHS, Witnesses
 from ito_agents.core.task import Task, Tree
 from ito_agents.families.positions import resting_action, typical_spread
@@ -16,11 +17,13 @@ def _is_off(old: np.ndarray, new: np.ndarray) -> bool:
     return bool(np.any((old > _STALE * new) | (new > _STALE * old)))
 
 
-def _view(params: Tree, position: np.ndarray) -> tuple[dict[str, np.ndarray], bool]:
-    """The centre and spread of `position`, and whether those of `params` are far from them."""
-    frame, centre, spread = params["frame"], np.median(position, axis=0), typical_spread(position)
-    has_moved = _is_off(frame["spread"], spread) or bool(np.any(np.abs(centre - frame["centre"]) > 2 * spread))
-    return {"centre": centre, "spread": spread}, has_moved
+def view_of(position: np.ndarray, stretch: np.ndarray) -> dict[str, np.ndarray]:
+    return {"centre": np.median(position, axis=0), "spread": stretch * typical_spread(position)}
+
+
+def _has_moved(frame: Tree, view: Tree) -> bool:
+    is_aside = np.any(np.abs(view["centre"] - frame["centre"]) > 2 * view["spread"])
+    return _is_off(frame["spread"], view["spread"]) or bool(is_aside)
 
 
 def _ridge(columns: np.ndarray, target: np.ndarray, weights: np.ndarray, ridge: float | np.ndarray) -> np.ndarray:
@@ -49,14 +52,14 @@ def _imitation(
 
 
 def reframed_policy(
-    task: Task, params: Tree, seen: Witnesses, least_scale: np.ndarray, rng: np.random.Generator
+    task: Task, params: Tree, seen: Witnesses, least_scale: np.ndarray, stretch: np.ndarray, rng: np.random.Generator
 ) -> Tree | None:
     """Nearly the same policy in fresh units, or None if its own still serve."""
-    frame, (view, has_moved) = params["frame"], _view(params, seen.position)
+    frame, view = params["frame"], view_of(seen.position, stretch)
     actions = networks.action(task, params, seen.position)
     size = np.sqrt(np.average((actions - resting_action(task)) ** 2, axis=0, weights=seen.weight))
     scale = np.clip(size, least_scale, (frame["high"] - frame["low"]) / 2 + 1e-300)
-    if not (has_moved or _is_off(frame["scale"], scale)):
+    if not (_has_moved(frame, view) or _is_off(frame["scale"], scale)):
         return None
     new = {"frame": {**frame, **view, "offset": np.median(actions, axis=0), "scale": scale}}
     wanted = networks.wanted_action(task, params, seen.position).clip(frame["low"] - scale, frame["high"] + scale)
@@ -98,12 +101,10 @@ def _tamed(errors: np.ndarray) -> np.ndarray:
 
 
 def reframed_critic(
-    task: Task, params: Tree, seen: Witnesses, tilt: np.ndarray, rng: np.random.Generator
+    task: Task, params: Tree, seen: Witnesses, symmetry: Symmetry, rng: np.random.Generator
 ) -> Tree | None:
     """A critic in fresh units that fits the targets, or None if the old one's still serve."""
-    view, has_moved = _view(params, seen.position)
-    has_moved |= np.abs((tilt - params["frame"]["tilt"]) * view["spread"]).max() > 0.1
-    view["tilt"] = tilt
+    view = {**view_of(seen.position, symmetry.stretch), "tilt": symmetry.tilt}
     old, new = (networks.envelope(each, seen.position) for each in (params, {"frame": view}))
     values = networks.value(task, params, seen.position) / new
     errors, weights = _tamed(seen.target / new - values), seen.weight * old**2
@@ -112,7 +113,7 @@ def reframed_critic(
     coefficients = _ridge(terms, values + errors, weights, 1e-4)
     fitted, rest = _as_frame(coefficients, params["frame"]), values + errors - terms @ coefficients
     scale = _size(rest, weights) + 1e-4 * np.std(values + errors) + 1e-30
-    if not (has_moved or _is_off(params["frame"]["scale"], np.array(scale))):
+    if not (_has_moved(params["frame"], view) or _is_off(params["frame"]["scale"], np.array(scale))):
         return None
     net = _imitation(params["net"], inputs, networks.critic_factors(task, inputs), rest[:, None] / scale, weights, rng)
     return {"frame": {**params["frame"], **view, **fitted, "scale": scale}, "net": net}

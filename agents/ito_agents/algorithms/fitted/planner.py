@@ -6,21 +6,21 @@ import jax
 import numpy as np
 
 from ito_agents.algorithms.fitted import frames, updates
-from ito_agents.algorithms.fitted.dynamics import Dynamics, Model, Outputs
-from ito_agents.algorithms.fitted.networks import QUICK_STATES, blank_curves
+from ito_agents.algorithms.fitted.dynamics import Dynamics, Model
+from ito_agents.algorithms.fitted.networks import QUICK_STATES, FittedCritic, FittedPolicy
 from ito_agents.algorithms.fitted.regulator import regulator
 from ito_agents.algorithms.fitted.runaways import core, has_run_away, held
 from ito_agents.algorithms.fitted.simulation import Starts, Visits, mean_policy, simulate
+from ito_agents.algorithms.fitted.symmetry import symmetry_of
 from ito_agents.algorithms.fitted.updates import ITERATIONS, PATHS, WINDOW, Draws, Goal, Learner, Plan, Witnesses
 from ito_agents.core.task import Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
-from ito_agents.experience.coverage import linear_fit
 from ito_agents.families.positions import positions, typical_spread
 
 _POLICY_RATE, _CRITIC_RATE = 0.0025, 0.002
 _MYOPIA = 0.1  # the share of what follows a step for which the critic stands in, at first
 _MANY_STATES_SHARE = 0.4  # of the policy's rate, and squared of the critic's, where each state has curves of its own
-_SURVEY = 12  # iterations in which the critic alone learns, before a stage
+_SURVEY = 12  # iterations after which the critic gets its first units
 _RESTART = 0.4  # the chance that a path starts afresh after a window
 _FROM_THE_START = 0.3  # the share of fresh paths that begin where episodes do. The rest begin at recent states.
 _LONGEST = 50  # windows: how long a reward can last, where nothing else limits it
@@ -41,37 +41,22 @@ def _as(dtype: type, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf if np.asarray(leaf).dtype.kind == "i" else np.asarray(leaf, dtype), tree)
 
 
-def _blank(task: Task, parameters: Parameters, recent: Visits, dynamics: Dynamics) -> Parameters:
-    """A constant policy and a critic of zero, in the units of `recent`."""
-    position = positions(task, recent.time, recent.state, parameters.multiplier)
-    view = {"centre": np.median(position, axis=0), "spread": typical_spread(position)}
-    of_policy = {"offset": np.median(recent.action, axis=0), "scale": typical_spread(recent.action)}
-    of_critic = {"scale": 0.0, "form": 0 * parameters.critic["frame"]["form"], **blank_curves(task)}
-    policy, critic = (
-        {
-            "net": {**old["net"], **{name: 0 * part for name, part in old["net"].items() if name != "layers"}},
-            "frame": {**old["frame"], **view, **own},
-        }
-        for old, own in ((parameters.policy, of_policy), (parameters.critic, of_critic))
+def _blank(
+    task: Task, like: Parameters, visits: Visits, dynamics: Dynamics, stretch: np.ndarray, rng: np.random.Generator
+) -> Parameters:
+    """A constant policy and a critic of zero, in the units of `visits`, with the width and the multiplier of `like`."""
+    position, width = positions(task, visits.time, visits.state, like.multiplier), len(like.policy["net"]["output"]) - 1
+    policy, critic = FittedPolicy(width).init(task, rng), FittedCritic(width).init(task, rng)
+    view = frames.view_of(position, stretch)
+    critic["frame"].update(view)
+    policy["frame"].update(
+        view,
+        offset=np.median(visits.action, axis=0),
+        scale=typical_spread(visits.action),
+        low=dynamics.action_low,
+        high=dynamics.action_high,
     )
-    return parameters._replace(
-        policy=policy, critic=critic, average_reward=np.median(dynamics.coefficients_at(*recent)[2].reward)
-    )
-
-
-def _tilt(task: Task, dynamics: Dynamics, recent: Visits, size: int) -> np.ndarray:
-    """The slope in the state of the logarithm of a reward that was fitted as an exponential, padded to `size`.
-
-    Without a horizon it is zero. There the exponential can outgrow the discount, and the critic's errors with it.
-    """
-    signs, tilt = Outputs(*dynamics.signs), np.zeros(size)
-    if task.target is None and task.horizon is not None and (signs.reward or signs.final_reward):
-        outputs = dynamics.coefficients_at(*recent)[2]
-        logs = np.log(np.abs(outputs.reward if signs.reward else outputs.final_reward) + 1e-300)
-        tilt[: task.state_size] = linear_fit(np.hstack([recent.state, recent.action]), logs[:, None])[1][
-            : task.state_size, 0
-        ]
-    return tilt
+    return Parameters(critic, policy, np.median(dynamics.coefficients_at(*visits)[2].reward), like.multiplier)
 
 
 def _goal(task: Task, model: Model, multiplier: float, recent: Visits, is_tilted: bool, is_unstable: bool) -> Goal:
@@ -96,44 +81,38 @@ def _goal(task: Task, model: Model, multiplier: float, recent: Visits, is_tilted
     )
 
 
-def _holding(
-    task: Task, model: Model, parameters: Parameters, first: Starts, recent: Visits
-) -> tuple[Parameters, Visits] | None:
-    """On an unstable system: a policy that holds the state, and the states from which it does. Else None."""
-    near = core(recent)
-    blank = _blank(task, parameters, near, model.dynamics)
-    if (policy := regulator(task, model.dynamics, first, blank.policy, float(parameters.multiplier))) is None:
-        return None
-    candidates = (parameters, blank._replace(policy=policy))[not parameters.critic["frame"]["scale"] :]
-    trials = [(each, *held(task, model, each, first, near)) for each in candidates]
-    best, visits, _ = max(trials, key=lambda trial: trial[2])
-    if not len(visits.time):
-        return best, near
-    return best if best is parameters else _blank(task, best, visits, model.dynamics)._replace(policy=policy), visits
-
-
 class Planner:
-    """Improves `parameters` on `model`, from the states of `rows`."""
+    """Finds the best policy of `model`, from the states of `rows`.
 
-    def __init__(
-        self, task: Task, model: Model, parameters: Parameters, rows: Transitions, rng: np.random.Generator
-    ) -> None:
+    It starts from a constant policy, and takes only the width and the multiplier from `last`. An earlier policy was
+    shaped by the errors of an earlier model, and gradient steps are slow to undo that.
+    """
+
+    def __init__(self, task: Task, model: Model, last: Parameters, rows: Transitions, rng: np.random.Generator) -> None:
         self._task, self._model, self._rng = task, model, rng
         self.notes: tuple[str, ...] = (_MANY_STATES,) if task.state_size > QUICK_STATES else ()
-        dynamics, multiplier = model.dynamics, float(parameters.multiplier)
-        first, later = Starts.of_episodes(rows), slice(len(rows.time) // 2, None)
+        self._first, later = Starts.of_episodes(rows), slice(len(rows.time) // 2, None)
         recent = Visits(rows.time[later], rows.state[later], rows.action[later])
         self._least_scale = typical_spread(recent.action) / 8
-        frame = {**parameters.policy["frame"], "low": dynamics.action_low, "high": dynamics.action_high}
-        parameters = parameters._replace(policy={**parameters.policy, "frame": frame})
-        if holding := has_run_away(task, rows) and _holding(task, model, parameters, first, recent):
-            parameters, recent = holding
-        elif not parameters.critic["frame"]["scale"]:  # nothing has been planned yet
-            parameters = _blank(task, parameters, recent, dynamics)
-        self._first, self._recent = first, Starts(recent.time, recent.state)
-        self._tilt = _tilt(task, dynamics, recent, len(frame["centre"]))
-        self._goal = _goal(task, model, multiplier, recent, bool(self._tilt.any()), bool(holding))
-        self._plan = Plan(Learner.of(parameters.policy), Learner.of(parameters.critic), parameters.average_reward)
+        self._symmetry = symmetry_of(task, model.dynamics, recent)
+        holding = self._holding(last, recent) if has_run_away(task, rows) else None
+        start, recent = holding or (self._blank(last, recent), recent)
+        self._recent = Starts(recent.time, recent.state)
+        self._goal = _goal(task, model, float(last.multiplier), recent, bool(self._symmetry.tilt.any()), bool(holding))
+        self._plan = Plan(Learner.of(start.policy), Learner.of(start.critic), start.average_reward)
+
+    def _blank(self, last: Parameters, visits: Visits) -> Parameters:
+        return _blank(self._task, last, visits, self._model.dynamics, self._symmetry.stretch, self._rng)
+
+    def _holding(self, last: Parameters, recent: Visits) -> tuple[Parameters, Visits] | None:
+        """On an unstable system: a policy that holds the state, and the states from which it does. Else None."""
+        task, model, near = self._task, self._model, core(recent)
+        blank = self._blank(last, near)
+        if (policy := regulator(task, model.dynamics, self._first, blank.policy, float(last.multiplier))) is None:
+            return None
+        visits = held(task, model, blank._replace(policy=policy), self._first, near)
+        visits = visits if len(visits.time) else near
+        return self._blank(last, visits)._replace(policy=policy), visits
 
     def _draws(self, policy_rates: np.ndarray, critic_rates: np.ndarray) -> Draws:
         rng, shape = self._rng, (ITERATIONS, PATHS // 2)
@@ -168,10 +147,12 @@ class Planner:
 
     def _adapt(self, seen: Witnesses, with_policy: bool, with_critic: bool, share: float = 1.0) -> None:
         """Give the networks fresh units where they need them. A critic that keeps its own is corrected."""
-        task, plan, rng = self._task, self._plan, self._rng
-        if with_policy and (policy := frames.reframed_policy(task, plan.policy.params, seen, self._least_scale, rng)):
+        task, plan, rng, stretch = self._task, self._plan, self._rng, self._symmetry.stretch
+        if with_policy and (
+            policy := frames.reframed_policy(task, plan.policy.params, seen, self._least_scale, stretch, rng)
+        ):
             plan = plan._replace(policy=Learner.of(policy))
-        if with_critic and (fresh := frames.reframed_critic(task, plan.critic.params, seen, self._tilt, rng)):
+        if with_critic and (fresh := frames.reframed_critic(task, plan.critic.params, seen, self._symmetry, rng)):
             critic = Learner.of(fresh)
         else:
             critic = plan.critic._replace(
@@ -201,8 +182,8 @@ class Planner:
 
     def run(self, stages: int) -> Parameters:
         ones = np.ones(ITERATIONS)
-        # A blank critic would make the policy short-sighted, so it first learns alone for longer.
-        for count in [_SURVEY] if self._plan.critic.params["frame"]["scale"] else [_SURVEY, *3 * [ITERATIONS]]:
+        # A blank critic would make the policy short-sighted, so it first learns alone.
+        for count in (_SURVEY, *3 * [ITERATIONS]):
             self._adapt(self._stage(count, 0 * ones, _CRITIC_RATE * ones), with_policy=False, with_critic=True)
         progress = np.linspace(0, 1, stages * ITERATIONS).reshape(stages, -1)
         rates = 0.01 + 0.99 * np.cos(np.pi / 2 * progress) ** 2

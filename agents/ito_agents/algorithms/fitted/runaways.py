@@ -30,8 +30,8 @@ def core(visits: Visits) -> Visits:
         visits = Visits(*(column[is_near] for column in visits))
 
 
-def held(task: Task, model: Model, parameters: Parameters, starts: Starts, near: Visits) -> tuple[Visits, float]:
-    """The episodes on the model in which the policy, a little shaken, does not lose the state; and their share.
+def held(task: Task, model: Model, parameters: Parameters, starts: Starts, near: Visits) -> Visits:
+    """The episodes on the model in which the policy, a little shaken, does not lose the state.
 
     No bounded action brings back a state that has run far. Planning for such states would drown all the rest.
     """
@@ -44,4 +44,4 @@ def held(task: Task, model: Model, parameters: Parameters, starts: Starts, near:
     dynamics = model.dynamics
     is_lost = ((paths.state[-1] == dynamics.state_low) ^ (paths.state[-1] == dynamics.state_high)).any(axis=1)
     is_held = (paths.weight > 0) & ~is_lost
-    return Visits(paths.time[is_held], paths.state[is_held], paths.action[is_held]), float(1 - is_lost.mean())
+    return Visits(paths.time[is_held], paths.state[is_held], paths.action[is_held])

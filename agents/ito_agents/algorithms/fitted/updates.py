@@ -52,7 +52,7 @@ class Learner(NamedTuple):
 class Goal(NamedTuple):
     """`centres` is 1 if rewards are measured from their average, and else 0.
 
-    No value can pass `most_value` in size. Under an unstable policy, the critic would otherwise feed on itself.
+    No value can pass `most_value` in size, or that many envelopes. Under an unstable policy, the critic would otherwise feed on itself.
     """
 
     multiplier: Array
@@ -151,7 +151,9 @@ def _played(
     locate, fixed = partial(positions, task, multiplier=goal.multiplier), jax.lax.stop_gradient
 
     def value(time: Array, state: Array) -> Array:
-        return networks.value(task, critic, locate(time, state)).clip(-goal.most_value, goal.most_value)
+        position = locate(time, state)
+        most = goal.most_value * jnp.maximum(networks.envelope(critic, position), 1)
+        return networks.value(task, critic, position).clip(-most, most)
 
     def step(now: tuple[Array, Array], row: tuple[Array, Array]) -> Any:
         move = dynamics.step(*now, networks.action(task, policy, locate(*now)) + row[0], row[1])
