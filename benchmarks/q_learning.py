@@ -25,7 +25,7 @@ import numpy as np
 from ito_lab.rendering import markdown_table
 from ito_wrappers import ContinuousTime, IrregularSteps
 
-BUDGETS = {"Pendulum-v1": 10_000, "Reacher-v5": 20_000, "HalfCheetah-v5": 50_000}  # in usual steps
+BUDGETS = {"Pendulum-v1": 10_000, "Reacher-v5": 30_000, "HalfCheetah-v5": 50_000}  # in usual steps
 EPISODES = {"Pendulum-v1": 100, "Reacher-v5": 100, "HalfCheetah-v5": 5}
 FINER, LONGEST_HOLD = 5, 9
 DISCOUNT = 0.99  # over a usual step

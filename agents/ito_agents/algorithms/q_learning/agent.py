@@ -89,7 +89,7 @@ class QLearning(Agent):
             Without either it is `dt`.
         update_rate: Updates per unit of time. The default is one per `time_scale`, or a tenth with small families.
         target_lag: The time by which the value in the targets lags. The default is 30 times `time_scale`.
-        exploration_time: The time in which the exploration's noise forgets. The default is 5 times `time_scale`.
+        exploration_time: The time in which the exploration's noise forgets. The default is `time_scale`.
         warm_up: The time before the first update. The default is 400 times `time_scale`.
         exploration: Multiplies the noise in the actions while learning. The default is 1.
         learning_rate: The first step size. The default is 0.001, or 0.03 with small families.

@@ -30,6 +30,7 @@ _UNIT_PER_ACTION = 6.0  # the actions' unit over the size of the policy's action
 _SATURATED, _UNTRIED = 1.5, 3.0  # in half ranges before the squashing, and in spreads of the recorded actions
 _DECAY = 0.3  # of the Hamiltonian's weights, per unit of step size, where its targets are all noise
 _RESTRAINT = 0.02  # the weight of going beyond those, against the Hamiltonian in its unit
+_SHYNESS, _SHY_UPDATES = 2.0, 2000  # the first weight of the action's own square, and the updates over which it fades
 
 
 class Working(NamedTuple):
@@ -104,16 +105,15 @@ class NetworkRule:
         return forward(layers, jnp.hstack([inputs, levelled(seen)]))[:, 0]
 
     def _better_choices(self, working: Working, sample: Sample, unit: Array, rate: Array) -> tuple[Working, Array]:
-        """Move the policy towards exp(q / temperature). Also returns the mean Hamiltonian of its choices."""
+        """Move the policy towards exp(q / temperature). Also returns the Hamiltonian of every choice."""
         every = forward(working.hamiltonian.layers, sample.inputs)
         wanted = jax.nn.softmax(every / jnp.maximum(self.task.temperature, _NARROWEST * unit))
         logits, pull = jax.vjp(lambda net: networks.policy_output(self.task, net, sample.inputs), working.policy.layers)
         (downhill,) = pull(sample.weights()[:, None] * (jax.nn.softmax(logits) - wanted))
-        chosen = jnp.sum(jax.nn.softmax(logits) * every, axis=1)  # the greatest would pick out the network's errors
-        return working._replace(policy=working.policy.moved(downhill, rate)), chosen
+        return working._replace(policy=working.policy.moved(downhill, rate)), every
 
     def _better_actions(
-        self, working: Working, sample: Sample, unit: Array, rate: Array, noise: Array
+        self, working: Working, sample: Sample, unit: Array, rate: Array, noise: Array, count: Array
     ) -> tuple[Working, Array]:
         """Climb q plus the entropy bonus. Also returns the Hamiltonian of an action that the policy drew."""
         task, scale, radius = self.task, working.policy.unit, single(networks.half_ranges(self.task))
@@ -129,6 +129,8 @@ class NetworkRule:
                 + jnp.maximum(jnp.abs(action - working.action_centre) / working.action_spread - _UNTRIED, 0) ** 2
             )
             gain = (chosen + task.temperature * log_variance.sum() / 2) / unit - _RESTRAINT * excess.sum(axis=1)
+            # A policy that trusts the first, crude Hamiltonian fills the replay with one habit, and then keeps to it.
+            gain -= _SHYNESS * jnp.exp(-count / _SHY_UPDATES) * jnp.sum((output / scale) ** 2, axis=1)
             return -jnp.mean(sample.emphasis * gain), (chosen, output)
 
         gradient = jax.grad(loss, (0, 1), has_aux=True)
@@ -157,9 +159,12 @@ class NetworkRule:
             decay=_DECAY,
         )
         if task.is_discrete:
-            working, chosen = self._better_choices(working, step, hamiltonian.unit, rate)
+            working, every = self._better_choices(working, step, hamiltonian.unit, rate)
+            # The averaged policy chooses. The latest one has followed the Hamiltonian's errors, and would add them up.
+            logits = networks.policy_output(task, jax.tree.map(single, parameters.policy["net"]), step.inputs)
+            chosen = jnp.sum(jax.nn.softmax(networks.doubting(logits)) * every, axis=1)
         else:
-            working, chosen = self._better_actions(working, step, hamiltonian.unit, rate, draw.noise)
+            working, chosen = self._better_actions(working, step, hamiltonian.unit, rate, draw.noise, count)
 
         # Over one short step the value would hardly be tied to other states, and its errors would never fade. So the
         # increments are summed over a window, in which the step that was drawn stands for the q of all.

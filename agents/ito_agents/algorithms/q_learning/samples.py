@@ -13,6 +13,8 @@ from ito_agents.experience.log import restated_rewards
 from ito_agents.families.positions import positions
 
 _LOST = 4.0  # spreads from the centre. The value of a state that has run further would feed on itself.
+_NEAR = 2.0  # spreads within which all states count alike. Else the states that are most common stay so.
+_SLACK = 0.5  # of the range of possible values. At a tight bound, all states with a hopeful value would look alike.
 _MEMORY = 0.999  # of the extreme rewards, per update
 _LASTING = {"ergodic": 100, "episodic": 10_000}  # windows for which a reward counts, without a horizon or a discount
 
@@ -43,8 +45,7 @@ class Sample(NamedTuple):
         )
         distance = jnp.mean(here**2, axis=1)
         counts = batch.valid & (distance < _LOST**2)
-        # A small error of the value flips a discrete choice, so there the states near an ending must count in full.
-        emphasis = single(counts) if task.is_discrete else counts / (1 + distance / 4)
+        emphasis = counts / jnp.maximum(1, distance / _NEAR**2)
         reward = single(jnp.where(counts, reward, 0))
         return Sample(levelled(here), levelled(there), reward, single(batch.dt), batch.terminated, emphasis)
 
@@ -69,7 +70,8 @@ class Extremes(NamedTuple):
         limit = task.horizon or (task.discount_rate and task.dt + 1 / task.discount_rate)
         lasting = limit or _LASTING[task.objective] * window * task.dt
         rates = self.reward_rates - self.reward_rates[::-1] if task.objective == "ergodic" else self.reward_rates
-        return rates * lasting + self.lump_sums
+        bounds = rates * lasting + self.lump_sums
+        return bounds + _SLACK * (bounds - bounds[::-1])
 
 
 def lagging_value(parameters: Parameters, bounds: Array, inputs: Array) -> Array:

@@ -48,7 +48,7 @@ def default_settings(task: Task, given: Mapping[str, Any]) -> dict[str, Any]:
         "time_scale": scale,
         "update_rate": (1.0 if has_networks else 0.1) / scale,
         "target_lag": 30 * scale,
-        "exploration_time": 5 * scale,
+        "exploration_time": scale,
         "warm_up": 400 * scale,
         "learning_rate": 0.001 if has_networks else 0.03,
         "replay_limit": min(2_000_000, MOST_NUMBERS // row_width(task)),
