@@ -19,8 +19,8 @@ _NEIGHBOURS = 48
 _MOST_STATES_OUTSIDE = 0.1
 
 
-def observations_of(task: Task, rows: Transitions) -> np.ndarray:
-    """The observations before each step, `(rows, observation_size)`."""
+def observations_of(task: Task, rows: Any) -> np.ndarray:
+    """The observations at the `time` and `state` of each row, `(rows, observation_size)`."""
     return rows.state if task.time_index is None else np.insert(rows.state, task.time_index, rows.time, axis=1)
 
 
@@ -30,9 +30,10 @@ def typical_spread(values: np.ndarray) -> np.ndarray:
     return np.where(high > low, (high - low) / 2, np.std(values - low, axis=0))
 
 
-def _standardised(values: np.ndarray) -> np.ndarray:
-    spread = typical_spread(values)
-    return (values - np.median(values, axis=0)) / np.where(spread > 0, spread, np.inf)
+def _standardised(values: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+    like = values if like is None else like
+    spread = typical_spread(like)
+    return (values - np.median(like, axis=0)) / np.where(spread > 0, spread, np.inf)
 
 
 def linear_fit(features: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,28 +96,33 @@ def _numbers(values: np.ndarray) -> str:
     return ", ".join(f"{value:.3g}" for value in values[:6]) + ", ..." * (len(values) > 6)
 
 
-def departure_note(task: Task, rows: Transitions, mean_action: Callable[[np.ndarray], np.ndarray]) -> str | None:
+def departure_note(
+    task: Task, rows: Transitions, mean_action: Callable[[np.ndarray], np.ndarray], visited: np.ndarray | None = None
+) -> str | None:
     """A warning if a policy often chooses actions that the transitions did not try in similar states, or else None.
 
-    `mean_action` maps observations `(rows, observation_size)` to continuous actions `(rows, action_size)`.
+    `mean_action` maps observations `(rows, observation_size)` to continuous actions `(rows, action_size)`. It is asked
+    at the observations that it has `visited`, or else at recorded ones.
     """
     sample = take(rows, spread_positions(len(rows.reward), SAMPLE_ROWS))
-    observations, tried = observations_of(task, sample), task.clip(sample.action)
-    states, chosen = _standardised(observations), task.clip(np.asarray(mean_action(observations)))
+    recorded, tried = observations_of(task, sample), task.clip(sample.action)
+    probes = recorded if visited is None else visited
+    probes = probes[spread_positions(len(probes), SAMPLE_ROWS // 8)]
+    states, asked = _standardised(recorded), _standardised(probes, like=recorded)
+    chosen = task.clip(np.asarray(mean_action(probes)))
     # Neighbours are compared about the actions' trend in the state, since in many dimensions none is very near.
-    trend = _fitted(states, tried)
-    probes = spread_positions(len(states), SAMPLE_ROWS // 8)
-    nearby = (tried - trend)[_nearest(states, states[probes], min(_NEIGHBOURS, len(states)))] + trend[probes, None]
+    slope = linear_fit(states, tried)[1]
+    nearby = (tried - states @ slope)[_nearest(states, asked, min(_NEIGHBOURS, len(states)))] + (asked @ slope)[:, None]
     low, high = task.clip(nearby.min(axis=1)), task.clip(nearby.max(axis=1))
-    beyond = np.maximum(low - chosen[probes], chosen[probes] - high) / np.maximum(high - low, 1e-300)
+    beyond = np.maximum(low - chosen, chosen - high) / np.maximum(high - low, 1e-300)
     outside = np.flatnonzero(beyond.max(axis=1) > 0.1)
     if len(outside) <= _MOST_STATES_OUTSIDE * len(probes):
         return None
     typical = outside[np.argsort(beyond[outside].max(axis=1))[len(outside) // 2]]
-    row, action = probes[typical], beyond[typical].argmax()
+    action, states_named = beyond[typical].argmax(), "recorded states" if visited is None else "states that it visits"
     return (
-        f"The learnt policy leaves the data: in {len(outside) / len(probes):.0%} of the recorded states it chooses an "
-        f"action that was not tried nearby. At the observation ({_numbers(observations[row])}), for example, it sets "
-        f"action {action} to {chosen[row, action]:.3g}, where the data run from {low[typical, action]:.3g} to "
+        f"The learnt policy leaves the data: in {len(outside) / len(probes):.0%} of the {states_named} it chooses "
+        f"an action that was not tried nearby. At the observation ({_numbers(probes[typical])}), for example, it sets "
+        f"action {action} to {chosen[typical, action]:.3g}, where the data run from {low[typical, action]:.3g} to "
         f"{high[typical, action]:.3g}. There the policy is an extrapolation. Try it with care, or learn more."
     )

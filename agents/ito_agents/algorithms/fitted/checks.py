@@ -1,22 +1,24 @@
 """Whether a fitted diffusion and the policy planned on it deserve belief. Each check gives a note or None."""
 
 import numpy as np
+from scipy.linalg import solve_banded
 from scipy.special import chdtrc
 
 from ito_agents.algorithms.fitted import networks
 from ito_agents.algorithms.fitted.dynamics import Dynamics, Model
 from ito_agents.algorithms.fitted.fitting import inputs_of, precision
 from ito_agents.algorithms.fitted.regression import Regression
-from ito_agents.algorithms.fitted.simulation import Starts, action_values, mean_policy, simulate
+from ito_agents.algorithms.fitted.simulation import Episodes, Starts, action_values, mean_policy, simulate
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
+from ito_agents.experience.coverage import departure_note, observations_of
 from ito_agents.experience.replay import spread_positions, successors, take
 from ito_agents.families.positions import resting_action, typical_spread
 
 _FALSE_ALARMS = 1e-4  # of each test
 _MATERIAL = 0.25  # an error matters from this share of what the fit explains
 _MEMORIES = (1, 4, 16, 64)  # in steps
-_PATHS, _DRAWS = 64, 6
+PATHS, _DRAWS, _PROBES = 256, 6, 512
 _MOST_OUTSIDE = 0.05
 
 
@@ -44,10 +46,13 @@ def _by_episode(task: Task, rows: Transitions) -> tuple[Transitions, np.ndarray]
     return take(rows, order), np.diff(np.take(path, order), prepend=-1) == 0
 
 
+def _fading_sums(values: np.ndarray, kept: float) -> np.ndarray:
+    """Each row plus `kept` times the sum before it. SciPy's filters do the same, but take a second to import."""
+    return solve_banded((1, 0), np.outer([1, -kept], np.ones(len(values))), values, check_finite=False)
+
+
 def memory_note(task: Task, model: Model, rows: Transitions) -> str | None:
     """In a diffusion, the past says nothing about a step that the present does not. No fit has seen the past."""
-    from scipy.signal import lfilter  # slow to import, and most agents never need it
-
     rows, follows = _by_episode(task, rows)
     fit, inputs = model.fit, inputs_of(task, rows.time, rows.state, rows.action)
     variables, running = fit.scaling.variables(inputs).T, ~rows.terminated
@@ -63,7 +68,7 @@ def memory_note(task: Task, model: Model, rows: Transitions) -> str | None:
         past = (
             np.roll(_bounded(np.column_stack([errors * np.sqrt(weights), rows.action])), 1, axis=0) * follows[:, None]
         )
-        traces = np.hstack([lfilter([1], [1, 1 / (1 + (steps - 1) * merged) - 1], past, axis=0) for steps in _MEMORIES])
+        traces = np.hstack([_fading_sums(past, 1 - 1 / (1 + (steps - 1) * merged)) for steps in _MEMORIES])
         present, root = np.vstack([rate.columns(variables), _bounded(inputs).T]).T[used], np.sqrt(weights[used, None])
         news = traces[used] - present @ np.linalg.lstsq(present * root, traces[used] * root, rcond=None)[0]
         size = np.sqrt(np.cov(fitted, aweights=weights)) + 1e-6 * np.abs(fitted).mean()
@@ -102,11 +107,17 @@ def martingale_note(task: Task, model: Model, parameters: Parameters, unseen: Tr
     )
 
 
-def outside_note(task: Task, model: Model, parameters: Parameters, rows: Transitions) -> str | None:
-    """Whether the policy, on the model, leads to states that no transition has visited."""
-    episodes = simulate(
-        task, model, mean_policy(task, parameters), parameters.multiplier, Starts.of_episodes(rows), _PATHS
-    )
+def leaving_note(task: Task, parameters: Parameters, rows: Transitions, episodes: Episodes) -> str | None:
+    """Whether the policy's `episodes` on the model take actions, or lead to states, that no transition has tried."""
+
+    def mean_action(observations: np.ndarray) -> np.ndarray:
+        return mean_policy(task, parameters)(*task.split(observations, np.zeros(len(observations))))
+
+    weights = episodes.weight.ravel() / episodes.weight.sum()
+    drawn = np.unravel_index(np.random.default_rng(0).choice(len(weights), _PROBES, p=weights), episodes.weight.shape)
+    visited = observations_of(task, Starts(episodes.time[drawn], episodes.state[drawn]))
+    if note := departure_note(task, rows, mean_action, visited):
+        return note
     seen = np.vstack([rows.state, rows.next_state])
     margin = 0.05 * np.ptp(seen, axis=0) + 1e-6 * typical_spread(seen)
     is_outside = (episodes.state < seen.min(axis=0) - margin) | (episodes.state > seen.max(axis=0) + margin)
@@ -119,10 +130,9 @@ def outside_note(task: Task, model: Model, parameters: Parameters, rows: Transit
     )
 
 
-def gain_note(task: Task, model: Model, parameters: Parameters, rows: Transitions) -> str | None:
-    """Whether the policy surely beats a constant action, given the errors of the fit and of the simulation."""
+def gain_note(task: Task, model: Model, parameters: Parameters, rows: Transitions, own: Episodes) -> str | None:
+    """Whether the policy, which played `own`, surely beats a constant action, given the errors of the fit."""
     act, starts, rng = mean_policy(task, parameters), Starts.of_episodes(rows), np.random.default_rng(0)
-    own = simulate(task, model, act, parameters.multiplier, starts, 4 * _PATHS)
     usual, rest = np.average(own.action, axis=(0, 1), weights=own.weight), resting_action(task)
     variance = np.average((own.action - usual) ** 2, axis=(0, 1), weights=own.weight)
     # A policy that is all but constant cannot be asked to beat itself.
@@ -133,11 +143,11 @@ def gain_note(task: Task, model: Model, parameters: Parameters, rows: Transition
         return simulate(task, model, policy, parameters.multiplier, starts, paths, dynamics).total
 
     constants = [np.clip(each, model.dynamics.action_low, model.dynamics.action_high) for each in plain]
-    rival, theirs = max(((each, totals(each, 4 * _PATHS)) for each in constants), key=lambda pair: pair[1].mean())
+    rival, theirs = max(((each, totals(each, PATHS)) for each in constants), key=lambda pair: pair[1].mean())
     gain = np.mean(own.total - theirs)
     draws = [model.redrawn(rng) for _ in range(_DRAWS)]
     error = np.std(
-        [np.mean(totals(None, _PATHS // 2, each) - totals(rival, _PATHS // 2, each)) for each in draws], ddof=1
+        [np.mean(totals(None, PATHS // 8, each) - totals(rival, PATHS // 8, each)) for each in draws], ddof=1
     )
     if gain > 2 * error:
         return None

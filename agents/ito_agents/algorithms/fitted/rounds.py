@@ -8,10 +8,10 @@ from ito_agents.algorithms.fitted import checks
 from ito_agents.algorithms.fitted.dynamics import Model, build_model
 from ito_agents.algorithms.fitted.fitting import FEWEST_ENDINGS, fit_diffusion
 from ito_agents.algorithms.fitted.planner import Planner
-from ito_agents.algorithms.fitted.simulation import action_values, mean_policy
+from ito_agents.algorithms.fitted.simulation import Starts, action_values, mean_policy, simulate
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
-from ito_agents.experience.coverage import LEAST_ROWS, departure_note
+from ito_agents.experience.coverage import LEAST_ROWS
 from ito_agents.experience.replay import spread_positions, take
 from ito_agents.families.positions import typical_spread
 
@@ -73,14 +73,13 @@ def checked(task: Task, rows: Transitions, outcome: Outcome) -> Outcome:
     # The last rows: those that follow a row in the fit would tell it where that row led.
     seen = round((1 - _HELD_OUT) * len(rows.time))
     blind = model_of(task, take(rows, slice(seen)))
-
-    def mean_action(observations: np.ndarray) -> np.ndarray:
-        return mean_policy(task, parameters)(*task.split(observations, np.zeros(len(observations))))
-
+    own = simulate(
+        task, model, mean_policy(task, parameters), parameters.multiplier, Starts.of_episodes(rows), checks.PATHS
+    )
     notes = (
         checks.memory_note(task, model, rows)
         or checks.martingale_note(task, blind, parameters, take(rows, slice(seen, None))),
-        departure_note(task, rows, mean_action) or checks.outside_note(task, model, parameters, rows),
-        checks.gain_note(task, model, parameters, rows),
+        checks.leaving_note(task, parameters, rows, own),
+        checks.gain_note(task, model, parameters, rows, own),
     )
     return outcome._replace(notes=(*outcome.notes, *filter(None, notes)))

@@ -52,7 +52,8 @@ class Learner(NamedTuple):
 class Goal(NamedTuple):
     """`centres` is 1 if rewards are measured from their average, and else 0.
 
-    No value can pass `most_value` in size, or that many envelopes. Under an unstable policy, the critic would otherwise feed on itself.
+    No value can pass `most_value` in size, or that many envelopes. Under an unstable policy, the critic would
+    otherwise feed on itself.
     """
 
     multiplier: Array
@@ -245,7 +246,8 @@ def _iteration(task: Task, dynamics: Dynamics, goal: Goal, plan: Plan, last: Any
     return plan, tuple(column[-1, : PATHS // 2] for column in (window.time, window.state, alive)), witnesses
 
 
-@partial(fast_jit, static_argnums=0, xla_cpu_use_fusion_emitters=False)  # the older emitters compile a third faster
+# Each of the two options saves a quarter of the time to compile, and none of the speed.
+@partial(fast_jit, static_argnums=0, xla_cpu_use_fusion_emitters=False, xla_backend_optimization_level=1)
 def improve(
     task: Task, dynamics: Dynamics, goal: Goal, plan: Plan, draws: Draws, count: Array
 ) -> tuple[Plan, Witnesses]:
