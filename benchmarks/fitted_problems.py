@@ -61,7 +61,49 @@ def insurer() -> DiffusionEnv:
     return DiffusionEnv(diffusion, dt=0.04, discount_rate=0.2, truncate_after=12.0, temperature=1e4)
 
 
-OWN = {"furnace": furnace, "dosing": dosing, "insurer": insurer}
+def tower() -> DiffusionEnv:
+    """Calm four storeys that sway in the wind, by forces on two of them. Units are metres, newtons and seconds."""
+    springs = 40.0 * (np.eye(4, k=1) + np.eye(4, k=-1) - np.diag([2, 2, 2, 1]))
+    of_state, of_action = np.block([[np.zeros((4, 4)), np.eye(4)], [springs, -0.4 * np.eye(4)]]), np.eye(8)[5::2] / 3e5
+    diffusion = Diffusion(
+        drift=lambda p, t, x, a: x @ of_state.T + a @ of_action,
+        volatility=lambda p, t, x, a: np.repeat([0.0, 0.02], 4),
+        reward_rate=lambda p, t, x, a: -1e4 * (x[..., :4] ** 2).sum(axis=-1) - 4e-9 * (a**2).sum(axis=-1),
+        initial_state=np.zeros(8),
+        action_size=2,
+        action_low=-2e5,
+        action_high=2e5,
+    )
+    return DiffusionEnv(diffusion, dt=0.002, discount_rate=1.0, truncate_after=4.0, temperature=0.01)
+
+
+def outbreak() -> DiffusionEnv:
+    """Cut contacts during 120 days of an epidemic. The state is the infected share of a population."""
+    diffusion = Diffusion(
+        drift=lambda p, t, x, a: (0.18 * (1 - a) * (1 - 20 * x) - 0.1) * x + 1e-5,
+        volatility=lambda p, t, x, a: 0.08 * x,
+        reward_rate=lambda p, t, x, a: -9e8 * x[..., 0] - 2e7 * a[..., 0] ** 2,
+        initial_state=[4e-3],
+        action_low=0.0,
+        action_high=0.9,
+    )
+    return DiffusionEnv(diffusion, dt=1.0, horizon=120.0, temperature=1e4)
+
+
+def battery() -> DiffusionEnv:
+    """Trade stored energy, in kilowatt hours, against a price that reverts. Time is in hours, and there is no end."""
+    diffusion = Diffusion(
+        drift=lambda p, t, x, a: stack(a[..., 0] - 0.01 * x[..., 0], 0.25 * (0.09 - x[..., 1])),
+        volatility=lambda p, t, x, a: np.array([0.0, 0.02]),
+        reward_rate=lambda p, t, x, a: -a[..., 0] * (x[..., 1] + 3e-5 * a[..., 0]) - 4 * (x[..., 0] / 1500 - 1) ** 4,
+        initial_state=[1500.0, 0.09],
+        action_low=-800.0,
+        action_high=800.0,
+    )
+    return DiffusionEnv(diffusion, dt=0.25, truncate_after=100.0, temperature=0.1)
+
+
+OWN = {make.__name__: make for make in (furnace, dosing, insurer, tower, outbreak, battery)}
 
 
 class OtherUnits(gym.Wrapper):

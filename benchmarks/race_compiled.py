@@ -3,8 +3,9 @@
     python -m venv rejax && rejax/bin/pip install . rejax==0.1.3 gymnax==0.0.9
     rejax/bin/python benchmarks/race_compiled.py [--tune] [--problems ID...] [--first-seed N] [--seeds N]
 
-PPO runs until it misses under 5%, or for ten million steps. The fitted agent starts afresh at ever larger budgets until
-it misses no more than that PPO, and the time is that of its last run. Compilation counts, and evaluation does not.
+Each side starts afresh at ever larger budgets, and its time is that of its last run. PPO goes on until it misses under
+5%, or for ten million steps. The fitted agent goes on until it misses no more than that PPO. Compilation counts, and
+evaluation does not.
 """
 
 import os
@@ -32,9 +33,10 @@ from ito_envs import solutions
 
 GOAL, MOST_STEPS, TUNING_STEPS, EPISODES = 0.05, 10_000_000, 2_000_000, 256
 COPIES, LENGTH = 256, 64
+RANGES = {"Execution-v0": 4.0, "KimOmberg-v0": 1.5}  # a favour to PPO: about twice what the optimum needs
 CANDIDATES = [{"learning_rate": rate, "gae_lambda": share} for rate in (0.001, 0.005) for share in (0.6, 0.9)]
 TUNED = {"DoubleWell-v0": 2, "Execution-v0": 1, "KimOmberg-v0": 3}  # the best of CANDIDATES on seed 1000
-BUDGETS = ((3000, 200), (10_000, 400), (25_000, 1000), (100_000, 1000))  # the fitted agent's steps and updates
+BUDGETS = ((6000, 200), (15_000, 400), (25_000, 1000), (100_000, 1000))  # the fitted agent's steps and updates
 
 
 class Compiled:
@@ -49,7 +51,10 @@ class Compiled:
     def __init__(self, name: str) -> None:
         env = gym.make(name)
         self.simulator, self.shape, space = env.unwrapped.simulator, env.observation_space.shape, env.action_space
-        self.centre, self.radius = (space.high + space.low) / 2, (space.high - space.low) / 2
+        low, high = (
+            np.clip(bound, -RANGES.get(name, np.inf), RANGES.get(name, np.inf)) for bound in (space.low, space.high)
+        )
+        self.centre, self.radius = (high + low) / 2, (high - low) / 2
         self.gamma = math.exp(-env.metadata["discount_rate"] * env.metadata["dt"] / 2)
 
     def action_space(self, params: Any) -> Box:
@@ -147,7 +152,9 @@ def main() -> None:
         for settings in CANDIDATES if given.tune else ():
             print(name, settings, form(*ppo(settings, 1000, TUNING_STEPS)), flush=True)
         for seed in () if given.tune else range(given.first_seed, given.first_seed + given.seeds):
-            theirs = ppo(CANDIDATES[TUNED[name]], seed, MOST_STEPS)
+            theirs = ppo(CANDIDATES[TUNED[name]], seed, TUNING_STEPS)
+            if theirs[0] >= GOAL:
+                theirs = ppo(CANDIDATES[TUNED[name]], seed, MOST_STEPS)
             print(
                 f"{name}, seed {seed}: PPO {form(*theirs)}; ours {form(*chase(name, theirs[0], seed, missed))}",
                 flush=True,

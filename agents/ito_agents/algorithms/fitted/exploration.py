@@ -17,7 +17,7 @@ from ito_agents.families.positions import action_ranges, middle_action, resting_
 
 _FIRST_SHARE, _LATER_SHARE = 0.3, 0.2  # of an action's range
 # Of the spread. Noise that is new at every step shows what an action does, but averages out and moves no state.
-_FRESH, _LASTING = 1.2, 0.8
+_FRESH, _LASTING = 1.0, 0.8
 _LOOK_EVERY = 3  # steps between two looks for a runaway
 _BLOCK = 64  # steps whose noise is drawn at once
 

@@ -27,10 +27,6 @@ _LONGEST = 50  # windows: how long a reward can last, where nothing else limits 
 _DAMPING = 0.6  # of a correction of the critic, whose network moves meanwhile
 _SETTLED = 0.6  # the share of the stages after which the units stay put
 _LEAST_REACH = 0.05  # the least change of the constrained mean per unit of the multiplier that is believed
-_MANY_STATES = (
-    f"With more than {QUICK_STATES} states, planning may stop well short of the fitted model's optimum, and the agent "
-    "cannot tell by how much. Evaluate the policy, and compare it with another seed's or with QLearning's."
-)
 _OUT_OF_REACH = (
     "The target is out of reach: on the fitted model the policy can hardly move the constrained mean. The agent limits "
     "its multiplier, so it meets the target only by luck. Learn for more steps, or expect less."
@@ -90,7 +86,7 @@ class Planner:
 
     def __init__(self, task: Task, model: Model, last: Parameters, rows: Transitions, rng: np.random.Generator) -> None:
         self._task, self._model, self._rng = task, model, rng
-        self.notes: tuple[str, ...] = (_MANY_STATES,) if task.state_size > QUICK_STATES else ()
+        self.notes: tuple[str, ...] = ()
         self._first, later = Starts.of_episodes(rows), slice(len(rows.time) // 2, None)
         recent = Visits(rows.time[later], rows.state[later], rows.action[later])
         self._least_scale = typical_spread(recent.action) / 8
