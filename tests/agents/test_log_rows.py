@@ -136,6 +136,10 @@ def test_a_policy_leaves_the_data_where_its_action_was_tried_only_in_other_state
     task, rows = played(lambda x, rng: x[:, 0] + rng.uniform(-0.5, 0.5, len(x)), states)
     assert departure_note(task, rows, lambda x: 1e6 * (x[:, :1] - 100) + 3e3) is None
     assert "leaves the data" in departure_note(task, rows, lambda x: -1e6 * (x[:, :1] - 100))
+    # Where the two rules cross, the reversed one does what was tried.
+    crossing = np.tile(np.median(rows.state, axis=0), (20, 1))
+    assert departure_note(task, rows, lambda x: -1e6 * (x[:, :1] - 100), visited=crossing) is None
+    assert "states that it visits" in departure_note(task, rows, lambda x: 1e9 + 0 * x[:, :1], visited=crossing)
 
 
 @settings(derandomize=True, deadline=None, database=None)

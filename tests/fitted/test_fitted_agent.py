@@ -11,7 +11,7 @@ import pytest
 
 from agent_problems import flat
 from ito_agents import FittedActorCritic, Task, load
-from ito_agents.algorithms.fitted import planner
+from ito_agents.algorithms.fitted import planner, rounds
 from ito_envs import solutions
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "agents-v2" / "fitted.npz"
@@ -53,9 +53,15 @@ def test_with_the_update_reversed_it_fails_and_says_so(monkeypatch, scored_well)
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "steps", "most"), [("Balance-v0", 4000, 0.3), ("Escape-v0", 6000, 0.1), ("MeanVariance-v0", 10_000, 0.05)]
+    ("name", "steps", "most"),
+    [
+        ("Balance-v0", 4000, 0.3),
+        ("Escape-v0", 6000, 0.1),
+        ("MeanVariance-v0", 10_000, 0.05),
+        ("Merton-v0", 15_000, 0.1),
+    ],
 )
-def test_an_unstable_start_exits_and_a_constraint(name, steps, most):
+def test_an_unstable_start_exits_a_constraint_and_a_power_utility(name, steps, most):
     env = gym.make(name, **({"dt": 0.1} if name == "MeanVariance-v0" else {}))
     agent = FittedActorCritic(env, seed=0, updates=400).learn(steps)
     result = solutions.score(env, agent, episodes=2048 if agent.multiplier else 256)
@@ -67,6 +73,16 @@ def test_an_unstable_start_exits_and_a_constraint(name, steps, most):
 def test_beyond_four_states_each_gets_curves_of_its_own(tmp_path):
     FittedActorCritic(well(dimensions=5), seed=0, updates=400).learn(6000).save(tmp_path / "agent.npz")
     assert solutions.score(well(dimensions=5), load(tmp_path / "agent.npz"), episodes=32).share_missed < 0.25
+
+
+def test_a_plan_owes_nothing_to_the_policy_before_it():
+    fresh = FittedActorCritic(well(), **QUICK)
+    trained = FittedActorCritic(well(), **QUICK).learn(500)
+    rows = trained._progress.replay.replay.rows()
+    one, other = (
+        rounds.plan(trained.task, rows, each.parameters, 1, np.random.default_rng(0)) for each in (fresh, trained)
+    )
+    np.testing.assert_array_equal(flat(one.parameters), flat(other.parameters))
 
 
 def test_it_learns_from_a_log_of_uneven_steps_alone(scored_well):

@@ -7,9 +7,12 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 from ito_agents import Task
+from ito_agents.algorithms.fitted.checks import _fading_sums
 from ito_agents.algorithms.fitted.coefficients import FittedModel
 from ito_agents.algorithms.fitted.dynamics import build_model
 from ito_agents.algorithms.fitted.fitting import fit_diffusion
+from ito_agents.algorithms.fitted.simulation import Visits
+from ito_agents.algorithms.fitted.symmetry import symmetry_of
 from ito_agents.algorithms.fitted.terms import Basis, Candidates, Scaling
 from ito_agents.core.transitions import Transitions
 
@@ -122,3 +125,30 @@ def test_the_model_describes_and_draws_itself():
     assert [axes.get_xlabel() for axes in model.plot().axes][:3] == ["state[0]", "action[0]", "action[0]"]
     with pytest.raises(ValueError, match="2 observations and 3 actions"):
         model.drift(np.zeros((2, 1)), np.zeros((3, 1)))
+
+
+def investor(income):
+    """Log wealth, and a second state that nothing depends on. The utility is -exp(-2 x) / a."""
+    rng = np.random.default_rng(0)
+    x, noise, a = rng.standard_normal((4000, 2)), rng.standard_normal((4000, 2)), rng.uniform(0.2, 1, (4000, 1))
+    reached = x + (income * x * [1, 0] - a) * DT + 0.1 * DT**0.5 * noise
+    return transitions(x, a, -np.exp(-2 * x[:, 0]) / a[:, 0] * DT, reached)
+
+
+@pytest.mark.parametrize(
+    ("income", "horizon", "is_idle", "tilt"), [(0, None, True, -2), (-0.5, None, False, 0), (-0.5, 9.0, False, -2)]
+)
+def test_a_state_that_only_scales_the_reward_is_idle(income, horizon, is_idle, tilt):
+    objective = "episodic" if horizon else "discounted"
+    task = Task(dt=DT, observation_size=2, action_size=1, objective=objective, discount_rate=1.0, horizon=horizon)
+    rows = investor(income)
+    dynamics = build_model(task, fit_diffusion(task, rows), rows).dynamics
+    found = symmetry_of(task, dynamics, Visits(rows.time, rows.state, rows.action))
+    assert list(found.stretch[:2] > 1) == [is_idle, True]
+    np.testing.assert_allclose(found.tilt[:2], [tilt, 0], atol=1e-6)
+
+
+def test_fading_sums_are_those_of_a_plain_loop():
+    values, total = np.random.default_rng(0).standard_normal((50, 3)), 0
+    for found, row in zip(_fading_sums(values, 0.9), values, strict=True):
+        np.testing.assert_allclose(found, total := row + 0.9 * total)

@@ -18,6 +18,16 @@ ODD_UNITS = {"origin": 5e4, "unit": 300.0, "price": 1e-5, "truncate_after": 5.0}
 CART_POLE = 'CartPole-v1 --env continuous_time={"discount_rate":0.5}'
 
 
+def steps_standing(agent, most):
+    copies = gym.make_vec("CartPole-v1", 20)
+    observations, standing, lasted = copies.reset(seed=1)[0], np.ones(20, dtype=bool), np.zeros(20)
+    for _ in range(most):
+        observations, _, terminated, *_ = copies.step(agent.predict(observations, deterministic=True)[0])
+        standing &= ~terminated
+        lasted += standing
+    return lasted
+
+
 @pytest.mark.slow
 def test_unbounded_actions_in_odd_units_under_irregular_steps():
     env = tracking(**ODD_UNITS)
@@ -37,6 +47,13 @@ def test_with_the_updates_reversed_it_does_not_learn(monkeypatch):
     assert solutions.score(tracking(**ODD_UNITS), agent, episodes=64).share_missed > 1
 
 
+@pytest.mark.slow
+def test_it_solves_the_cart_pole_without_an_inflated_value():
+    agent = QLearning(ContinuousTime(gym.make("CartPole-v1"), discount_rate=0.5), seed=1010).learn(17_000)
+    assert steps_standing(agent, 500).mean() > 400
+    assert agent.value([0.0, 0.0, 0.0, 0.0]) == pytest.approx(1 / (1 - np.exp(-0.5 * 0.02)), rel=0.3)
+
+
 def test_discrete_actions_from_a_log_of_random_ones(monkeypatch):
     monkeypatch.setattr(q_agent, "_LEAST_LOG_UPDATES", 3000)
     env, rng, rows = gym.make("CartPole-v1"), np.random.default_rng(0), []
@@ -49,13 +66,7 @@ def test_discrete_actions_from_a_log_of_random_ones(monkeypatch):
     log = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
     agent = QLearning(QLearning(ContinuousTime(env, discount_rate=0.5)).task, seed=0).learn_from(log)
     assert agent.learn_from(log).num_timesteps == 5000  # rows that it has count once
-    copies = gym.make_vec("CartPole-v1", 20)
-    observations, standing = copies.reset(seed=1)[0], np.ones(20, dtype=bool)
-    lasted = np.zeros(20)
-    for _ in range(200):
-        observations, _, terminated, *_ = copies.step(agent.predict(observations, deterministic=True)[0])
-        standing &= ~terminated
-        lasted += standing
+    lasted = steps_standing(agent, 200)
     assert lasted.mean() - 4 * lasted.std() / np.sqrt(20) > 2 * 5000 / log["terminated"].sum()  # twice a random episode
 
 
