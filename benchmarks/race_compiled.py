@@ -95,7 +95,7 @@ def ppo_runner(name: str, missed: Callable[[Any], float]) -> Callable[..., tuple
         started, seconds, done = time.process_time(), 0.0, 0
         schedule = optax.linear_schedule(settings["learning_rate"], 0, most // (COPIES * LENGTH) * 16)
         ppo = blank.replace(gae_lambda=settings["gae_lambda"], learning_rate=schedule)
-        state = jax.tree.map(_firmly_typed, jax.jit(ppo.init_state)(jax.random.key(seed)))
+        state = jax.tree.map(_firmly_typed, jax.jit(lambda key: _calmed(ppo.init_state(key)))(jax.random.key(seed)))
         train = jax.jit(
             lambda state, count: jax.lax.fori_loop(0, count, lambda _, each: ppo.train_iteration(each), state)
         )
@@ -110,6 +110,14 @@ def ppo_runner(name: str, missed: Callable[[Any], float]) -> Callable[..., tuple
             started = time.process_time()
 
     return run
+
+
+def _calmed(state: Any) -> Any:
+    """Start from the middle action with a narrow spread, as tuned PPO usually does. rejax has no setting for either."""
+    weights = dict(state.actor_ts.params["params"])
+    weights["action_mean"] = jax.tree.map(lambda leaf: 0.01 * leaf, weights["action_mean"])
+    weights["action_log_std"] = weights["action_log_std"] - 1.2
+    return state.replace(actor_ts=state.actor_ts.replace(params={"params": weights}))
 
 
 def _firmly_typed(leaf: Any) -> Any:

@@ -127,6 +127,11 @@ def test_the_model_describes_and_draws_itself():
         model.drift(np.zeros((2, 1)), np.zeros((3, 1)))
 
 
+def symmetry(task, rows):
+    dynamics, later = build_model(task, fit_diffusion(task, rows), rows).dynamics, slice(len(rows.time) // 2, None)
+    return symmetry_of(task, dynamics, rows, Visits(rows.time[later], rows.state[later], rows.action[later]))
+
+
 def investor(income):
     """Log wealth, and a second state that nothing depends on. The utility is -exp(-2 x) / a."""
     rng = np.random.default_rng(0)
@@ -142,10 +147,17 @@ def test_a_state_that_only_scales_the_reward_is_idle(income, horizon, is_idle, t
     objective = "episodic" if horizon else "discounted"
     task = Task(dt=DT, observation_size=2, action_size=1, objective=objective, discount_rate=1.0, horizon=horizon)
     rows = investor(income)
-    dynamics = build_model(task, fit_diffusion(task, rows), rows).dynamics
-    found = symmetry_of(task, dynamics, Visits(rows.time, rows.state, rows.action))
+    found = symmetry(task, rows)
     assert list(found.stretch[:2] > 1) == [is_idle, True]
     np.testing.assert_allclose(found.tilt[:2], [tilt, 0], atol=1e-6)
+
+
+def test_neither_an_old_wall_nor_a_large_constant_reward_makes_a_state_idle():
+    task, rng = Task(dt=DT, observation_size=1, action_size=1), np.random.default_rng(0)
+    x, a = np.linspace(0, 1, 4000)[:, None] ** 2, rng.uniform(0, 2, (4000, 1))
+    emptied = transitions(x, a, np.sqrt(a[:, 0]) * DT, np.maximum(x - a * DT, 0))
+    offset = transitions(x, a, (1e7 - x**2 - a**2)[:, 0] * DT, x - a * DT)
+    assert [symmetry(task, rows).stretch[0] for rows in (emptied, offset)] == [1, 1]
 
 
 def test_fading_sums_are_those_of_a_plain_loop():

@@ -54,6 +54,28 @@ def test_it_solves_the_cart_pole_without_an_inflated_value():
     assert agent.value([0.0, 0.0, 0.0, 0.0]) == pytest.approx(1 / (1 - np.exp(-0.5 * 0.02)), rel=0.3)
 
 
+class Gamble(gym.Env):
+    """Stop for 0.5, or go on to where one choice of ten pays 1 and the others cost 1."""
+
+    observation_space, action_space = gym.spaces.Box(0, 1, (1,), np.float64), gym.spaces.Discrete(10)
+
+    def reset(self, seed=None, options=None):
+        self.went_on = False
+        return np.zeros(1), {}
+
+    def step(self, action):
+        if self.went_on or action:
+            return np.ones(1), (-1.0 if action else 1.0) if self.went_on else 0.5, True, False, {}
+        self.went_on = True
+        return np.ones(1), 0.0, False, False, {}
+
+
+@pytest.mark.slow
+def test_the_value_is_that_of_the_best_choices_and_not_of_the_exploring_ones():
+    agent = QLearning(ContinuousTime(Gamble(), dt=1.0, discount_rate=0.01), seed=0).learn(6000)
+    assert agent.value([1.0]) == pytest.approx(1, abs=0.05) and agent.predict([0.0], deterministic=True)[0] == 0
+
+
 def test_discrete_actions_from_a_log_of_random_ones(monkeypatch):
     monkeypatch.setattr(q_agent, "_LEAST_LOG_UPDATES", 3000)
     env, rng, rows = gym.make("CartPole-v1"), np.random.default_rng(0), []

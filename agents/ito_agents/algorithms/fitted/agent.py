@@ -121,6 +121,11 @@ class FittedActorCritic(Agent):
         )
 
     def set_parameters(self, **parts: Tree) -> None:
+        """Replace parts of the parameters. The policy then plays the current round, and the next plan replaces it.
+
+        Args:
+            **parts: Any of `policy`, `critic`, `average_reward` and `multiplier`, in the form of `parameters`.
+        """
         super().set_parameters(**parts)
         progress = self._with_memory()
         exploration = progress.replay.exploration._replace(parameters=self.parameters)

@@ -18,7 +18,7 @@ from ito_agents.families.positions import resting_action, typical_spread
 _FALSE_ALARMS = 1e-4  # of each test
 _MATERIAL = 0.25  # an error matters from this share of what the fit explains
 _MEMORIES = (1, 4, 16, 64)  # in steps
-PATHS, _DRAWS, _PROBES = 256, 6, 512
+EPISODES, _DRAWS, _PROBES = 256, 6, 512
 _MOST_OUTSIDE = 0.05
 
 
@@ -143,11 +143,11 @@ def gain_note(task: Task, model: Model, parameters: Parameters, rows: Transition
         return simulate(task, model, policy, parameters.multiplier, starts, paths, dynamics).total
 
     constants = [np.clip(each, model.dynamics.action_low, model.dynamics.action_high) for each in plain]
-    rival, theirs = max(((each, totals(each, PATHS)) for each in constants), key=lambda pair: pair[1].mean())
+    rival, theirs = max(((each, totals(each, EPISODES)) for each in constants), key=lambda pair: pair[1].mean())
     gain = np.mean(own.total - theirs)
     draws = [model.redrawn(rng) for _ in range(_DRAWS)]
     error = np.std(
-        [np.mean(totals(None, PATHS // 8, each) - totals(rival, PATHS // 8, each)) for each in draws], ddof=1
+        [np.mean(totals(None, EPISODES // 8, each) - totals(rival, EPISODES // 8, each)) for each in draws], ddof=1
     )
     if gain > 2 * error:
         return None

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ito_agents.algorithms.fitted import frames, updates
-from ito_agents.algorithms.fitted.dynamics import Dynamics, Model
+from ito_agents.algorithms.fitted.dynamics import Model
 from ito_agents.algorithms.fitted.networks import QUICK_STATES, FittedCritic, FittedPolicy
 from ito_agents.algorithms.fitted.regulator import regulator
 from ito_agents.algorithms.fitted.runaways import core, has_run_away, held
@@ -35,24 +35,6 @@ _OUT_OF_REACH = (
 
 def _as(dtype: type, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf if np.asarray(leaf).dtype.kind == "i" else np.asarray(leaf, dtype), tree)
-
-
-def _blank(
-    task: Task, like: Parameters, visits: Visits, dynamics: Dynamics, stretch: np.ndarray, rng: np.random.Generator
-) -> Parameters:
-    """A constant policy and a critic of zero, in the units of `visits`, with the width and the multiplier of `like`."""
-    position, width = positions(task, visits.time, visits.state, like.multiplier), len(like.policy["net"]["output"]) - 1
-    policy, critic = FittedPolicy(width).init(task, rng), FittedCritic(width).init(task, rng)
-    view = frames.view_of(position, stretch)
-    critic["frame"].update(view)
-    policy["frame"].update(
-        view,
-        offset=np.median(visits.action, axis=0),
-        scale=typical_spread(visits.action),
-        low=dynamics.action_low,
-        high=dynamics.action_high,
-    )
-    return Parameters(critic, policy, np.median(dynamics.coefficients_at(*visits)[2].reward), like.multiplier)
 
 
 def _goal(task: Task, model: Model, multiplier: float, recent: Visits, is_tilted: bool, is_unstable: bool) -> Goal:
@@ -86,38 +68,50 @@ class Planner:
 
     def __init__(self, task: Task, model: Model, last: Parameters, rows: Transitions, rng: np.random.Generator) -> None:
         self._task, self._model, self._rng = task, model, rng
+        self._width, self._first_multiplier = len(last.policy["net"]["output"]) - 1, float(last.multiplier)
         self.notes: tuple[str, ...] = ()
         self._first, later = Starts.of_episodes(rows), slice(len(rows.time) // 2, None)
         recent = Visits(rows.time[later], rows.state[later], rows.action[later])
         self._least_scale = typical_spread(recent.action) / 8
-        self._symmetry = symmetry_of(task, model.dynamics, recent)
-        holding = self._holding(last, recent) if has_run_away(task, rows) else None
-        start, recent = holding or (self._blank(last, recent), recent)
+        self._symmetry = symmetry_of(task, model.dynamics, rows, recent)
+        holding = self._holding(recent) if has_run_away(task, rows) else None
+        start, recent = holding or (self._blank(recent), recent)
         self._recent = Starts(recent.time, recent.state)
-        self._goal = _goal(task, model, float(last.multiplier), recent, bool(self._symmetry.tilt.any()), bool(holding))
+        self._goal = _goal(task, model, self._first_multiplier, recent, bool(self._symmetry.tilt.any()), bool(holding))
         self._plan = Plan(Learner.of(start.policy), Learner.of(start.critic), start.average_reward)
 
-    def _blank(self, last: Parameters, visits: Visits) -> Parameters:
-        return _blank(self._task, last, visits, self._model.dynamics, self._symmetry.stretch, self._rng)
+    def _blank(self, visits: Visits) -> Parameters:
+        """A constant policy and a critic of zero, in the units of `visits`."""
+        task, dynamics, multiplier = self._task, self._model.dynamics, self._first_multiplier
+        policy, critic = (family(self._width).init(task, self._rng) for family in (FittedPolicy, FittedCritic))
+        view = frames.view_of(positions(task, visits.time, visits.state, multiplier), self._symmetry.stretch)
+        critic["frame"].update(view)
+        policy["frame"].update(
+            view,
+            offset=np.median(visits.action, axis=0),
+            scale=typical_spread(visits.action),
+            low=dynamics.action_low,
+            high=dynamics.action_high,
+        )
+        return Parameters(critic, policy, np.median(dynamics.coefficients_at(*visits)[2].reward), multiplier)
 
-    def _holding(self, last: Parameters, recent: Visits) -> tuple[Parameters, Visits] | None:
+    def _holding(self, recent: Visits) -> tuple[Parameters, Visits] | None:
         """On an unstable system: a policy that holds the state, and the states from which it does. Else None."""
         task, model, near = self._task, self._model, core(recent)
-        blank = self._blank(last, near)
-        if (policy := regulator(task, model.dynamics, self._first, blank.policy, float(last.multiplier))) is None:
+        blank = self._blank(near)
+        if (policy := regulator(task, model.dynamics, self._first, blank.policy, self._first_multiplier)) is None:
             return None
         visits = held(task, model, blank._replace(policy=policy), self._first, near)
         visits = visits if len(visits.time) else near
-        return self._blank(last, visits)._replace(policy=policy), visits
+        return self._blank(visits)._replace(policy=policy), visits
 
     def _draws(self, policy_rates: np.ndarray, critic_rates: np.ndarray) -> Draws:
         rng, shape = self._rng, (ITERATIONS, PATHS // 2)
         first, recent = self._first.draw(rng, *shape), self._recent.draw(rng, *shape)
         # Adam moves all weights of a last layer at once, so a larger layer moves its output further. The critic must
         # be gentler still: in many dimensions, the policy finds and chases whatever it gets wrong.
-        width = len(self._plan.policy.params["net"]["output"]) - 1
         crowd = _MANY_STATES_SHARE if self._task.state_size > QUICK_STATES else 1.0
-        gentleness = min(1, 32 / width) * crowd
+        gentleness = min(1, 32 / self._width) * crowd
         is_first = rng.random(shape) < _FROM_THE_START
         return Draws(
             time=np.where(is_first, first.time, recent.time),
@@ -190,7 +184,7 @@ class Planner:
             self._adapt(seen, with_policy=may_change, with_critic=may_change, share=math.sqrt(rate[-1]))
             if self._task.target is not None and (stages - stage) % 6 == 0:
                 is_in_reach = self._meet_target(4096 if stage == stages else 256)
-                self.notes += () if is_in_reach or stage < stages else (_OUT_OF_REACH,)
+                self.notes = () if is_in_reach or stage < stages else (_OUT_OF_REACH,)
         return self.parameters
 
     @property

@@ -74,7 +74,7 @@ def checked(task: Task, rows: Transitions, outcome: Outcome) -> Outcome:
     seen = round((1 - _HELD_OUT) * len(rows.time))
     blind = model_of(task, take(rows, slice(seen)))
     own = simulate(
-        task, model, mean_policy(task, parameters), parameters.multiplier, Starts.of_episodes(rows), checks.PATHS
+        task, model, mean_policy(task, parameters), parameters.multiplier, Starts.of_episodes(rows), checks.EPISODES
     )
     notes = (
         checks.memory_note(task, model, rows)

@@ -8,9 +8,12 @@ from ito_agents.algorithms.fitted.dynamics import Dynamics, Outputs
 from ito_agents.algorithms.fitted.simulation import Visits
 from ito_agents.algorithms.fitted.terms import walls_of
 from ito_agents.core.task import Task
+from ito_agents.core.transitions import Transitions
+from ito_agents.experience.replay import spread_positions, take
 from ito_agents.families.positions import position_size, typical_spread
 
 _NUDGE = 0.1  # of a spread
+_SAMPLE = 4096  # rows
 _BLIND = 1e6  # in a unit this much too large, a network does not see a state
 
 
@@ -21,34 +24,38 @@ class Symmetry(NamedTuple):
     stretch: np.ndarray  # multiplies the networks' units
 
 
-def symmetry_of(task: Task, dynamics: Dynamics, visits: Visits) -> Symmetry:
-    """A state is idle if moving it changes no dynamics, and multiplies all rewards by one factor.
+def _is_same(new: np.ndarray, old: np.ndarray) -> bool:
+    """To within a millionth of each value, and of their range: a large constant must not hide a change."""
+    allowed = 1e-6 * np.minimum(np.abs(old), np.ptp(old, axis=0)) + 1e-12 * np.abs(old)
+    return bool((np.abs(new - old) <= allowed).all())
+
+
+def _only_scales(dynamics: Dynamics, visits: Visits, shift: np.ndarray, factor: float) -> bool:
+    """Whether a `shift` of the state does nothing but multiply all rewards by `factor`."""
+    *old_motion, old = dynamics.coefficients_at(*visits)
+    *new_motion, new = dynamics.coefficients_at(*visits._replace(state=visits.state + shift))
+    scaled = Outputs(*(factor * each for each in old))._replace(exit_odds=old.exit_odds)
+    return all(map(_is_same, (*new_motion, *new), (*old_motion, *scaled)))
+
+
+def symmetry_of(task: Task, dynamics: Dynamics, rows: Transitions, recent: Visits) -> Symmetry:
+    """A state is idle if, anywhere in `rows`, moving it changes no dynamics and multiplies all rewards by one factor.
 
     Log wealth under a power utility is one. The best action cannot depend on an idle state, so the networks ignore it.
     """
     tilt, stretch = np.zeros(position_size(task)), np.ones(position_size(task))
-    signs, (drift, covariance, here) = Outputs(*dynamics.signs), dynamics.coefficients_at(*visits)
+    signs, here = Outputs(*dynamics.signs), dynamics.coefficients_at(*recent)[2]
     leading = "reward" if signs.reward else "final_reward"
     may_tilt = task.target is None and task.objective != "ergodic" and getattr(signs, leading) != 0
-    has_wall = np.isfinite(walls_of(visits.state)).any(axis=0)
-    for index, shift in enumerate(np.diag(_NUDGE * typical_spread(visits.state))):
-        *motion, there = dynamics.coefficients_at(visits.time, visits.state + shift, visits.action)
+    matters = np.isfinite(walls_of(rows.next_state)).any(axis=0)
+    if task.target is not None:
+        matters[task.target_state_index] = True
+    sample = take(rows, spread_positions(len(rows.time), _SAMPLE))
+    for index, shift in enumerate(np.diag(_NUDGE * typical_spread(recent.state))):
+        there = dynamics.coefficients_at(*recent._replace(state=recent.state + shift))[2]
         factor = np.median(getattr(there, leading) / getattr(here, leading)) if may_tilt else 1.0
-        pairs = zip(
-            (*motion, there.exit_odds, there.reward, there.final_reward, there.exit_reward),
-            (
-                drift,
-                covariance,
-                here.exit_odds,
-                factor * here.reward,
-                factor * here.final_reward,
-                factor * here.exit_reward,
-            ),
-            strict=True,
-        )
-        is_constrained = task.target is not None and index == task.target_state_index
-        is_idle = not (is_constrained or has_wall[index]) and all(
-            np.allclose(*pair, rtol=1e-6, atol=0) for pair in pairs
+        is_idle = not matters[index] and _only_scales(
+            dynamics, Visits(sample.time, sample.state, sample.action), shift, factor
         )
         stretch[index] = _BLIND if is_idle else 1.0
         # Without a horizon the exponential can outgrow the discount, and so can a network's errors far from the data.

@@ -11,7 +11,7 @@ import numpy as np
 
 from ito_agents.algorithms.q_learning.family_rule import FamilyRule
 from ito_agents.algorithms.q_learning.memory import Memory
-from ito_agents.algorithms.q_learning.network_rule import NetworkRule
+from ito_agents.algorithms.q_learning.network_rule import SHY_UPDATES, NetworkRule
 from ito_agents.algorithms.q_learning.networks import PolicyNetwork, ValueNetwork
 from ito_agents.algorithms.q_learning.rule import UPDATES, Draw, Learning, Rule, updated
 from ito_agents.algorithms.q_learning.settings import MOST_NUMBERS, QSettings, default_settings
@@ -38,6 +38,10 @@ _MOST_UPDATES_PER_STEP = 1000
 _ROUGH_MULTIPLIER = (
     "Under a constraint, the multiplier follows the slope of the value, which networks learn only roughly. The policy "
     "may miss the target by far. Evaluate it, or use FittedActorCritic or the small families (policy='mean-variance')."
+)
+_STILL_SHY = (
+    f"The policy has had fewer than {2 * SHY_UPDATES:,} updates, and is still held near the middle action. Learn for "
+    "more steps, or raise `update_rate`."
 )
 _LONGEST_WINDOW = 1000  # steps
 _LONGEST_STRETCH = 8192  # steps between two chances to stop
@@ -215,9 +219,11 @@ class QLearning(Agent):
         task, memory = self.task, self._memory
         if self.failure or not memory.ring.size:
             return list(filter(None, [self.failure]))
-        is_rough = task.target is not None and isinstance(self._rule, NetworkRule)
+        has_networks = isinstance(self._rule, NetworkRule)
+        is_rough = has_networks and task.target is not None
+        is_shy = has_networks and not task.is_discrete and self._progress.learner.updates < 2 * SHY_UPDATES
         found = self._departure_note() if memory.ends_with_log else memory.runaway_note()
-        return list(filter(None, [found, _ROUGH_MULTIPLIER if is_rough else None]))
+        return list(filter(None, [found, _ROUGH_MULTIPLIER if is_rough else None, _STILL_SHY if is_shy else None]))
 
     def _departure_note(self) -> str | None:
         task, memory = self.task, self._memory

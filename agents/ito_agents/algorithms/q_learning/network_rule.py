@@ -30,7 +30,8 @@ _UNIT_PER_ACTION = 6.0  # the actions' unit over the size of the policy's action
 _SATURATED, _UNTRIED = 1.5, 3.0  # in half ranges before the squashing, and in spreads of the recorded actions
 _DECAY = 0.3  # of the Hamiltonian's weights, per unit of step size, where its targets are all noise
 _RESTRAINT = 0.02  # the weight of going beyond those, against the Hamiltonian in its unit
-_SHYNESS, _SHY_UPDATES = 2.0, 2000  # the first weight of the action's own square, and the updates over which it fades
+_DOUBT = 0.2  # the share of random choices in the value, where the Hamiltonian explains nothing
+_SHYNESS, SHY_UPDATES = 2.0, 2000  # the first weight of the action's own square, and the updates over which it fades
 
 
 class Working(NamedTuple):
@@ -112,6 +113,16 @@ class NetworkRule:
         (downhill,) = pull(sample.weights()[:, None] * (jax.nn.softmax(logits) - wanted))
         return working._replace(policy=working.policy.moved(downhill, rate)), every
 
+    def _modest_choice(self, parameters: Parameters, sample: Sample, every: Array, misfit: Array) -> Array:
+        """The mean Hamiltonian of the policy's choices, less an allowance for the errors that choosing picks out.
+
+        The averaged policy chooses, since the latest has followed those errors. With no `misfit` there is no allowance.
+        """
+        logits = networks.policy_output(self.task, jax.tree.map(single, parameters.policy["net"]), sample.inputs)
+        return blend(
+            jnp.sum(jax.nn.softmax(logits) * every, axis=1), every.mean(axis=1), _DOUBT * jnp.minimum(misfit, 1)
+        )
+
     def _better_actions(
         self, working: Working, sample: Sample, unit: Array, rate: Array, noise: Array, count: Array
     ) -> tuple[Working, Array]:
@@ -130,7 +141,7 @@ class NetworkRule:
             )
             gain = (chosen + task.temperature * log_variance.sum() / 2) / unit - _RESTRAINT * excess.sum(axis=1)
             # A policy that trusts the first, crude Hamiltonian fills the replay with one habit, and then keeps to it.
-            gain -= _SHYNESS * jnp.exp(-count / _SHY_UPDATES) * jnp.sum((output / scale) ** 2, axis=1)
+            gain -= _SHYNESS * jnp.exp(-count / SHY_UPDATES) * jnp.sum((output / scale) ** 2, axis=1)
             return -jnp.mean(sample.emphasis * gain), (chosen, output)
 
         gradient = jax.grad(loss, (0, 1), has_aux=True)
@@ -150,9 +161,10 @@ class NetworkRule:
         extremes = working.extremes.after(step)
         bounds = extremes.value_bounds(task, self.window)
         earned = worth(task, parameters, bounds, step)
+        rates = (earned - lagging_value(parameters, bounds, step.inputs)) / step.dt
         hamiltonian, taken = working.hamiltonian.fitted(
             lambda layers: self._hamiltonian(working, layers, step.inputs, action),
-            target=(earned - lagging_value(parameters, bounds, step.inputs)) / step.dt,
+            target=rates,
             weight=step.weights(step.dt / task.dt),  # a long step's rate has less noise, in proportion to its length
             rate=rate,
             share=share,
@@ -160,9 +172,9 @@ class NetworkRule:
         )
         if task.is_discrete:
             working, every = self._better_choices(working, step, hamiltonian.unit, rate)
-            # The averaged policy chooses. The latest one has followed the Hamiltonian's errors, and would add them up.
-            logits = networks.policy_output(task, jax.tree.map(single, parameters.policy["net"]), step.inputs)
-            chosen = jnp.sum(jax.nn.softmax(networks.doubting(logits)) * every, axis=1)
+            chosen = self._modest_choice(
+                parameters, step, every, jnp.sqrt(step.weights() @ (taken - rates) ** 2) / hamiltonian.unit
+            )
         else:
             working, chosen = self._better_actions(working, step, hamiltonian.unit, rate, draw.noise, count)
 

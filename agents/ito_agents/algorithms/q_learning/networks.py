@@ -121,11 +121,6 @@ class PolicyNetwork:
         return Categorical(output) if point.task.is_discrete else around(point.task, output, params["log_variance"])
 
 
-def doubting(logits: Array) -> Array:
-    """Logits by which no choice is very rare."""
-    return jnp.maximum(logits - logits.max(axis=-1, keepdims=True), _RAREST_CHOICE)
-
-
 @dataclass(frozen=True)
 class Explorer:
     """A wider `policy`. Learning is off-policy, and an action's effect shows best where actions differ much."""
@@ -141,5 +136,5 @@ class Explorer:
         log_variance = jnp.maximum(params["log_variance"], least) + 2 * math.log(self.boldness)
         drawn = self.policy.apply({**params, "log_variance": log_variance}, point)
         if isinstance(drawn, Categorical):
-            return Categorical(doubting(drawn.logits) / self.boldness)
+            return Categorical(jnp.maximum(drawn.logits - drawn.logits.max(), _RAREST_CHOICE) / self.boldness)
         return drawn
