@@ -13,6 +13,7 @@ import os
 os.environ.update(dict.fromkeys(("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"))
 
 import argparse
+import itertools
 import math
 import time
 import warnings
@@ -32,11 +33,14 @@ from ito_agents import FittedActorCritic
 from ito_envs import solutions
 
 GOAL, MOST_STEPS, TUNING_STEPS, EPISODES = 0.05, 10_000_000, 2_000_000, 256
-COPIES, LENGTH = 256, 64
+COPIES, OWN_COPIES, LENGTH = 256, 64, 64
 RANGES = {"Execution-v0": 4.0, "KimOmberg-v0": 1.5}  # a favour to PPO: about twice what the optimum needs
-CANDIDATES = [{"learning_rate": rate, "gae_lambda": share} for rate in (0.001, 0.005) for share in (0.6, 0.9)]
-TUNED = {"DoubleWell-v0": 2, "Execution-v0": 1, "KimOmberg-v0": 3}  # the best of CANDIDATES on seed 1000
-BUDGETS = ((6000, 200), (15_000, 400), (25_000, 1000), (100_000, 1000))  # the fitted agent's steps and updates
+CANDIDATES = [
+    {"is_calm": is_calm, "learning_rate": rate, "gae_lambda": share}
+    for is_calm, rate, share in itertools.product((False, True), (0.001, 0.005), (0.6, 0.9))
+]
+TUNED = {"DoubleWell-v0": 2, "Execution-v0": 5, "KimOmberg-v0": 6}  # the best of CANDIDATES on seed 1000
+BUDGETS = ((8000, 200), (20_000, 400), (50_000, 1000))  # the fitted agent's steps and updates
 
 
 class Compiled:
@@ -95,7 +99,8 @@ def ppo_runner(name: str, missed: Callable[[Any], float]) -> Callable[..., tuple
         started, seconds, done = time.process_time(), 0.0, 0
         schedule = optax.linear_schedule(settings["learning_rate"], 0, most // (COPIES * LENGTH) * 16)
         ppo = blank.replace(gae_lambda=settings["gae_lambda"], learning_rate=schedule)
-        state = jax.tree.map(_firmly_typed, jax.jit(lambda key: _calmed(ppo.init_state(key)))(jax.random.key(seed)))
+        first = jax.jit(lambda key: _calmed(ppo.init_state(key)) if settings["is_calm"] else ppo.init_state(key))
+        state = jax.tree.map(_firmly_typed, first(jax.random.key(seed)))
         train = jax.jit(
             lambda state, count: jax.lax.fori_loop(0, count, lambda _, each: ppo.train_iteration(each), state)
         )
@@ -135,7 +140,7 @@ def chase(name: str, goal: float, seed: int, missed: Callable[[Any], float]) -> 
     for steps, updates in BUDGETS:
         jax.clear_caches()
         started = time.process_time()
-        agent = FittedActorCritic(name, seed=seed, updates=updates).learn(steps)
+        agent = FittedActorCritic(gym.make_vec(name, OWN_COPIES), seed=seed, updates=updates).learn(steps)
         seconds = time.process_time() - started
         if (share := missed(agent)) <= goal:
             break
