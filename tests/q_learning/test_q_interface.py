@@ -76,7 +76,8 @@ def test_a_fixed_entry_of_the_action_and_a_log_that_is_partly_forgotten(tmp_path
     QLearning(task, **QUICK).learn_from(log).save(tmp_path / "agent.npz")
     agent = load(tmp_path / "agent.npz", replay_limit=100)
     chosen, _ = agent.predict([0.0], deterministic=True)
-    assert agent.notes == [] and chosen[0] > 0 and chosen[1] == 0.5
+    assert chosen[0] > 0 and chosen[1] == 0.5
+    assert agent.notes == [q_agent._STILL_SHY]
 
 
 def test_a_state_that_still_runs_away_is_reported():
