@@ -14,7 +14,7 @@ from ito_agents.families.positions import positions
 
 _LOST = 4.0  # spreads from the centre. The value of a state that has run further would feed on itself.
 _NEAR = 2.0  # spreads within which all states count alike. Else the states that are most common stay so.
-_SLACK = 0.5  # of the range of possible values. At a tight bound, all states with a hopeful value would look alike.
+_SLACK = 1.5  # times the possible values. At a tight bound, all states with a hopeful value would look alike.
 _MEMORY = 0.999  # of the extreme rewards, per update
 _LASTING = {"ergodic": 100, "episodic": 10_000}  # windows for which a reward counts, without a horizon or a discount
 
@@ -70,8 +70,7 @@ class Extremes(NamedTuple):
         limit = task.horizon or (task.discount_rate and task.dt + 1 / task.discount_rate)
         lasting = limit or _LASTING[task.objective] * window * task.dt
         rates = self.reward_rates - self.reward_rates[::-1] if task.objective == "ergodic" else self.reward_rates
-        bounds = rates * lasting + self.lump_sums
-        return bounds + _SLACK * (bounds - bounds[::-1])
+        return _SLACK * (rates * lasting + self.lump_sums)
 
 
 def lagging_value(parameters: Parameters, bounds: Array, inputs: Array) -> Array:
