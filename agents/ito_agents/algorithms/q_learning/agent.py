@@ -40,7 +40,7 @@ _ROUGH_MULTIPLIER = (
     "may miss the target by far. Evaluate it, or use FittedActorCritic or the small families (policy='mean-variance')."
 )
 _STILL_SHY = (
-    f"The policy has had fewer than {2 * SHY_UPDATES:,} updates, and is still held near the middle action. Learn for "
+    f"The policy has had fewer than {SHY_UPDATES:,} updates, and is still held near the middle action. Learn for "
     "more steps, or raise `update_rate`."
 )
 _LONGEST_WINDOW = 1000  # steps
@@ -221,7 +221,7 @@ class QLearning(Agent):
             return list(filter(None, [self.failure]))
         has_networks = isinstance(self._rule, NetworkRule)
         is_rough = has_networks and task.target is not None
-        is_shy = has_networks and not task.is_discrete and self._progress.learner.updates < 2 * SHY_UPDATES
+        is_shy = has_networks and not task.is_discrete and self._progress.learner.updates < SHY_UPDATES
         found = self._departure_note() if memory.ends_with_log else memory.runaway_note()
         return list(filter(None, [found, _ROUGH_MULTIPLIER if is_rough else None, _STILL_SHY if is_shy else None]))
 

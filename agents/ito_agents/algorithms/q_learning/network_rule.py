@@ -31,7 +31,7 @@ _SATURATED, _UNTRIED = 1.5, 3.0  # in half ranges before the squashing, and in s
 _DECAY = 0.3  # of the Hamiltonian's weights, per unit of step size, where its targets are all noise
 _RESTRAINT = 0.02  # the weight of going beyond those, against the Hamiltonian in its unit
 _DOUBT = 0.2  # the share of random choices in the value, once the Hamiltonian's errors are half of its unit
-_SHYNESS, SHY_UPDATES = 2.0, 2000  # the first weight of the action's own square, and the updates over which it fades
+_SHYNESS, SHY_UPDATES = 2.0, 6000  # the first weight of the action's own square, and the updates over which it fades
 
 
 class Working(NamedTuple):
@@ -141,12 +141,13 @@ class NetworkRule:
             )
             gain = (chosen + task.temperature * log_variance.sum() / 2) / unit - _RESTRAINT * excess.sum(axis=1)
             # A policy that trusts the first, crude Hamiltonian fills the replay with one habit, and then keeps to it.
-            gain -= _SHYNESS * jnp.exp(-count / SHY_UPDATES) * jnp.sum((output / scale) ** 2, axis=1)
+            gain -= _SHYNESS * jnp.maximum(1 - count / SHY_UPDATES, 0) ** 2.5 * jnp.sum((output / scale) ** 2, axis=1)
             return -jnp.mean(sample.emphasis * gain), (chosen, output)
 
         gradient = jax.grad(loss, (0, 1), has_aux=True)
         (downhill, narrower), (chosen, output) = gradient(working.policy.layers, working.log_variance)
         size = jnp.minimum(_UNIT_PER_ACTION * jnp.sqrt(sample.weights() @ output**2), jnp.where(radius > 0, radius, 1))
+        size = jnp.where(count < SHY_UPDATES, jnp.maximum(size, scale), size)  # shy actions must not narrow the search
         policy = working.policy.moved(downhill, rate)._replace(
             unit=scale * jnp.clip(size / scale, 0.1, 10) ** _UNIT_STEP
         )
