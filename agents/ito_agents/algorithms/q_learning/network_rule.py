@@ -30,7 +30,7 @@ _UNIT_PER_ACTION = 6.0  # the actions' unit over the size of the policy's action
 _SATURATED, _UNTRIED = 1.5, 3.0  # in half ranges before the squashing, and in spreads of the recorded actions
 _DECAY = 0.3  # of the Hamiltonian's weights, per unit of step size, where its targets are all noise
 _RESTRAINT = 0.02  # the weight of going beyond those, against the Hamiltonian in its unit
-_DOUBT = 0.2  # the share of random choices in the value, once the Hamiltonian's errors are half of its unit
+_DOUBT = 0.3  # the share of random choices in the value, once the Hamiltonian's errors are half of its unit
 _SHYNESS, SHY_UPDATES = 2.0, 6000  # the first weight of the action's own square, and the updates over which it fades
 
 
