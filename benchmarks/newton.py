@@ -106,7 +106,7 @@ def ten_assets(first: int) -> None:
     market = MeanVarianceEnv(mu=mu, sigma=sigma, correlation=0.3 + 0.7 * np.eye(10))
     loadings = sigma[:, None] * np.linalg.cholesky(0.3 + 0.7 * np.eye(10))
     pairs = []
-    for seed in range(first, first + 10):
+    for seed in range(first, first + 20):
         noise = np.random.default_rng(seed).standard_normal((5040, 10)) @ loadings.T
         prices = np.exp(np.cumsum(np.vstack([np.zeros(10), (mu - sigma**2 / 2) / 252 + noise / 252**0.5]), axis=0))
         agent = NewtonActorCritic(MeanVarianceEnv(prices=prices), seed=seed)
@@ -120,7 +120,7 @@ def ten_assets(first: int) -> None:
     error = np.std(ours - share * plug_in, ddof=1) / len(ours) ** 0.5 / plug_in.mean()
     print(
         f"Sharpe ratio {ours.mean():.3f}, plug-in {plug_in.mean():.3f}: {share:.1%} +- {error:.1%}; "
-        f"worst of {len(ours)} runs {min(ours / plug_in):.1%}"
+        f"worst of 20 runs {min(ours / plug_in):.1%}"
     )
 
 
