@@ -98,6 +98,25 @@ def test_the_simulated_step_has_the_covariance_and_the_jumps_of_the_data():
     assert np.mean(move.shock[:, 2] < -3 * DT**0.5) == pytest.approx(0.02, abs=0.004)
 
 
+def test_the_model_keeps_to_a_declared_bound_unless_the_data_pass_it():
+    rows = well(0, rows=2000)
+    rows = rows._replace(state=np.tanh(rows.state), next_state=np.tanh(rows.next_state))
+    task = Task(dt=DT, observation_size=1, action_size=1, observation_low=(-0.5,), observation_high=(1.0,))
+    dynamics = build_model(task, fit_diffusion(task, rows), rows).dynamics
+    assert dynamics.state_high == 1
+    assert dynamics.state_low < -1
+
+
+def test_a_simulated_step_is_as_long_at_any_small_dt():
+    lengths = []
+    for dt in (DT / 10, DT / 100):
+        rows, task = well(0, dt=dt), Task(dt=dt, observation_size=1, action_size=1)
+        fit = fit_diffusion(Task(dt=DT, observation_size=1, action_size=1), well(0))  # the same diffusion
+        lengths.append(float(build_model(task, fit, rows).dynamics.step_length))
+    assert lengths[0] == pytest.approx(lengths[1], rel=0.05)
+    assert lengths[0] > 2 * DT
+
+
 def test_exits_are_found_where_they_happen_and_pay_their_lump():
     rng = np.random.default_rng(0)
     x, a = rng.uniform(-1, 1, (2, 10_000, 1))

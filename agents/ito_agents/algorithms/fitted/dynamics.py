@@ -16,7 +16,7 @@ from ito_agents.families.positions import typical_spread
 
 QUANTILES = 4096
 _MARGIN = 0.15  # how far the model is trusted beyond the data, as a share of their range
-_STEPS_PER_TIME_SCALE = 20
+_STEPS_PER_TIME_SCALE = 10  # with more, a window sees too little time, and the critic swings
 _FEWEST_STEPS = 50  # to the horizon, or to the time in which the discount falls to 1/e
 _FEWEST_TERMS = 48  # room in the basis, which doubles when need be: each size is one compilation
 _NEVER = -50.0  # log odds
@@ -149,6 +149,16 @@ def _trusted(values: np.ndarray, least: np.ndarray, low: Array, high: Array) -> 
     return low, np.minimum(values.max(axis=0) + margin, high)
 
 
+def _limits(task: Task, states: np.ndarray, reached: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What no state passes: a wall in the data, or a bound of the observation space that the data keep to."""
+    low, high = task.split(np.array([task.observation_low, task.observation_high]), None)[1]
+    low_wall, high_wall = walls_of(reached)
+    return (
+        np.maximum(low_wall, np.where(states.min(axis=0) >= low, low, -np.inf)),
+        np.minimum(high_wall, np.where(states.max(axis=0) <= high, high, np.inf)),
+    )
+
+
 def _noise_table(residuals: np.ndarray, merged: int) -> np.ndarray:
     """Normal quantiles, unless the residuals plainly are not normal, as with jumps. Then their own, for the sum of
     `merged` steps."""
@@ -192,7 +202,7 @@ def build_model(task: Task, fit: Fit, rows: Transitions) -> Model:
 
     least = np.where(fit.scaling.log_factor > 0, fit.scaling.least, -np.inf)
     states = np.vstack([rows.state, rows.next_state])
-    state_low, state_high = _trusted(states, least[:size], *walls_of(rows.next_state))
+    state_low, state_high = _trusted(states, least[:size], *_limits(task, states, rows.next_state))
     action_low, action_high = _trusted(rows.action, least[-task.action_size :], task.action_low, task.action_high)
     basis, coefficients = _packed(fit, _FEWEST_TERMS)
     dynamics = Dynamics(

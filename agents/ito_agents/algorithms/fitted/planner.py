@@ -43,19 +43,17 @@ def _goal(task: Task, model: Model, multiplier: float, recent: Visits, is_tilted
         1 / task.discount_rate if task.discount_rate else _LONGEST * WINDOW * dynamics.step_length
     )
     lumps = np.abs(updates.final_reward(task, outputs, recent.state, multiplier)) + np.abs(outputs.exit_reward)
-    low, high = dynamics.state_low, dynamics.state_high
-    if is_unstable:
-        margin = np.ptp(recent.state, axis=0) / 4
-        low, high = (
-            np.maximum(low, recent.state.min(axis=0) - margin),
-            np.minimum(high, recent.state.max(axis=0) + margin),
-        )
+    margin = np.ptp(recent.state, axis=0) / 4
+    low = np.maximum(dynamics.state_low, recent.state.min(axis=0) - margin)
+    high = np.minimum(dynamics.state_high, recent.state.max(axis=0) + margin)
+    # Other paths go on even at the model's edge: a critic that never sees where they end up feeds on its own hopes.
+    is_boxed = is_unstable & (low < high)  # a state that never moves is never outside
     return Goal(
         multiplier=multiplier,
         centres=float(model.fit.exit_odds is None and not is_tilted),
         most_value=4 * (np.abs(outputs.reward).max() * lasting + lumps.max()),
-        low=np.where(low < high, low, -np.inf),  # a state that never moves is never outside
-        high=np.where(low < high, high, np.inf),
+        low=np.where(is_boxed, low, -np.inf),
+        high=np.where(is_boxed, high, np.inf),
     )
 
 

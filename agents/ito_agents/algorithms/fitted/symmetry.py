@@ -9,11 +9,11 @@ from ito_agents.algorithms.fitted.simulation import Visits
 from ito_agents.algorithms.fitted.terms import walls_of
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Transitions
+from ito_agents.experience.coverage import SAMPLE_ROWS
 from ito_agents.experience.replay import spread_positions, take
 from ito_agents.families.positions import position_size, typical_spread
 
 _NUDGE = 0.1  # of a spread
-_SAMPLE = 4096  # rows
 _BLIND = 1e6  # in a unit this much too large, a network does not see a state
 
 
@@ -50,10 +50,12 @@ def symmetry_of(task: Task, dynamics: Dynamics, rows: Transitions, recent: Visit
     matters = np.isfinite(walls_of(rows.next_state)).any(axis=0)
     if task.target is not None:
         matters[task.target_state_index] = True
-    sample = take(rows, spread_positions(len(rows.time), _SAMPLE))
+    sample = take(rows, spread_positions(len(rows.time), SAMPLE_ROWS))
     for index, shift in enumerate(np.diag(_NUDGE * typical_spread(recent.state))):
-        there = dynamics.coefficients_at(*recent._replace(state=recent.state + shift))[2]
-        factor = np.median(getattr(there, leading) / getattr(here, leading)) if may_tilt else 1.0
+        factor = 1.0
+        if may_tilt:
+            there = dynamics.coefficients_at(*recent._replace(state=recent.state + shift))[2]
+            factor = np.median(getattr(there, leading) / getattr(here, leading))
         is_idle = not matters[index] and _only_scales(
             dynamics, Visits(sample.time, sample.state, sample.action), shift, factor
         )
