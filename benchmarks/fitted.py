@@ -129,21 +129,7 @@ def steps(seeds: range) -> None:
     print(f"ten times the steps: {many:.0f} s against {few:.0f} s, {many / few:.1f} times as long", flush=True)
 
 
-def sac(seeds: range) -> None:
-    """A step of SAC costs the same throughout, so 2,500 of them give its time for the whole budget."""
-    from stable_baselines3 import SAC
-
-    env = gym.make("DoubleWell-v0")
-    theirs, ours = (
-        10 * seconds_of(lambda: SAC("MlpPolicy", env).learn(STEPS // 10)),
-        seconds_of(lambda: learnt(env, seeds[0])),
-    )
-    print(f"{STEPS:,} steps: SB3's default SAC about {theirs:.0f} s, the fitted agent {ours:.0f} s", flush=True)
-
-
-PARTS = {
-    part.__name__: part for part in (own, balance, ten_wells, pendulum, units, logs, broken, time_step, steps, sac)
-}
+PARTS = {part.__name__: part for part in (own, balance, ten_wells, pendulum, units, logs, broken, time_step, steps)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
