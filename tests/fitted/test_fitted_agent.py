@@ -12,6 +12,7 @@ import pytest
 from agent_problems import flat
 from ito_agents import FittedActorCritic, Task, load
 from ito_agents.algorithms.fitted import planner, rounds
+from ito_agents.algorithms.fitted.simulation import Starts, mean_policy, simulate
 from ito_envs import solutions
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "agents-v2" / "fitted.npz"
@@ -67,6 +68,27 @@ def test_an_unstable_start_exits_a_constraint_and_a_power_utility(name, steps, m
     result = solutions.score(env, agent, episodes=2048 if agent.multiplier else 256)
     assert result.share_missed < most
     assert abs(result.constraint_gap or 0) < 0.05
+
+
+@pytest.mark.slow
+def test_a_plan_that_loses_an_unstable_state_goes_back_to_the_regulator(monkeypatch):
+    agent = FittedActorCritic("Balance-v0", seed=0, updates=100).learn(2000)
+    task, rows, stage = agent.task, agent._progress.replay.replay.rows(), planner.Planner._stage
+
+    def cost_on_the_model(blow, retries):
+        blows = iter([blow])  # multiplies the steps of the first stage that moves the policy
+
+        def struck(self, count, policy_rates, critic_rates):
+            return stage(self, count, policy_rates * (next(blows, 1) if policy_rates.any() else 1), critic_rates)
+
+        monkeypatch.setattr(planner, "_RETRIES", retries)
+        monkeypatch.setattr(planner.Planner, "_stage", struck)
+        parameters, model, _ = rounds.plan(task, rows, agent.parameters, 12, np.random.default_rng(0))
+        return -np.median(simulate(task, model, mean_policy(task, parameters), 0.0, Starts.of_episodes(rows), 64).total)
+
+    usual = cost_on_the_model(blow=1, retries=0)
+    assert cost_on_the_model(blow=-100, retries=2) < 1.5 * usual
+    assert cost_on_the_model(blow=-100, retries=0) > 10 * usual
 
 
 @pytest.mark.slow
