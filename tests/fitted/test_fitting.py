@@ -56,6 +56,16 @@ def test_the_intervals_cover():
     assert 0.6 < np.sqrt(np.mean(np.square(scores))) < 1.5
 
 
+def test_where_the_noise_vanishes_the_drift_is_pinned_down():
+    scores = []
+    for seed in range(12):
+        x, a, noise = np.random.default_rng(seed).standard_normal((3, 10_000, 1))
+        found = model_of(transitions(x, a, 0 * x[:, 0], x + a * (DT + DT**0.5 * noise))).drift([0.0], [0.0])
+        assert found.error < 0.1 / (10_000 * DT) ** 0.5  # a tenth of the error under equal weights
+        scores.append(found.value / found.error)
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.7
+
+
 @settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.floats(-5, 5), st.floats(-1e3, 0), st.floats(-5, 5), st.floats(-5, 5))
 def test_units_and_origins_change_nothing(log_state, origin, log_action, log_reward):

@@ -17,6 +17,7 @@ _NEGLIGIBLE = 1e-4  # noise that is at most this share of a step's variance is t
 _SURE = 16.0  # a squared t-statistic
 _NOISE_CAUTION = 1.5  # squared residuals have heavy tails
 _VARIANCE_FLOOR = 0.05  # of the median variance: what caps the weight of a row that seems to have no noise
+_LOWER_FLOORS = (5e-3, 5e-4, 5e-5)
 
 
 class Fit(NamedTuple):
@@ -46,9 +47,9 @@ def reaches_horizon(task: Task, rows: Transitions) -> np.ndarray:
     return rows.terminated & (rows.next_time > (task.horizon or np.inf) - 1e-6 * task.dt)
 
 
-def precision(variance: np.ndarray) -> np.ndarray:
+def precision(variance: np.ndarray, floor: float = _VARIANCE_FLOOR) -> np.ndarray:
     size = np.abs(variance)
-    return 1 / (size + (_VARIANCE_FLOOR * np.median(size) or size.mean() or 1.0))
+    return 1 / (size + (floor * np.median(size) or size.mean() or 1.0))
 
 
 def _fit_variance(search: Search, squares: np.ndarray, counts: np.ndarray) -> Regression:
@@ -76,7 +77,16 @@ def _fit_rate(search: Search, amounts: np.ndarray, dt: np.ndarray, counts: np.nd
     rate = search.fit(amounts / dt, counts * dt * precision(variance.at(search.variables)), may_vanish=True)
     if len(variance.terms) == 1:
         return rate, refit(variance.terms, search.variables, squares(), counts)
-    return rate, _fit_variance(search, squares(), counts)
+    variance = _fit_variance(search, squares(), counts)
+    # Where the noise vanishes, as with an empty holding, a few rows pin the rate down. They get their full weight
+    # step by step, for as long as that makes the residuals more likely.
+    for floors in itertools.pairwise((_VARIANCE_FLOOR, *_LOWER_FLOORS) if rate.coefficients.any() else ()):
+        loose, tight = (precision(variance.at(search.variables), floor) for floor in floors)
+        if counts @ (np.log(tight / loose) - squares() * (tight - loose)) < _SURE:
+            break
+        variance = refit(variance.terms, search.variables, squares(), counts * tight**2)
+        rate = refit(rate.terms, search.variables, amounts / dt, counts * dt * tight)
+    return rate, variance
 
 
 def _exponential(search: Search, target: np.ndarray, counts: np.ndarray) -> Regression | None:
