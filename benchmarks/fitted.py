@@ -11,6 +11,7 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -22,6 +23,7 @@ from ito_agents import FittedActorCritic
 from ito_agents.algorithms.fitted.exploration import Explorer
 from ito_envs import solutions
 from ito_wrappers import ContinuousTime
+from known_forms import ESTIMATORS
 
 STEPS = 25_000
 THREE = ("DoubleWell-v0", "Execution-v0", "ErgodicLQ-v0")
@@ -42,6 +44,19 @@ def show(
 def own(seeds: range) -> None:
     for name, make in OWN.items():
         show(name, make(), [learnt(make(), seed) for seed in seeds])
+
+
+def believed_optimum(name: str, agent: Any) -> Any:
+    told = gym.make(name).unwrapped.simulator.params
+    return solutions.solve(gym.make(name, **ESTIMATORS[name](agent._progress.replay.replay.rows(), told)))
+
+
+def known_form(seeds: range) -> None:
+    for name in ESTIMATORS:
+        env = gym.make(name)
+        agents = [learnt(env, seed) for seed in seeds]
+        show(name, env, agents)
+        show(f"{name}, by its known form on the same steps", env, agents, partial(believed_optimum, name))
 
 
 def balance(seeds: range) -> None:
@@ -129,7 +144,10 @@ def steps(seeds: range) -> None:
     print(f"ten times the steps: {many:.0f} s against {few:.0f} s, {many / few:.1f} times as long", flush=True)
 
 
-PARTS = {part.__name__: part for part in (own, balance, ten_wells, pendulum, units, logs, broken, time_step, steps)}
+PARTS = {
+    part.__name__: part
+    for part in (own, known_form, balance, ten_wells, pendulum, units, logs, broken, time_step, steps)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
