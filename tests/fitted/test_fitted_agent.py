@@ -75,20 +75,21 @@ def test_a_plan_that_loses_an_unstable_state_goes_back_to_the_regulator(monkeypa
     agent = FittedActorCritic("Balance-v0", seed=0, updates=100).learn(2000)
     task, rows, stage = agent.task, agent._progress.replay.replay.rows(), planner.Planner._stage
 
-    def cost_on_the_model(blow, retries):
-        blows = iter([blow])  # multiplies the steps of the first stage that moves the policy
+    def cost_on_the_model(blow, limit):
+        blows = iter(3 * [blow])  # multiplies the steps of the first three stages that move the policy
 
         def struck(self, count, policy_rates, critic_rates):
             return stage(self, count, policy_rates * (next(blows, 1) if policy_rates.any() else 1), critic_rates)
 
-        monkeypatch.setattr(planner, "_RETRIES", retries)
+        monkeypatch.setattr(planner, "_COLLAPSE", limit)
         monkeypatch.setattr(planner.Planner, "_stage", struck)
         parameters, model, _ = rounds.plan(task, rows, agent.parameters, 12, np.random.default_rng(0))
         return -np.median(simulate(task, model, mean_policy(task, parameters), 0.0, Starts.of_episodes(rows), 64).total)
 
-    usual = cost_on_the_model(blow=1, retries=0)
-    assert cost_on_the_model(blow=-100, retries=2) < 1.5 * usual
-    assert cost_on_the_model(blow=-100, retries=0) > 10 * usual
+    planner_limit = planner._COLLAPSE
+    usual = cost_on_the_model(blow=1, limit=np.inf)
+    assert cost_on_the_model(blow=-100, limit=planner_limit) < 1.5 * usual
+    assert cost_on_the_model(blow=-100, limit=np.inf) > 10 * usual
 
 
 @pytest.mark.slow

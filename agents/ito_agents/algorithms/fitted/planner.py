@@ -27,7 +27,6 @@ _LONGEST = 50  # windows: how long a reward can last, where nothing else limits 
 _DAMPING = 0.6  # of a correction of the critic, whose network moves meanwhile
 _SETTLED = 0.6  # the share of the stages after which the units stay put
 _COLLAPSE = 10.0  # critic's errors this many times a blank one's show that the policy has lost an unstable state
-_RETRIES = 2  # in one plan
 _LEAST_REACH = 0.05  # the least change of the constrained mean per unit of the multiplier that is believed
 _OUT_OF_REACH = (
     "The target is out of reach: on the fitted model the policy can hardly move the constrained mean. The agent limits "
@@ -76,7 +75,7 @@ class Planner:
         self._symmetry = symmetry_of(task, model.dynamics, rows, recent)
         holding = self._holding(recent) if has_run_away(task, rows) else None
         start, recent = holding or (self._blank(recent), recent)
-        self._recent, self._retries = Starts(recent.time, recent.state), _RETRIES if holding else 0
+        self._recent, self._is_unstable = Starts(recent.time, recent.state), bool(holding)
         self._goal = _goal(task, model, self._first_multiplier, recent, bool(self._symmetry.tilt.any()), bool(holding))
         self._plan = Plan(Learner.of(start.policy), Learner.of(start.critic), start.average_reward)
 
@@ -183,9 +182,9 @@ class Planner:
         holding = self._plan
         for stage, rate in enumerate(rates, start=1):
             seen = self._stage(ITERATIONS, _POLICY_RATE * rate, _CRITIC_RATE * np.sqrt(rate))
-            if self._retries and seen.error.std() > _COLLAPSE * blank_error:
+            if self._is_unstable and seen.error.std() > _COLLAPSE * blank_error:
                 # Runaway paths drown all others in the gradient, so no update leads back.
-                self._plan, self._retries = holding, self._retries - 1
+                self._plan = holding
                 continue
             may_change = stage <= _SETTLED * stages
             self._adapt(seen, with_policy=may_change, with_critic=may_change, share=math.sqrt(rate[-1]))
