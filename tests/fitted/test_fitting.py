@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from ito_agents import Task
-from ito_agents.algorithms.fitted.checks import _fading_sums
+from ito_agents import FittedActorCritic, Task
+from ito_agents.algorithms.fitted.checks import _fading_sums, leaving_note
 from ito_agents.algorithms.fitted.coefficients import FittedModel
 from ito_agents.algorithms.fitted.dynamics import build_model
 from ito_agents.algorithms.fitted.fitting import fit_diffusion
-from ito_agents.algorithms.fitted.simulation import Visits
+from ito_agents.algorithms.fitted.simulation import Episodes, Visits
 from ito_agents.algorithms.fitted.symmetry import symmetry_of
 from ito_agents.algorithms.fitted.terms import Basis, Candidates, Scaling
 from ito_agents.core.transitions import Transitions
@@ -125,6 +125,23 @@ def test_a_simulated_step_is_as_long_at_any_small_dt():
         lengths.append(float(build_model(task, fit, rows).dynamics.step_length))
     assert lengths[0] == pytest.approx(lengths[1], rel=0.05)
     assert lengths[0] > 2 * DT
+
+
+def test_a_new_combination_of_familiar_states_leaves_the_data():
+    rng = np.random.default_rng(0)
+    angle, a = rng.uniform(0, 2 * np.pi, 1000), rng.standard_normal((1000, 1))
+    ring = np.column_stack([np.cos(angle), np.sin(angle)]) * rng.uniform(0.99, 1.01, (1000, 1))
+    rows = transitions(ring, a, -(ring**2 @ [1, 2]) * DT, ring + a * DT)
+    agent = FittedActorCritic(Task(dt=DT, observation_size=2, action_size=1))
+    model = build_model(agent.task, fit_diffusion(agent.task, rows), rows)
+
+    def note(radius):
+        states, zeros = radius * ring.reshape(10, 100, 2), np.zeros((10, 100))
+        episodes = Episodes(zeros, states, zeros[..., None], zeros + 1, total=None, shocks=None)
+        return leaving_note(agent.task, model, agent.parameters, rows, episodes)
+
+    assert note(1.0) is None
+    assert "100% of its time at combinations" in note(0.5)
 
 
 def test_exits_are_found_where_they_happen_and_pay_their_lump():

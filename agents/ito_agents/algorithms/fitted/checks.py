@@ -6,9 +6,9 @@ from scipy.special import chdtrc
 
 from ito_agents.algorithms.fitted import networks
 from ito_agents.algorithms.fitted.dynamics import Dynamics, Model
-from ito_agents.algorithms.fitted.fitting import inputs_of, precision
+from ito_agents.algorithms.fitted.fitting import Fit, inputs_of, precision
 from ito_agents.algorithms.fitted.regression import Regression
-from ito_agents.algorithms.fitted.simulation import Episodes, Starts, action_values, mean_policy, simulate
+from ito_agents.algorithms.fitted.simulation import Episodes, Starts, Visits, action_values, mean_policy, simulate
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.coverage import departure_note, observations_of
@@ -107,7 +107,15 @@ def martingale_note(task: Task, model: Model, parameters: Parameters, unseen: Tr
     )
 
 
-def leaving_note(task: Task, parameters: Parameters, rows: Transitions, episodes: Episodes) -> str | None:
+def _guessed_share(task: Task, fit: Fit, rows: Transitions, probes: Visits) -> float:
+    """The share of `probes` at which the fit extrapolates. It can do so although each input is within its range."""
+    data, points = (
+        fit.scaling.variables(inputs_of(task, each.time, each.state, each.action)).T for each in (rows, probes)
+    )
+    return float(np.any([each.leverage(data, points) > 1 for each in (*fit.drift, fit.reward)], axis=0).mean())
+
+
+def leaving_note(task: Task, model: Model, parameters: Parameters, rows: Transitions, episodes: Episodes) -> str | None:
     """Whether the policy's `episodes` on the model take actions, or lead to states, that no transition has tried."""
 
     def mean_action(observations: np.ndarray) -> np.ndarray:
@@ -115,18 +123,22 @@ def leaving_note(task: Task, parameters: Parameters, rows: Transitions, episodes
 
     weights = episodes.weight.ravel() / episodes.weight.sum()
     drawn = np.unravel_index(np.random.default_rng(0).choice(len(weights), _PROBES, p=weights), episodes.weight.shape)
-    visited = observations_of(task, Starts(episodes.time[drawn], episodes.state[drawn]))
-    if note := departure_note(task, rows, mean_action, visited):
+    probes = Visits(episodes.time[drawn], episodes.state[drawn], episodes.action[drawn])
+    if note := departure_note(task, rows, mean_action, observations_of(task, probes)):
         return note
     seen = np.vstack([rows.state, rows.next_state])
     margin = 0.05 * np.ptp(seen, axis=0) + 1e-6 * typical_spread(seen)
     is_outside = (episodes.state < seen.min(axis=0) - margin) | (episodes.state > seen.max(axis=0) + margin)
     shares = np.average(is_outside, axis=(0, 1), weights=episodes.weight)
-    if shares.max() <= _MOST_OUTSIDE:
+    if shares.max() > _MOST_OUTSIDE:
+        where = f"state {shares.argmax()} spends {shares.max():.0%} of its time beyond all recorded values"
+    elif (share := _guessed_share(task, model.fit, rows, probes)) > _MOST_OUTSIDE:
+        where = f"it spends {share:.0%} of its time at combinations of states and actions unlike any recorded"
+    else:
         return None
     return (
-        f"The learnt policy leaves the data: on the fitted model, state {shares.argmax()} spends {shares.max():.0%} of "
-        "its time beyond all recorded values, where the model is a guess. The policy may be unstable. Collect more."
+        f"The learnt policy leaves the data: on the fitted model, {where}, where the model is a guess. "
+        "The policy may be unstable. Collect more."
     )
 
 

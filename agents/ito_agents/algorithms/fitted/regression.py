@@ -36,6 +36,11 @@ class Regression(NamedTuple):
         error = np.sqrt(np.maximum((self.covariance @ columns * columns).sum(axis=0), 0))
         return error * np.abs(self.at(variables)) if self.sign else error
 
+    def leverage(self, data: np.ndarray, variables: np.ndarray) -> np.ndarray:
+        """How far the terms at `variables` lie from those at `data`. No row of `data` itself has more than 1."""
+        triangle = np.linalg.qr(self.columns(data).T).R
+        return np.sum(np.linalg.lstsq(triangle.T, self.columns(variables), rcond=None)[0] ** 2, axis=0)
+
 
 def constant(value: float) -> Regression:
     return Regression((Term(),), np.array([value]), np.zeros((1, 1)))

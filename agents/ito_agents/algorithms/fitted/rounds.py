@@ -79,7 +79,7 @@ def checked(task: Task, rows: Transitions, outcome: Outcome) -> Outcome:
     notes = (
         checks.memory_note(task, model, rows)
         or checks.martingale_note(task, blind, parameters, take(rows, slice(seen, None))),
-        checks.leaving_note(task, parameters, rows, own),
+        checks.leaving_note(task, model, parameters, rows, own),
         checks.gain_note(task, model, parameters, rows, own),
     )
     return outcome._replace(notes=(*outcome.notes, *filter(None, notes)))
