@@ -72,7 +72,7 @@ def terminal_text(suite: Suite) -> str:
 
 def headline_figure(suite: Suite) -> "Figure":
     """A row for each problem: a large mark at each agent's median, and a small one for each run."""
-    problems, agents, medians, means = suite.problems, suite.agents, suite.medians(), suite.geometric_means()
+    problems, agents, medians, means = suite.problems, suite.agents, suite.medians(), suite.geometric_means(1.0)
     budgets = [suite.budget(problem) for problem in problems]
     usual = statistics.mode(budgets)
     figure = new_figure(8.5, 1.7 + 0.42 * (len(problems) + 1))
@@ -93,7 +93,7 @@ def headline_figure(suite: Suite) -> "Figure":
         problem if steps == usual else f"{problem}\n{steps:,} steps"
         for problem, steps in zip(problems, budgets, strict=True)
     ]
-    axes.set_yticks(range(len(problems) + 1), [*labels, _MEAN])
+    axes.set_yticks(range(len(problems) + 1), [*labels, f"{_MEAN},\ncapped at 100%"])
     axes.set(xscale="log", xlim=(FLOOR / 1.5, _MOST_SHOWN * 1.5), ylim=(len(problems) + 0.5, -0.5))
     axes.set_xticks(
         [FLOOR, 0.01, 0.1, 1, _MOST_SHOWN], ["0.1%\nor less", "1%", "10%", "100%\nplain policy", "1,000%\nor worse"]
