@@ -1,5 +1,6 @@
 """The README, CONTRIBUTING.md and every page of docs/: their Python runs, and their commands and links exist."""
 
+import codeop
 import functools
 import importlib.util
 import re
@@ -131,6 +132,16 @@ def test_a_broken_snippet_would_be_noticed_at_its_line():
     with pytest.raises(ImportError) as failure:
         run_snippets("page.md", "# Title\n\n```python\nfrom ito_agents import Nobody\n```\n")
     assert failure.traceback[-1].lineno + 1 == 4
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if "tutorials/" in name])
+def test_a_tutorial_can_be_pasted_at_the_prompt(name):
+    """There, only a blank line ends a block."""
+    for _, snippet in snippets(PAGES[name]):
+        waiting = []
+        for line in [] if re.match(r"# \w+\.py\n", snippet) else [*snippet.splitlines(), ""]:
+            waiting = [] if codeop.compile_command("\n".join([*waiting, line])) else [*waiting, line]
+        assert waiting == []
 
 
 def shell_lines(text):

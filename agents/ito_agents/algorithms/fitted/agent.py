@@ -83,6 +83,7 @@ class FittedActorCritic(Agent):
         updates: How often the policy is updated on the fitted diffusion at the end of a call. The default is 1,000.
         width: Of the networks' two hidden layers. The default is 32.
         replay_limit: How many of the latest transitions are kept, fitted and saved. The default is 500,000.
+        engine: "auto" or "gym". This agent always uses the environment's own `step`.
     """
 
     _objectives = ("episodic", "discounted", "ergodic")
@@ -104,7 +105,8 @@ class FittedActorCritic(Agent):
         if self._connection is not None:
             if self._engine_choice == "compiled":
                 raise ValueError("FittedActorCritic collects through the environment's own step. Leave out engine.")
-            self._connection = dataclasses.replace(self._connection, engine="gym", reason="this agent takes few steps")
+            reason = "this agent always uses the environment's own step"
+            self._connection = dataclasses.replace(self._connection, engine="gym", reason=reason)
         self._policy, self._critic = FittedPolicy(options.width), FittedCritic(options.width)
 
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
