@@ -24,15 +24,18 @@ def observations_of(task: Task, rows: Any) -> np.ndarray:
     return rows.state if task.time_index is None else np.insert(rows.state, task.time_index, rows.time, axis=1)
 
 
-def typical_spread(values: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation, read from its quantiles where it can be, so that a runaway does not set it."""
+def _central_spread(values: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation, read from its quantiles where it can be, so that a runaway does not set it.
+
+    A constant column gets zero, and so counts for nothing among neighbours.
+    """
     low, high = np.quantile(values, [0.16, 0.84], axis=0)
     return np.where(high > low, (high - low) / 2, np.std(values - low, axis=0))
 
 
 def _standardised(values: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
     like = values if like is None else like
-    spread = typical_spread(like)
+    spread = _central_spread(like)
     return (values - np.median(like, axis=0)) / np.where(spread > 0, spread, np.inf)
 
 
