@@ -127,6 +127,18 @@ def test_a_simulated_step_is_as_long_at_any_small_dt():
     assert lengths[0] > 2 * DT
 
 
+def test_the_model_keeps_a_noisy_angle_on_its_circle():
+    rng = np.random.default_rng(0)
+    angle, a = rng.uniform(0, 2 * np.pi, 2000), rng.standard_normal((2000, 1))
+    later = angle + a[:, 0] * DT + rng.standard_normal(2000) * DT**0.5
+    state, reached = (np.column_stack([np.cos(each), np.sin(each)]) for each in (angle, later))
+    rows, task = transitions(state, a, state[:, 0] * DT, reached), Task(dt=DT, observation_size=2, action_size=1)
+    model = build_model(task, fit_diffusion(task, rows), rows)
+    for _ in range(50):
+        state = model.dynamics.step(np.zeros(2000), state, a, model.draw_noise(rng, 2000)).state
+    np.testing.assert_allclose(np.hypot(*state.T), 1, atol=1e-6)
+
+
 def test_a_new_combination_of_familiar_states_leaves_the_data():
     rng = np.random.default_rng(0)
     angle, a = rng.uniform(0, 2 * np.pi, 1000), rng.standard_normal((1000, 1))

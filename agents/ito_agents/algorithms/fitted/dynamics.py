@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from ito_agents.algorithms.fitted.circles import Circles, circles_of
 from ito_agents.algorithms.fitted.fitting import Fit, inputs_of, precision
 from ito_agents.algorithms.fitted.regression import Regression, constant
 from ito_agents.algorithms.fitted.terms import Basis, Scaling, Term, walls_of
@@ -50,6 +51,7 @@ class Dynamics(NamedTuple):
     correlation_root: Array  # used where the covariance has no entries off its diagonal
     state_low: Array
     state_high: Array
+    circles: Circles | None
     action_low: Array
     action_high: Array
     step_length: Array
@@ -92,7 +94,8 @@ class Dynamics(NamedTuple):
         left = self.horizon - time
         length = xp.where(left > 1e-3 * self.step_length, xp.minimum(left, self.step_length), 0.0)
         shock = self.root_times(covariance, noise) * xp.sqrt(length)[..., None]
-        reached = xp.clip(state + drift * length[..., None] + shock, self.state_low, self.state_high)
+        reached = state + drift * length[..., None] + shock
+        reached = xp.clip(self.circles.onto(reached) if self.circles else reached, self.state_low, self.state_high)
         return Move(time + length, reached, length, shock, outputs)
 
 
@@ -214,6 +217,7 @@ def build_model(task: Task, fit: Fit, rows: Transitions) -> Model:
         correlation_root=root,
         state_low=state_low,
         state_high=state_high,
+        circles=circles_of(states),
         action_low=action_low,
         action_high=action_high,
         step_length=np.array(merged * task.dt),
