@@ -46,3 +46,8 @@ def test_each_of_two_angles_keeps_to_its_own_circle():
 )
 def test_other_shapes_are_left_free(states):
     assert circles_of(states) is None
+
+
+def test_a_huge_state_beside_the_circle_changes_nothing():
+    states = np.column_stack([on_circle(6 * SPREAD), 1e200 * SPREAD])
+    np.testing.assert_allclose(circles_of(states).onto(states * [2, 2, 1]), states, atol=1e-9)

@@ -25,9 +25,10 @@ class Circles(NamedTuple):
 
     def onto(self, state: Array) -> Array:
         """Moves each pair along its radius onto its circle, and leaves the other states alone."""
-        xp, offset = namespace(state), state - self.centre
+        xp, is_paired = namespace(state), self.partners.any(axis=0)
+        offset = xp.where(is_paired, state - self.centre, 0.0)  # another state's square might overflow
         squares = (offset / self.radius) ** 2 @ self.partners
-        return xp.where(self.partners.any(axis=0), self.centre + offset / xp.sqrt(squares + 1e-12), state)
+        return xp.where(is_paired, self.centre + offset / xp.sqrt(squares + 1e-12), state)
 
 
 def _circle(pair: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
