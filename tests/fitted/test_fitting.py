@@ -88,6 +88,14 @@ def test_what_is_no_polynomial_is_approximated():
     np.testing.assert_allclose(model.reward_rate(points, [1.0]).value, -np.exp(-3 * points[:, 0]), rtol=1e-6)
 
 
+def test_a_few_far_states_do_not_hide_the_small_terms_of_a_reward():
+    stock, price, a = np.random.default_rng(0).standard_normal((3, 2000))
+    stock[:100] *= 10
+    state, reward = np.column_stack([stock, price]), -(stock**4) - a * price - 0.1 * a**2
+    model = model_of(transitions(state, a[:, None], reward * DT, state + a[:, None] * DT))
+    assert model.reward_rate([0.0, 1.0], [2.0]).value == pytest.approx(-2.4, rel=1e-6)
+
+
 def test_noise_that_a_price_puts_into_the_reward_is_taken_out():
     holding, price, a, noise = np.random.default_rng(0).standard_normal((4, 5000))
     state, change = np.column_stack([holding, price]), np.column_stack([a * DT, 10 * DT**0.5 * noise])

@@ -140,8 +140,11 @@ class Search:
             is_new = unexplained > _COLLINEAR * squares
             gain = np.divide(np.square(products[0], dtype=float), unexplained, np.zeros(len(table)), where=is_new)
             evidence = gain * (len(target) - len(chosen) - 1) / np.maximum(len(target) - gain, 1e-6 * len(target))
-            best = int(np.argmax(evidence - penalty[: len(table)]))
-            if evidence[best] <= penalty[best] or gain[best] * variance < least * len(target) or best in chosen:
+            margin = evidence - penalty[: len(table)]
+            best = int(np.argmax(margin))
+            if gain[best] * variance < least * len(target):  # only a simple term counts at so small a share
+                best = int(np.argmax(margin[: self._candidates.tier_ends["quadratic"]]))
+            if margin[best] <= 0 or best in chosen:
                 return chosen, variance
             known, unexplained[best] = len(basis), 0.0
             for place in (*self._divisors(best), best):
