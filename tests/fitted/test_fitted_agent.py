@@ -12,6 +12,7 @@ import pytest
 from agent_problems import flat
 from ito_agents import FittedActorCritic, Task, load
 from ito_agents.algorithms.fitted import planner, rounds
+from ito_agents.algorithms.fitted.exploration import next_exploration
 from ito_agents.algorithms.fitted.simulation import Starts, mean_policy, simulate
 from ito_envs import solutions
 
@@ -106,6 +107,19 @@ def test_a_plan_owes_nothing_to_the_policy_before_it():
         rounds.plan(trained.task, rows, each.parameters, 1, np.random.default_rng(0)) for each in (fresh, trained)
     )
     np.testing.assert_array_equal(flat(one.parameters), flat(other.parameters))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_plan_leads_the_next_round_unless_the_middle_action_beats_it(monkeypatch, sign):
+    monkeypatch.setattr(planner, "_POLICY_RATE", sign * planner._POLICY_RATE)
+    agent = FittedActorCritic(well(), seed=0, updates=200).learn(1000)
+    task, rows = agent.task, agent._progress.replay.replay.rows()
+    following = next_exploration(task, np.ones(1), rounds.model_of(task, rows), agent.parameters, rows)
+    planned, played = (
+        mean_policy(task, each)(rows.time, rows.state) for each in (agent.parameters, following.parameters)
+    )
+    assert abs(planned).max() > 0.1
+    np.testing.assert_array_equal(played, planned if sign == 1 else 0)
 
 
 def test_it_learns_from_a_log_of_uneven_steps_alone(scored_well):

@@ -193,9 +193,9 @@ class FittedActorCritic(Agent):
         with np.errstate(all="ignore"):  # a fitted model may overflow far from its data, and the planner allows for it
             outcome = rounds.plan(task, rows, parameters, math.ceil(updates / ITERATIONS) if closes else stages, rng)
             outcome = rounds.checked(task, rows, outcome) if closes else outcome
-        if explores or not closes:
-            exploration = next_exploration(task, memory.exploration.spread, outcome.model, outcome.parameters, rows)
-            progress = _remembering(progress, exploration=exploration)
+            if explores or not closes:
+                following = next_exploration(task, memory.exploration.spread, outcome.model, outcome.parameters, rows)
+                progress = _remembering(progress, exploration=following)
         learner = progress.learner._replace(parameters=jax.device_put(outcome.parameters))
         return _remembering(progress._replace(learner=learner), notes=outcome.notes, failure=None)
 

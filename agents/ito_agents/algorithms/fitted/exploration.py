@@ -19,6 +19,7 @@ _FIRST_SHARE, _LATER_SHARE = 0.3, 0.2  # of an action's range
 # Of the spread. Noise that is new at every step shows what an action does, but averages out and moves no state.
 _FRESH, _LASTING = 1.0, 0.8
 _LOOK_EVERY = 3  # steps between two looks for a runaway
+_PATHS, _SURE = 16, 3.0  # of a plan's trial on the model: paths, and standard errors
 _BLOCK = 64  # steps whose noise is drawn at once
 
 
@@ -30,19 +31,34 @@ class Exploration(NamedTuple):
     memory: np.ndarray
 
 
+def _constant(parameters: Parameters, action: np.ndarray) -> Parameters:
+    frame = {**parameters.policy["frame"], "low": action, "high": action}
+    return parameters._replace(policy={**parameters.policy, "frame": frame})
+
+
 def first_exploration(task: Task, parameters: Parameters) -> Exploration:
     """All over a bounded action's range. An unbounded one has no scale to go by, so it starts at 1."""
-    ranges, middle = action_ranges(task), middle_action(task)
-    policy = {**parameters.policy, "frame": {**parameters.policy["frame"], "low": middle, "high": middle}}
+    ranges = action_ranges(task)
     spread = np.where(np.isfinite(ranges), _FIRST_SHARE * ranges, 1.0)
-    return Exploration(parameters._replace(policy=policy), spread, np.array(10 * task.dt))
+    return Exploration(_constant(parameters, middle_action(task)), spread, np.array(10 * task.dt))
 
 
 def next_exploration(
     task: Task, last: np.ndarray, model: Model, parameters: Parameters, rows: Transitions
 ) -> Exploration:
-    """Noise of about the policy's own size; or more than the `last`, for an action that has shown no effect yet."""
-    played = simulate(task, model, mean_policy(task, parameters), parameters.multiplier, Starts.of_episodes(rows), 16)
+    """Noise of about the policy's own size; or more than the `last`, for an action that has shown no effect yet.
+
+    A plan that does worse than the middle action on its own model is not played. It would lead the next round far
+    away, and the next plan starts from the states that were visited.
+    """
+    starts = Starts.of_episodes(rows)
+    middle = _constant(parameters, np.clip(middle_action(task), model.dynamics.action_low, model.dynamics.action_high))
+    played, plain = (
+        simulate(task, model, mean_policy(task, each), each.multiplier, starts, _PATHS) for each in (parameters, middle)
+    )
+    losses = plain.total - played.total
+    if losses.mean() > _SURE * losses.std(ddof=1) / math.sqrt(_PATHS):
+        parameters, played = middle, plain
     size = np.sqrt(np.average((played.action - resting_action(task)) ** 2, (0, 1), played.weight))
     moving = model.fit.inputs_in(*model.fit.drift, *model.fit.covariance.values())
     has_effect = np.isin(task.observation_size + np.arange(task.action_size), moving)
