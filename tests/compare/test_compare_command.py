@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from ito_agents import ErgodicActorCritic
 from ito_lab.agents import make_agent
 from ito_lab.cli import main
 from ito_lab.compare.entrants import entrant
@@ -58,6 +59,13 @@ def test_divergence_is_a_result():
     plan = plan_comparison(LQ, {"dt": 0.5}, agents=["a2c-default"], steps=200, seeds=range(1), agent_settings=wild)
     result = run_trial(plan.runs[0].arguments)
     assert "diverged" in result["failure"] and result["settings"] == "given"
+
+
+def test_a_run_without_a_score_keeps_the_warnings_of_its_agent(monkeypatch):
+    monkeypatch.setattr(ErgodicActorCritic, "notes", ("It may be unstable.",), raising=False)
+    plan = plan_comparison("Balance-v0", {}, agents=["ergodic"], steps=10, seeds=range(1))
+    result = run_trial(plan.runs[0].arguments)
+    assert "not settled" in result["failure"] and result["warnings"] == ["It may be unstable."]
 
 
 def test_the_first_format_still_opens_and_failures_are_counted(tmp_path):

@@ -93,7 +93,8 @@ def run_trial(arguments: Data) -> Data:
         curve[-1].update(score=None, share_missed=None)
         return {**result, "failure": failure}
     if evaluation.figures[score] is None:
-        return {**result, "figures": evaluation.figures, "failure": " ".join(evaluation.warnings) or evaluation.method}
+        failure = " ".join(evaluation.warnings) or evaluation.method
+        return {**result, "figures": evaluation.figures, "warnings": list(agent.notes), "failure": failure}
     if kind.is_baseline:
         evaluation.figures |= problem.stand_in_figures(agent.settings["discount_rate"])
     if len(marks) > 1:  # a report with learning curves also draws the policies
