@@ -109,17 +109,25 @@ def test_a_plan_owes_nothing_to_the_policy_before_it():
     np.testing.assert_array_equal(flat(one.parameters), flat(other.parameters))
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_plan_leads_the_next_round_unless_the_middle_action_beats_it(monkeypatch, sign):
+@pytest.mark.parametrize(
+    ("name", "sign", "is_played"),
+    [
+        ("DoubleWell-v0", 1, True),
+        ("DoubleWell-v0", -1, False),
+        pytest.param("Balance-v0", -1, True, marks=pytest.mark.slow),
+    ],
+)
+def test_a_plan_leads_the_next_round_unless_a_safe_constant_beats_it(monkeypatch, name, sign, is_played):
     monkeypatch.setattr(planner, "_POLICY_RATE", sign * planner._POLICY_RATE)
-    agent = FittedActorCritic(well(), seed=0, updates=200).learn(1000)
+    monkeypatch.setattr(planner, "has_run_away", lambda task, rows: False)  # no regulator saves the plan
+    agent = FittedActorCritic(name, seed=0, updates=200).learn(1000)
     task, rows = agent.task, agent._progress.replay.replay.rows()
     following = next_exploration(task, np.ones(1), rounds.model_of(task, rows), agent.parameters, rows)
     planned, played = (
         mean_policy(task, each)(rows.time, rows.state) for each in (agent.parameters, following.parameters)
     )
     assert abs(planned).max() > 0.1
-    np.testing.assert_array_equal(played, planned if sign == 1 else 0)
+    np.testing.assert_array_equal(played, planned if is_played else 0)
 
 
 def test_it_learns_from_a_log_of_uneven_steps_alone(scored_well):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ito_agents.algorithms.fitted.dynamics import Model
+from ito_agents.algorithms.fitted.runaways import is_lost
 from ito_agents.algorithms.fitted.simulation import Starts, mean_policy, simulate
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
@@ -49,7 +50,8 @@ def next_exploration(
     """Noise of about the policy's own size; or more than the `last`, for an action that has shown no effect yet.
 
     A plan that does worse than the middle action on its own model is not played. It would lead the next round far
-    away, and the next plan starts from the states that were visited.
+    away, and the next plan starts from the states that were visited. That holds only if the middle action itself
+    keeps the state near, as it does not on an unstable system.
     """
     starts = Starts.of_episodes(rows)
     middle = _constant(parameters, np.clip(middle_action(task), model.dynamics.action_low, model.dynamics.action_high))
@@ -57,7 +59,7 @@ def next_exploration(
         simulate(task, model, mean_policy(task, each), each.multiplier, starts, _PATHS) for each in (parameters, middle)
     )
     losses = plain.total - played.total
-    if losses.mean() > _SURE * losses.std(ddof=1) / math.sqrt(_PATHS):
+    if losses.mean() > _SURE * losses.std(ddof=1) / math.sqrt(_PATHS) and not is_lost(model, plain).any():
         parameters, played = middle, plain
     size = np.sqrt(np.average((played.action - resting_action(task)) ** 2, (0, 1), played.weight))
     moving = model.fit.inputs_in(*model.fit.drift, *model.fit.covariance.values())

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ito_agents.algorithms.fitted.dynamics import Model
-from ito_agents.algorithms.fitted.simulation import Starts, Visits, mean_policy, simulate
+from ito_agents.algorithms.fitted.simulation import Episodes, Starts, Visits, mean_policy, simulate
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.runaways import EARLY_STEPS, calm_steps, is_wild
@@ -30,6 +30,12 @@ def core(visits: Visits) -> Visits:
         visits = Visits(*(column[is_near] for column in visits))
 
 
+def is_lost(model: Model, paths: Episodes) -> np.ndarray:
+    """Whether each path ends at an edge of the model's range. A state that never moves is at both, and not lost."""
+    dynamics = model.dynamics
+    return ((paths.state[-1] == dynamics.state_low) ^ (paths.state[-1] == dynamics.state_high)).any(axis=1)
+
+
 def held(task: Task, model: Model, parameters: Parameters, starts: Starts, near: Visits) -> Visits:
     """The episodes on the model in which the policy, a little shaken, does not lose the state.
 
@@ -41,7 +47,5 @@ def held(task: Task, model: Model, parameters: Parameters, starts: Starts, near:
         return act(time, state) + shake * rng.standard_normal((len(state), len(shake)))
 
     paths = simulate(task, model, shaken, parameters.multiplier, starts, _PATHS, steps=_PATIENCE)
-    dynamics = model.dynamics
-    is_lost = ((paths.state[-1] == dynamics.state_low) ^ (paths.state[-1] == dynamics.state_high)).any(axis=1)
-    is_held = (paths.weight > 0) & ~is_lost
+    is_held = (paths.weight > 0) & ~is_lost(model, paths)
     return Visits(paths.time[is_held], paths.state[is_held], paths.action[is_held])
