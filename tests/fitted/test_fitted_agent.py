@@ -130,6 +130,18 @@ def test_a_plan_leads_the_next_round_unless_a_safe_constant_beats_it(monkeypatch
     np.testing.assert_array_equal(played, planned if is_played else 0)
 
 
+def test_a_last_plan_that_fails_gets_a_second_try(monkeypatch, scored_well):
+    agent, plan = FittedActorCritic(well(), seed=0, updates=200).learn(1000), rounds.plan
+    rates = iter([-planner._POLICY_RATE, planner._POLICY_RATE])
+
+    def reversed_at_first(*arguments):
+        monkeypatch.setattr(planner, "_POLICY_RATE", next(rates))
+        return plan(*arguments)
+
+    monkeypatch.setattr(rounds, "plan", reversed_at_first)
+    assert missed(agent.learn(1), scored_well) < 0.5
+
+
 def test_it_learns_from_a_log_of_uneven_steps_alone(scored_well):
     env, rng, rows = well(step_lengths="exponential"), np.random.default_rng(0), []
     observation, _ = env.reset(seed=0)

@@ -188,11 +188,10 @@ class FittedActorCritic(Agent):
         if shortage := rounds.shortage(task, rows):
             failure = f"The agent has learnt nothing yet: {shortage}. Give it more transitions."
             return _remembering(progress, notes=(failure,), failure=failure)
-        rng, stages = np.random.default_rng([self.seed, steps]), math.ceil(_ROUND_SHARE * updates / ITERATIONS)
-        parameters = memory.exploration.parameters
+        rng, parameters = np.random.default_rng([self.seed, steps]), memory.exploration.parameters
+        plan, share = (rounds.last_plan, 1) if closes else (rounds.plan, _ROUND_SHARE)
         with np.errstate(all="ignore"):  # a fitted model may overflow far from its data, and the planner allows for it
-            outcome = rounds.plan(task, rows, parameters, math.ceil(updates / ITERATIONS) if closes else stages, rng)
-            outcome = rounds.checked(task, rows, outcome) if closes else outcome
+            outcome = plan(task, rows, parameters, math.ceil(share * updates / ITERATIONS), rng)
             if explores or not closes:
                 following = next_exploration(task, memory.exploration.spread, outcome.model, outcome.parameters, rows)
                 progress = _remembering(progress, exploration=following)

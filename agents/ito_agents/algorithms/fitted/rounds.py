@@ -16,6 +16,7 @@ from ito_agents.experience.replay import spread_positions, take
 from ito_agents.families.positions import typical_spread
 
 _HELD_OUT = 0.1
+_TRIES = 2  # at the last plan. A climb from random weights fails now and then, and no later round would mend it.
 
 
 class Outcome(NamedTuple):
@@ -67,19 +68,22 @@ def plan(task: Task, rows: Transitions, parameters: Parameters, stages: int, rng
     return Outcome(parameters, model, planner.notes)
 
 
-def checked(task: Task, rows: Transitions, outcome: Outcome) -> Outcome:
-    """`outcome` with a note for each check that it fails."""
-    model, parameters = outcome.model, outcome.parameters
+def last_plan(task: Task, rows: Transitions, parameters: Parameters, stages: int, rng: np.random.Generator) -> Outcome:
+    """The plan that ends a call, with a note for each check that it fails."""
+    starts = Starts.of_episodes(rows)
+    for _ in range(_TRIES):
+        outcome = plan(task, rows, parameters, stages, rng)
+        model, planned = outcome.model, outcome.parameters
+        own = simulate(task, model, mean_policy(task, planned), planned.multiplier, starts, checks.EPISODES)
+        if not (no_gain := checks.gain_note(task, model, planned, rows, own)):
+            break
     # The last rows: those that follow a row in the fit would tell it where that row led.
     seen = round((1 - _HELD_OUT) * len(rows.time))
     blind = model_of(task, take(rows, slice(seen)))
-    own = simulate(
-        task, model, mean_policy(task, parameters), parameters.multiplier, Starts.of_episodes(rows), checks.EPISODES
-    )
-    notes = (
+    failed = (
         checks.memory_note(task, model, rows)
-        or checks.martingale_note(task, blind, parameters, take(rows, slice(seen, None))),
-        checks.leaving_note(task, model, parameters, rows, own),
-        checks.gain_note(task, model, parameters, rows, own),
+        or checks.martingale_note(task, blind, planned, take(rows, slice(seen, None))),
+        checks.leaving_note(task, model, planned, rows, own),
+        no_gain,
     )
-    return outcome._replace(notes=(*outcome.notes, *filter(None, notes)))
+    return outcome._replace(notes=(*outcome.notes, *filter(None, failed)))
