@@ -61,8 +61,16 @@ def model_of(task: Task, rows: Transitions) -> Model:
     return build_model(task, fit_diffusion(task, rows), rows)
 
 
-def plan(task: Task, rows: Transitions, parameters: Parameters, stages: int, rng: np.random.Generator) -> Outcome:
-    model = model_of(task, rows)
+def plan(
+    task: Task,
+    rows: Transitions,
+    parameters: Parameters,
+    stages: int,
+    rng: np.random.Generator,
+    model: Model | None = None,
+) -> Outcome:
+    """`model` is that of `rows`, if it is fitted already."""
+    model = model or model_of(task, rows)
     planner = Planner(task, model, parameters, rows, rng)
     parameters = _with_variance(task, model, planner.run(stages), rows)
     return Outcome(parameters, model, planner.notes)
@@ -70,10 +78,10 @@ def plan(task: Task, rows: Transitions, parameters: Parameters, stages: int, rng
 
 def last_plan(task: Task, rows: Transitions, parameters: Parameters, stages: int, rng: np.random.Generator) -> Outcome:
     """The plan that ends a call, with a note for each check that it fails."""
-    starts = Starts.of_episodes(rows)
+    model, starts = model_of(task, rows), Starts.of_episodes(rows)
     for _ in range(_TRIES):
-        outcome = plan(task, rows, parameters, stages, rng)
-        model, planned = outcome.model, outcome.parameters
+        outcome = plan(task, rows, parameters, stages, rng, model)
+        planned = outcome.parameters
         own = simulate(task, model, mean_policy(task, planned), planned.multiplier, starts, checks.EPISODES)
         if not (no_gain := checks.gain_note(task, model, planned, rows, own)):
             break
