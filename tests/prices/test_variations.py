@@ -238,7 +238,7 @@ def test_size_limits(tmp_path, load, monkeypatch):
         load_prices(tmp_path / "huge.csv")
     with pytest.raises(ValueError, match="limit is 50,000,000 cells"):
         load(("2021-01-04" + ",1" * 500 + "\n") * 200 + "1\n" * 100_000)
-    monkeypatch.setattr("ito_lab.prices.grid.MAX_BYTES", 10_000)
+    monkeypatch.setattr("ito_lab.tables.grid.MAX_BYTES", 10_000)
     with zipfile.ZipFile(tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", " " * 20_000)
     for content in (gzip.compress(b" " * 20_000), (tmp_path / "packed.xlsx").read_bytes()):

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ito_lab.logs.loading import LogOptions, load_log
-from ito_lab.prices.request import ReadOptions
+from ito_lab.tables.request import ReadOptions
 
 CLEAN = pd.DataFrame(
     {

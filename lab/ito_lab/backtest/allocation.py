@@ -20,8 +20,8 @@ from ito_lab.backtest.strategies import BUILT_IN, strategies_of
 from ito_lab.backtest.strategy import Desk
 from ito_lab.backtest.targets import target_growth
 from ito_lab.backtest.trades import holdings_in, trade_table, units_after
-from ito_lab.prices.request import counted, listed, option
 from ito_lab.rendering import terminal_table
+from ito_lab.tables.request import counted, listed, option
 
 _MOST_ROUNDING = 0.1  # of wealth
 

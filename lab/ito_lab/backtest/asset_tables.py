@@ -10,10 +10,10 @@ import pandas as pd
 
 from ito_agents.core.checks import check_number
 from ito_lab.prices.headers import unescaped
-from ito_lab.prices.numerals import MISSING, find_decimal_mark, looks_like_number, parse_prices
-from ito_lab.prices.request import Findings, ReadOptions, listed
-from ito_lab.prices.sources import read_file
 from ito_lab.prices.vocabulary import ASSET_NAMES, header_key
+from ito_lab.tables.numerals import MISSING, find_decimal_mark, looks_like_number, parse_numbers
+from ito_lab.tables.request import Findings, ReadOptions, listed
+from ito_lab.tables.sources import read_file
 
 UNITS, AMOUNT, WEIGHT = "units", "amount", "weight"
 _HEADERS = {
@@ -69,7 +69,7 @@ def _read(path: Path, kinds: list[str], decimal: str | None) -> pd.DataFrame:
     table = pd.DataFrame(np.nan, list(names.values()), kinds)
     for kind, own in cells_of.items():
         percent = 0.01 if kind == WEIGHT else None
-        table[kind] = parse_prices(
+        table[kind] = parse_numbers(
             own, decimal, MISSING | {"-", "--"}, lambda at: f"in {grid.place(rows[at])}", percent
         )
     return table.dropna(how="all")

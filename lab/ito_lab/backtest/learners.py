@@ -15,7 +15,7 @@ from ito_lab.backtest.schedule import Schedule
 from ito_lab.backtest.settings import BacktestSettings
 from ito_lab.backtest.strategy import Plan, Position
 from ito_lab.backtest.targets import ENV, TargetStrategy, best_allowed, env_arguments, prices_at_latest_rate
-from ito_lab.prices.request import counted, option
+from ito_lab.tables.request import counted, option
 
 MOST_NEWTON_ASSETS = 32
 _VOLATILITY = 0.2  # per year, of each portfolio: about that for which the agents' defaults were chosen

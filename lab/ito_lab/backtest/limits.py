@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ito_lab.backtest.asset_tables import spelled_as
 from ito_lab.backtest.settings import EVERY_ASSET, BacktestSettings
-from ito_lab.prices.request import option
+from ito_lab.tables.request import option
 
 _SLACK = 1e-9
 _DUST = 1e-7  # a smaller weight is the solver's zero

@@ -14,7 +14,7 @@ from ito_lab.backtest.rates import rates_on
 from ito_lab.backtest.schedule import Schedule
 from ito_lab.backtest.settings import BacktestSettings
 from ito_lab.prices import PriceHistory, load_prices
-from ito_lab.prices.request import listed, option
+from ito_lab.tables.request import listed, option
 
 Prices: TypeAlias = PriceHistory | pd.DataFrame | pd.Series | str | os.PathLike[str]
 

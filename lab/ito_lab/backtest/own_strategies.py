@@ -9,7 +9,7 @@ import pandas as pd
 
 from ito_lab.backtest.market import Window
 from ito_lab.backtest.strategy import Plan, Position, Strategy, constant_plan
-from ito_lab.prices.request import counted
+from ito_lab.tables.request import counted
 
 
 class OwnFunction(Strategy):

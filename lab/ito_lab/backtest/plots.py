@@ -8,8 +8,8 @@ import numpy as np
 from ito_lab.backtest.measures import drawdown
 from ito_lab.backtest.settings import BENCHMARKS, REFERENCE
 from ito_lab.backtest.tables import BacktestTables
-from ito_lab.prices.request import counted
 from ito_lab.rendering import new_figure, plot_text
+from ito_lab.tables.request import counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ito_lab.prices.frequency import gaps_in_days
-from ito_lab.prices.grid import Grid, grid_of_frame, text_of
 from ito_lab.prices.headers import read_labels
-from ito_lab.prices.numerals import MISSING, find_decimal_mark, parse_prices
-from ito_lab.prices.request import Findings, ReadOptions, listed, option
-from ito_lab.prices.sources import read_file
+from ito_lab.prices.options import PriceOptions
 from ito_lab.prices.table import find_table
+from ito_lab.tables.grid import Grid, grid_of_frame, text_of
+from ito_lab.tables.numerals import MISSING, find_decimal_mark, parse_numbers
+from ito_lab.tables.request import Findings, listed, option
+from ito_lab.tables.sources import read_file
 
 Rates: TypeAlias = float | Mapping[str, float]  # by YYYY-MM-DD, ascending
 
@@ -30,7 +31,7 @@ def checked_rates(given: Any) -> Rates:
         rates: Any = given
     elif isinstance(given, str | os.PathLike):
         try:
-            rates = _read(read_file(Path(given).expanduser(), ReadOptions(), Findings()), may_be_percent=True)
+            rates = _read(read_file(Path(given).expanduser(), PriceOptions(), Findings()), may_be_percent=True)
         except ValueError as error:
             raise ValueError(
                 f"{option('interest_rate')} must be a number or a table of dates and rates. {error}"
@@ -49,7 +50,7 @@ def checked_rates(given: Any) -> Rates:
 
 
 def _read(grid: Grid, may_be_percent: bool) -> dict[str, float]:
-    table = find_table(grid, ReadOptions(), Findings())
+    table = find_table(grid, PriceOptions(), Findings())
     labels = read_labels(table, Findings())
     columns = {at: grid_cells for at in labels if any(map(text_of, grid_cells := table.grid.column(at)[table.rows]))}
     if len(columns) != 1:
@@ -57,7 +58,7 @@ def _read(grid: Grid, may_be_percent: bool) -> dict[str, float]:
         raise ValueError(f"There must be one column of rates beside the dates, but there are: {names}. Keep one.")
     ((column, cells),) = columns.items()
     decimal = find_decimal_mark(cells, table.grid.delimiter)
-    values = parse_prices(cells, decimal, MISSING | {"nd"}, lambda at: f"in {table.grid.place(table.rows[at])}", 0.01)
+    values = parse_numbers(cells, decimal, MISSING | {"nd"}, lambda at: f"in {table.grid.place(table.rows[at])}", 0.01)
     rates = pd.Series(values, table.days.astype(str)).dropna().sort_index()
     if rates.empty or (rates.groupby(level=0).nunique() > 1).any():
         raise ValueError("The interest rates are missing, or a date has two. Give one rate for each date.")

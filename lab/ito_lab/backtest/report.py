@@ -11,8 +11,8 @@ import pandas as pd
 from ito_lab.backtest import plots
 from ito_lab.backtest.settings import CASH, EVERY_ASSET, BacktestSettings
 from ito_lab.backtest.tables import BacktestTables
-from ito_lab.prices.request import counted, listed
 from ito_lab.rendering import Page, terminal_table
+from ito_lab.tables.request import counted, listed
 
 Table = tuple[list[str], list[list[str]]]
 

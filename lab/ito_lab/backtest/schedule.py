@@ -8,7 +8,7 @@ import pandas as pd
 
 from ito_lab.backtest.settings import CALENDARS, BacktestSettings
 from ito_lab.prices.frequency import infer_periods_per_year
-from ito_lab.prices.request import counted, option
+from ito_lab.tables.request import counted, option
 
 _LEAST_WINDOW = 2  # returns, for a variance
 _SAME_FREQUENCY = 1.2

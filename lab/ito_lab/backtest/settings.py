@@ -14,7 +14,7 @@ from ito_lab.agents import KINDS
 from ito_lab.backtest.asset_tables import WEIGHT, numbers_by_name, read_asset_table
 from ito_lab.backtest.rates import checked_rates
 from ito_lab.files import json_text, plain, read_versioned_json
-from ito_lab.prices.request import option
+from ito_lab.tables.request import option
 from ito_lab.versions import library_versions
 
 FORMAT_VERSION = 2  # version 1 lacks the later settings, whose defaults leave them off

@@ -12,7 +12,7 @@ from ito_lab.backtest.limits import LimitsError
 from ito_lab.backtest.market import Market, Window
 from ito_lab.backtest.schedule import Schedule
 from ito_lab.backtest.settings import BacktestSettings
-from ito_lab.prices.request import listed, option
+from ito_lab.tables.request import listed, option
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ito_lab.backtest.schedule import Schedule
 from ito_lab.backtest.settings import BacktestSettings
 from ito_lab.backtest.targets import target_growth
 from ito_lab.prices import PriceHistory
-from ito_lab.prices.request import counted, listed, option
+from ito_lab.tables.request import counted, listed, option
 
 REST = "(cash and costs)"
 _IMPLAUSIBLE_SHARPE = 3.0

@@ -9,8 +9,8 @@ import pandas as pd
 from ito_lab.backtest.asset_tables import AMOUNT, UNITS, numbers_by_name, read_asset_table, spelled_as
 from ito_lab.backtest.ledger import total, wealth_after_costs
 from ito_lab.backtest.market import Market
-from ito_lab.prices.request import option
-from ito_lab.prices.vocabulary import key
+from ito_lab.tables.request import option
+from ito_lab.tables.words import key
 
 _ROUNDING = 1e-9  # of wealth: a smaller trade is none
 

@@ -17,7 +17,7 @@ from ito_lab.backtest.schedule import frequency_warnings, rebalancing_rows, sett
 from ito_lab.backtest.settings import BacktestSettings, changed
 from ito_lab.backtest.strategies import strategies_of, with_able_agents
 from ito_lab.backtest.strategy import Desk, Strategy
-from ito_lab.prices.request import option
+from ito_lab.tables.request import option
 
 
 def backtest(

@@ -99,7 +99,7 @@ def meaning_options(arguments: argparse.Namespace) -> list[str]:
 
 def log_options(arguments: argparse.Namespace) -> "LogOptions":
     from ito_lab.logs.loading import LogOptions
-    from ito_lab.prices.request import ReadOptions
+    from ito_lab.tables.request import ReadOptions
 
     reading = price_keywords(arguments) | _given(arguments, ("prices", "train_fraction"))
     if foreign := [name for name in reading if name not in _READING]:

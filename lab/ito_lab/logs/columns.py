@@ -4,10 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from ito_lab.prices.grid import Grid
-from ito_lab.prices.numerals import looks_like_number
-from ito_lab.prices.request import Findings, listed
-from ito_lab.prices.vocabulary import key
+from ito_lab.tables.grid import Grid
+from ito_lab.tables.numerals import looks_like_number
+from ito_lab.tables.request import Findings, listed
+from ito_lab.tables.words import key
 
 _STATE = r"(state|observation|obs)\w*|[xs]\d*"
 # Matched against a header without its case, punctuation and unit.

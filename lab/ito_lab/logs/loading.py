@@ -12,7 +12,7 @@ from ito_agents import Task
 from ito_lab.logs.columns import bare
 from ito_lab.logs.table import read_rows
 from ito_lab.logs.transitions import Log, Meaning, transitions_of
-from ito_lab.prices.request import Findings, ReadOptions, counted, listed
+from ito_lab.tables.request import Findings, ReadOptions, counted, listed
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ito_lab.logs.columns import Chosen, Columns, bare, find_columns
 from ito_lab.logs.times import SECONDS_IN, is_stamp, seconds_of
-from ito_lab.prices.grid import Grid, text_of
-from ito_lab.prices.numerals import MISSING, find_decimal_mark, looks_like_number, parse_prices
-from ito_lab.prices.request import Findings, ReadOptions, counted, quoted
-from ito_lab.prices.sources import read_file
+from ito_lab.tables.grid import Grid, text_of
+from ito_lab.tables.numerals import MISSING, find_decimal_mark, looks_like_number, parse_numbers
+from ito_lab.tables.request import Findings, ReadOptions, counted, quoted
+from ito_lab.tables.sources import read_file
 
 MOST_ROWS = 5_000_000
 _NUMERIC = ("state", "action", "reward", "next_state", "dt")
@@ -148,7 +148,7 @@ def read_rows(
             def place(row: int, name: str = name) -> str:
                 return f"in {grid.place(rows[row])}, column {name!r},"
 
-            table[:, index] = parse_prices(grid.column(position)[rows], decimal, missing, place)
+            table[:, index] = parse_numbers(grid.column(position)[rows], decimal, missing, place)
             if role != "dt" and np.isnan(table[:, index]).all():
                 raise ValueError(f"The log's column {name!r} is empty. Fill it in, or choose another.")
         return table

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from ito_lab.prices.dates import looks_like_date, parse_dates
-from ito_lab.prices.request import Findings, ReadOptions, quoted
+from ito_lab.tables.dates import looks_like_date, parse_dates
+from ito_lab.tables.request import Findings, ReadOptions, quoted
 
 SECONDS_IN = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86_400.0, "years": 365.25 * 86_400}
 

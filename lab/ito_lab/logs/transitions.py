@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ito_lab.logs.table import LogRows
-from ito_lab.prices.request import Findings, counted
+from ito_lab.tables.request import Findings, counted
 
 Log = dict[str, np.ndarray]  # as `learn_from` takes it
 

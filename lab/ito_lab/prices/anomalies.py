@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ito_lab.prices.frequency import gaps_in_days
-from ito_lab.prices.request import counted, listed, option
+from ito_lab.tables.request import counted, listed, option
 
 _LONGEST_HOLIDAY = 12  # days; the lunar new year closes some exchanges for this long
 

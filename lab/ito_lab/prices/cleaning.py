@@ -5,18 +5,19 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ito_lab.prices.grid import check_cells
 from ito_lab.prices.layouts import Location
-from ito_lab.prices.numerals import MISSING, find_decimal_mark, parse_prices
-from ito_lab.prices.request import Findings, ReadOptions, counted, listed, option
+from ito_lab.prices.options import PriceOptions
 from ito_lab.prices.returns import MISSING_RETURNS, check_not_gross, compounded, growth_factors
 from ito_lab.prices.table import Table
+from ito_lab.tables.grid import check_cells
+from ito_lab.tables.numerals import MISSING, find_decimal_mark, parse_numbers
+from ito_lab.tables.request import Findings, counted, listed, option
 
 _STALE_ROWS = 5
 _STALE_DAYS = 45  # so that one missing month is carried, and a second is not
 
 
-def gather(table: Table, locations: dict[str, Location], options: ReadOptions, findings: Findings) -> pd.DataFrame:
+def gather(table: Table, locations: dict[str, Location], options: PriceOptions, findings: Findings) -> pd.DataFrame:
     """Return the prices as written, a row per day in ascending order, with NaN where one is missing."""
     days, day_of_row = np.unique(table.days, return_inverse=True)
     check_cells(len(days), len(locations))
@@ -40,11 +41,11 @@ def gather(table: Table, locations: dict[str, Location], options: ReadOptions, f
     for column, (name, location) in enumerate(locations.items()):
         place = _placer(table, name, location)
         if kind is None:
-            values = parse_prices(cells(location), decimal, missing, place)
+            values = parse_numbers(cells(location), decimal, missing, place)
             _check_positive(values, place)
         else:
             percent = 1.0 if kind == "percent" else 0.01
-            returns = parse_prices(cells(location), decimal, missing | MISSING_RETURNS, place, percent)
+            returns = parse_numbers(cells(location), decimal, missing | MISSING_RETURNS, place, percent)
             values = growth_factors(returns, kind, place)
         present = np.flatnonzero(~np.isnan(values))
         rows = day_of_row[location.positions[present]]

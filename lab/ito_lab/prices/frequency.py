@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ito_lab.prices.request import option
+from ito_lab.tables.request import option
 
 __all__ = ["infer_periods_per_year"]
 

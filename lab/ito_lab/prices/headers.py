@@ -7,10 +7,10 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from ito_lab.prices.grid import HEAD_ROWS, text_of
-from ito_lab.prices.request import Findings, counted
 from ito_lab.prices.table import Table
 from ito_lab.prices.vocabulary import header_key, is_date_name, is_field, is_unit, price_rank
+from ito_lab.tables.grid import HEAD_ROWS, text_of
+from ito_lab.tables.request import Findings, counted
 
 _SEPARATOR = re.compile(r"[ _.:|/-]+")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from ito_lab.prices.frequency import frequency_name
-from ito_lab.prices.request import counted, listed
+from ito_lab.tables.request import counted, listed
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ito_lab.prices.dates import looks_like_date
-from ito_lab.prices.grid import text_of
 from ito_lab.prices.headers import Label, read_labels, unescaped
-from ito_lab.prices.numerals import MISSING, looks_like_number
-from ito_lab.prices.request import Findings, ReadOptions, listed, option, quoted
+from ito_lab.prices.options import PriceOptions
 from ito_lab.prices.table import Table
 from ito_lab.prices.vocabulary import (
     ASSET_NAMES,
@@ -20,10 +17,14 @@ from ito_lab.prices.vocabulary import (
     header_key,
     is_adjusted,
     is_field,
-    key,
     price_rank,
     return_rank,
 )
+from ito_lab.tables.dates import looks_like_date
+from ito_lab.tables.grid import text_of
+from ito_lab.tables.numerals import MISSING, looks_like_number
+from ito_lab.tables.request import Findings, listed, option, quoted
+from ito_lab.tables.words import key
 
 
 class Location(NamedTuple):
@@ -32,7 +33,7 @@ class Location(NamedTuple):
 
 
 def locate_assets(
-    table: Table, chosen: Sequence[str] | None, options: ReadOptions, findings: Findings, keep_empty: bool = False
+    table: Table, chosen: Sequence[str] | None, options: PriceOptions, findings: Findings, keep_empty: bool = False
 ) -> dict[str, Location]:
     """With `keep_empty`, a column without any cell counts as an asset that has no price yet."""
     labels = _named_columns(table, read_labels(table, findings))
@@ -74,7 +75,7 @@ def _warn_of_unused(table: Table, names: dict[int, str], used: int, findings: Fi
         )
 
 
-def _warn_of_returns(names: dict[int, str], used: int, options: ReadOptions, findings: Findings) -> None:
+def _warn_of_returns(names: dict[int, str], used: int, options: PriceOptions, findings: Findings) -> None:
     returns = [name for name in names.values() if return_rank(name) is not None]
     if returns and options.returns is None and options.price_column is None and not is_adjusted(names[used]):
         findings.warnings.append(
@@ -84,7 +85,7 @@ def _warn_of_returns(names: dict[int, str], used: int, options: ReadOptions, fin
 
 
 def _without_percentages(
-    table: Table, names: dict[int, str], options: ReadOptions, findings: Findings
+    table: Table, names: dict[int, str], options: PriceOptions, findings: Findings
 ) -> dict[int, str]:
     def is_percentages(column: int) -> bool:
         texts = (text_of(table.grid.cells[row, column]) for row in table.rows)
@@ -150,11 +151,11 @@ def _check_distinct(names: dict[int, str], columns: list[int]) -> None:
         )
 
 
-def _rank(field: str, options: ReadOptions) -> int | None:
+def _rank(field: str, options: PriceOptions) -> int | None:
     return return_rank(field) if options.holds_returns else price_rank(field)
 
 
-def _price_column(fields: dict[int, str], options: ReadOptions) -> int:
+def _price_column(fields: dict[int, str], options: PriceOptions) -> int:
     ranks = {column: rank for column, field in fields.items() if (rank := _rank(field, options)) is not None}
     if options.price_column is not None:
         return _find(fields, options.price_column, "price_column")
@@ -172,7 +173,7 @@ def _price_column(fields: dict[int, str], options: ReadOptions) -> int:
     )
 
 
-def _by_asset_and_field(labels: dict[int, Label], options: ReadOptions, findings: Findings) -> dict[str, int]:
+def _by_asset_and_field(labels: dict[int, Label], options: PriceOptions, findings: Findings) -> dict[str, int]:
     fields: dict[str, dict[int, str]] = defaultdict(dict)
     for column, label in labels.items():
         fields[label.name][column] = label.field
@@ -190,7 +191,7 @@ def _by_asset_and_field(labels: dict[int, Label], options: ReadOptions, findings
     return columns
 
 
-def _asset_column(table: Table, names: dict[int, str], options: ReadOptions) -> int | None:
+def _asset_column(table: Table, names: dict[int, str], options: PriceOptions) -> int | None:
     """Find the column that says which asset a row is about, if there is one."""
     if options.asset_column is not None:
         return _find(names, options.asset_column, "asset_column")

@@ -16,12 +16,14 @@ import pandas as pd
 from ito_lab.prices.anomalies import describe_jumps, describe_last_row, describe_shifted_days, describe_spacing
 from ito_lab.prices.cleaning import gather, on_all_rows, on_common_rows
 from ito_lab.prices.frequency import infer_periods_per_year
-from ito_lab.prices.grid import Grid, grid_of_frame
 from ito_lab.prices.history import PriceHistory
 from ito_lab.prices.layouts import locate_assets
-from ito_lab.prices.request import Findings, ReadOptions, option
-from ito_lab.prices.sources import read_file, sample_path
+from ito_lab.prices.options import PriceOptions
+from ito_lab.prices.samples import sample_path
 from ito_lab.prices.table import Table, find_table
+from ito_lab.tables.grid import Grid, grid_of_frame
+from ito_lab.tables.request import Findings, option
+from ito_lab.tables.sources import read_file
 
 
 def load_prices(
@@ -75,7 +77,7 @@ def load_prices(
     Raises:
         ValueError: Where the source is wrong or ambiguous. The message names the cause and the remedy.
     """
-    options = ReadOptions(
+    options = PriceOptions(
         price_column=price_column,
         date_column=date_column,
         asset_column=asset_column,
@@ -123,7 +125,7 @@ def _is_sample(source: object) -> bool:
     return isinstance(source, str) and source.startswith("sample:")
 
 
-def _open(source: object, options: ReadOptions, findings: Findings) -> tuple[str, Grid]:
+def _open(source: object, options: PriceOptions, findings: Findings) -> tuple[str, Grid]:
     if isinstance(source, pd.DataFrame | pd.Series):
         return "a data frame", grid_of_frame(source)
     if not isinstance(source, str | os.PathLike):

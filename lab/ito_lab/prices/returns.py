@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from ito_lab.prices.request import Findings, listed, option
+from ito_lab.tables.request import Findings, listed, option
 
 MISSING_RETURNS = frozenset({"-99.99", "-999"})  # Kenneth French's marks
 _BASE = 100.0

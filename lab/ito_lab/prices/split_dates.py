@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ito_lab.prices.grid import Grid, text_of
-from ito_lab.prices.request import Findings
-from ito_lab.prices.vocabulary import DATE_PARTS, MONTH_OF, is_date_name, key
+from ito_lab.prices.vocabulary import DATE_PARTS, is_date_name
+from ito_lab.tables.grid import Grid, text_of
+from ito_lab.tables.request import Findings
+from ito_lab.tables.words import MONTH_OF, key
 
 
 def with_joined_dates(grid: Grid, head: list[list[str]], findings: Findings) -> Grid:

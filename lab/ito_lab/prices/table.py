@@ -6,18 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ito_lab.prices.dates import (
+from ito_lab.prices.options import PriceOptions
+from ito_lab.prices.split_dates import with_joined_dates
+from ito_lab.prices.vocabulary import is_date_name
+from ito_lab.tables.dates import (
     fits_format,
     looks_like_date,
     looks_like_day_number,
     looks_like_month_or_unix_time,
     parse_dates,
 )
-from ito_lab.prices.grid import Grid
-from ito_lab.prices.numerals import MISSING, looks_like_number
-from ito_lab.prices.request import Findings, ReadOptions, counted, listed, option, quoted
-from ito_lab.prices.split_dates import with_joined_dates
-from ito_lab.prices.vocabulary import is_date_name, key
+from ito_lab.tables.grid import Grid
+from ito_lab.tables.numerals import MISSING, looks_like_number
+from ito_lab.tables.request import Findings, counted, listed, option, quoted
+from ito_lab.tables.words import key
 
 Head = list[list[str]]
 
@@ -31,7 +33,7 @@ class Table:
     days: np.ndarray  # datetime64[D], one for each of `rows`
 
 
-def find_table(grid: Grid, options: ReadOptions, findings: Findings) -> Table:
+def find_table(grid: Grid, options: PriceOptions, findings: Findings) -> Table:
     if grid.cells.size == 0:
         raise ValueError("The file is empty. Download or save it again.")
     head = grid.head()
@@ -97,7 +99,7 @@ def _dates_run_across(head: Head) -> bool:
     return across >= 3 and sum(any(map(is_written_date, row[:40])) for row in head) == 1
 
 
-def _find_date_column(head: Head, options: ReadOptions) -> tuple[int, Callable[[str], bool]]:
+def _find_date_column(head: Head, options: PriceOptions) -> tuple[int, Callable[[str], bool]]:
     def is_written(text: str) -> bool:
         return fits_format(text, options.date_format) if options.date_format else looks_like_date(text)
 

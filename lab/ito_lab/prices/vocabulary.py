@@ -1,9 +1,10 @@
-"""The words that vendors use in headers and dates. Matching ignores case, accents and punctuation."""
+"""The words that vendors use in headers. Matching ignores case, accents and punctuation."""
 
 # ruff: noqa: SIM905
 
 import re
-import unicodedata
+
+from ito_lab.tables.words import key
 
 DATE_NAMES = frozenset(
     "date dates datetime time timestamp day month week period index observationdate tradedate tradingdate tradingday "
@@ -46,32 +47,7 @@ OTHER_FIELDS = frozenset(
     "otwarcie najwyzszy najnizszy wolumen exdividend exdividends distribution distributions earnings shrout "
     "sharesoutstanding totalnetassets 开盘 开盘价 最高 最高价 最低 最低价 成交量 成交额 成交金额".split()
 )
-_MONTHS = (
-    "january januar janner janvier enero gennaio janeiro januari",
-    "february februar fevrier febrero febbraio fevereiro februari",
-    "march marz maerz mrz mars marzo marco maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dicembre dezembro",
-)
-MONTH_OF = {
-    name[:length]: number
-    for number, names in enumerate(_MONTHS, 1)
-    for name in names.split()
-    for length in (3, 4, None)
-    if name[:length] != "jui"  # juin or juillet
-}
 _PRICE_RANK = {name: rank for rank, name in enumerate(PRICE_NAMES + VAGUE_PRICE_NAMES)}
-
-
-def key(text: str) -> str:
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text.casefold())))
 
 
 def header_key(header: str) -> str:

@@ -1,39 +1,19 @@
 """Finding a source's bytes, and what kind of file they are."""
 
 import gzip
-import importlib.util
 import io
 import zlib
 from pathlib import Path
 
-from ito_lab.extras import require_extra
-from ito_lab.prices.grid import Grid, check_bytes
-from ito_lab.prices.request import Findings, ReadOptions, listed, option
-from ito_lab.prices.text_files import read_text
+from ito_lab.tables.grid import Grid, check_bytes
+from ito_lab.tables.request import Findings, ReadOptions, option
+from ito_lab.tables.text_files import read_text
 
-_SAMPLES = {"sample:sp500": "sp500_index.csv.gz", "sample:stocks": "sp500_dataset.csv.gz"}
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (xls) or password-protected Excel workbook",
     b"%PDF": "a PDF document",
     b"PAR1": "in Parquet format",
 }
-
-
-def sample_path(name: str, findings: Findings) -> Path:
-    """Find data that skfolio ships, without importing it, which takes seconds."""
-    if name not in _SAMPLES:
-        raise ValueError(f"There is no {name}. The samples are {listed(_SAMPLES)}.")
-    require_extra("data", name)
-    package = importlib.util.find_spec("skfolio")
-    path = Path(package.origin or "" if package else "").parent / "datasets" / "data" / _SAMPLES[name]
-    if not path.is_file():
-        raise ValueError(f"The installed skfolio does not ship {path.name}, which {name} needs. Reinstall skfolio.")
-    if name == "sample:stocks":
-        findings.warnings.append(
-            "The stocks of sample:stocks are all survivors, chosen with hindsight. "
-            "Results on them overstate what an investor could have earned."
-        )
-    return path
 
 
 def read_file(path: Path, options: ReadOptions, findings: Findings) -> Grid:
@@ -43,11 +23,11 @@ def read_file(path: Path, options: ReadOptions, findings: Findings) -> Grid:
         if content.startswith(signature):
             raise ValueError(f"The file is {kind}. Save it as CSV or as a plain xlsx workbook.")
     if content.startswith(b"PK\x03\x04"):
-        from ito_lab.prices.workbooks import read_workbook  # openpyxl is slow to import
+        from ito_lab.tables.workbooks import read_workbook  # openpyxl is slow to import
 
         return read_workbook(content, options.sheet, findings)
     if b"urn:schemas-microsoft-com:office:spreadsheet" in content[:4096] and b"<html" not in content[:4096].lower():
-        from ito_lab.prices.xml_workbooks import read_xml_workbook
+        from ito_lab.tables.xml_workbooks import read_xml_workbook
 
         return read_xml_workbook(content, options.sheet, findings)
     if options.sheet is not None:

@@ -10,9 +10,9 @@ from itertools import islice
 
 import numpy as np
 
-from ito_lab.prices.dates import looks_like_date
-from ito_lab.prices.grid import HEAD_ROWS, Grid, check_cells, grid_of_rows, text_of
-from ito_lab.prices.request import Findings, ReadOptions, option
+from ito_lab.tables.dates import looks_like_date
+from ito_lab.tables.grid import HEAD_ROWS, Grid, check_cells, grid_of_rows, text_of
+from ito_lab.tables.request import Findings, ReadOptions, option
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

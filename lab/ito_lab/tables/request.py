@@ -6,11 +6,8 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The keywords of `load_prices` that say how a source is written. None means: find out."""
+    """How a file is written. None means: find out."""
 
-    price_column: str | None = None
-    date_column: str | None = None
-    asset_column: str | None = None
     date_order: str | None = None
     date_format: str | None = None
     decimal: str | None = None
@@ -18,7 +15,6 @@ class ReadOptions:
     delimiter: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    returns: str | None = None
 
     def __post_init__(self) -> None:
         for keyword, value in vars(self).items():
@@ -26,18 +22,12 @@ class ReadOptions:
                 raise ValueError(f"{option(keyword)} must be text, not {value!r:.60}.")
         if self.date_order not in (None, "dmy", "mdy", "ymd"):
             raise ValueError(f"{option('date_order')} must be dmy, mdy or ymd, not {self.date_order!r}.")
-        if self.returns not in (None, "percent", "decimal", "gross", "none"):
-            raise ValueError(f"{option('returns')} must be percent, decimal, gross or none, not {self.returns!r}.")
         if self.date_order and self.date_format:
             raise ValueError(f"Give {option('date_order')} or {option('date_format')}, not both.")
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"{option('decimal')} must be '.' or ',', not {self.decimal!r}.")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise ValueError(f"{option('delimiter')} must be one character such as ';', not {self.delimiter!r}.")
-
-    @property
-    def holds_returns(self) -> bool:
-        return self.returns not in (None, "none")
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Excel workbooks: which sheet holds the prices, and its cells."""
+"""Excel workbooks: which sheet holds the table, and its cells."""
 
 import io
 import warnings
@@ -13,10 +13,10 @@ from typing import Any
 import openpyxl
 from openpyxl.utils.datetime import MAC_EPOCH
 
-from ito_lab.prices.dates import looks_like_date
-from ito_lab.prices.grid import HEAD_ROWS, Cell, Grid, cell_of, check_bytes, grid_of_rows, text_of
-from ito_lab.prices.numerals import looks_like_number
-from ito_lab.prices.request import Findings, listed, option
+from ito_lab.tables.dates import looks_like_date
+from ito_lab.tables.grid import HEAD_ROWS, Cell, Grid, cell_of, check_bytes, grid_of_rows, text_of
+from ito_lab.tables.numerals import looks_like_number
+from ito_lab.tables.request import Findings, listed, option
 
 DAMAGED = "The workbook is damaged or incomplete. Download or save it again."
 # What zipfile and openpyxl raise on a damaged file.

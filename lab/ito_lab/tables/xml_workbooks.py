@@ -4,9 +4,9 @@ import codecs
 from collections.abc import Iterator
 from xml.etree import ElementTree
 
-from ito_lab.prices.grid import Cell, Grid, grid_of_rows
-from ito_lab.prices.request import Findings
-from ito_lab.prices.workbooks import DAMAGED, choose_sheet
+from ito_lab.tables.grid import Cell, Grid, grid_of_rows
+from ito_lab.tables.request import Findings
+from ito_lab.tables.workbooks import DAMAGED, choose_sheet
 
 _SS = "{urn:schemas-microsoft-com:office:spreadsheet}"
 _MOST_BYTES = 100 * 2**20  # the parsed tree takes about ten times as much

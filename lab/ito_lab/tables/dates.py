@@ -6,8 +6,8 @@ from datetime import date, datetime, timedelta
 
 import numpy as np
 
-from ito_lab.prices.request import Findings, ReadOptions, option, quoted
-from ito_lab.prices.vocabulary import MONTH_OF, key
+from ito_lab.tables.request import Findings, ReadOptions, option, quoted
+from ito_lab.tables.words import MONTH_OF, key
 
 Parts = tuple[str, str, str]
 

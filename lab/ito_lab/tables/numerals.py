@@ -1,4 +1,4 @@
-"""Turning written prices into numbers."""
+"""Turning written numbers into floats."""
 
 import math
 import re
@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ito_lab.prices.grid import Cell
-from ito_lab.prices.request import option, quoted
+from ito_lab.tables.grid import Cell
+from ito_lab.tables.request import option, quoted
 
 MISSING = frozenset({"", ".", "null", "nan", "n/a", "#n/a", "na", "<na>", "#n/a n/a"})
 
@@ -35,7 +35,7 @@ def looks_like_number(text: str) -> bool:
 
 
 def find_decimal_mark(cells: Iterable[Cell], delimiter: str | None) -> str:
-    """Go by the first price that can be read in only one way."""
+    """Go by the first number that can be read in only one way."""
     undecided = None
     for cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
@@ -53,24 +53,24 @@ def find_decimal_mark(cells: Iterable[Cell], delimiter: str | None) -> str:
     return "."
 
 
-def parse_prices(
+def parse_numbers(
     cells: np.ndarray, decimal: str, missing: frozenset[str], place: Callable[[int], str], percent: float | None = None
 ) -> np.ndarray:
-    """Return float64 prices, with NaN where one is missing. `place` says where a cell stands.
+    """Return float64 numbers, with NaN where one is missing. `place` says where a cell stands.
 
     `percent` is the value of "1%". Without it, a percentage is refused.
     """
-    prices = np.empty(len(cells))
+    numbers = np.empty(len(cells))
     for position, cell in enumerate(cells.tolist()):
-        price = _price(cell, decimal, missing) if isinstance(cell, str) else cell
-        if price is None and percent is not None and cell.rstrip().endswith("%"):
-            price = _price(cell.rstrip()[:-1], decimal, missing)
-            price = price and price * percent
-        if price is None or math.isinf(price):
+        number = _number(cell, decimal, missing) if isinstance(cell, str) else cell
+        if number is None and percent is not None and cell.rstrip().endswith("%"):
+            number = _number(cell.rstrip()[:-1], decimal, missing)
+            number = number and number * percent
+        if number is None or math.isinf(number):
             raise ValueError(f"{quoted(cell)} {place(position)} {_objection(str(cell), decimal)}")
-        prices[position] = price
-    prices[np.isin(prices, [float(text) for text in missing if re.fullmatch(r"-?\d+(\.\d+)?", text)])] = np.nan
-    return prices
+        numbers[position] = number
+    numbers[np.isin(numbers, [float(text) for text in missing if re.fullmatch(r"-?\d+(\.\d+)?", text)])] = np.nan
+    return numbers
 
 
 def _bare(text: str) -> str:
@@ -82,7 +82,7 @@ def _bare(text: str) -> str:
     return _DECORATION.sub(r"\1", text)
 
 
-def _price(text: str, decimal: str, missing: frozenset[str]) -> float | None:
+def _number(text: str, decimal: str, missing: frozenset[str]) -> float | None:
     if text.strip().lower() in missing:
         return math.nan
     if text.removeprefix("-").replace(decimal, "", 1).isdecimal():  # nearly every cell, so it skips the patterns
@@ -101,7 +101,7 @@ def _objection(text: str, decimal: str) -> str:
         )
     if text.startswith("="):
         return "is not a number but a formula without a saved value. Open the file in a spreadsheet, and save it."
-    if _price(text, "," if decimal == "." else ".", frozenset()) not in (None, math.inf, -math.inf):
+    if _number(text, "," if decimal == "." else ".", frozenset()) not in (None, math.inf, -math.inf):
         return (
             f"is not a number with the decimal mark {decimal!r}. Use one mark throughout, or set {option('decimal')}."
         )
