@@ -114,11 +114,11 @@ def load_prices(
         lines += describe_jumps(prices)
     if _has_times_of_day(table):
         findings.warnings += describe_shifted_days(written)
-    found = (*findings.doubts, *findings.warnings, *describe_spacing(prices.index), *describe_last_row(prices.index))
+    found = (*findings.warnings, *describe_spacing(prices.index), *describe_last_row(prices.index))
     for message in found:
         warnings.warn(message, stacklevel=2)
     periods = float(periods_per_year or infer_periods_per_year(prices.index))
-    return PriceHistory(prices, periods, found, tuple(findings.notes), name, periods_per_year is not None)
+    return PriceHistory(prices, periods, found, (*findings.doubts, *findings.notes), name, periods_per_year is not None)
 
 
 def _is_sample(source: object) -> bool:

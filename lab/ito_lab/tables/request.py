@@ -34,7 +34,7 @@ class ReadOptions:
 class Findings:
     """Notes say how the source was read. Warnings say what may change a result.
 
-    A doubt is a warning that may also be the true cause of a later refusal, which then repeats it.
+    A doubt may also be the true cause of a later refusal, which then repeats it.
     """
 
     notes: list[str] = field(default_factory=list)

@@ -1,26 +1,23 @@
 """Delimited text: its encoding, its delimiter and its cells."""
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
+import chardet
 import numpy as np
 
 from ito_lab.tables.dates import looks_like_date
-from ito_lab.tables.grid import HEAD_ROWS, Grid, check_cells, grid_of_rows, text_of
+from ito_lab.tables.grid import HEAD_ROWS, MAX_BYTES, Grid, check_cells, grid_of_rows, text_of
 from ito_lab.tables.request import Findings, ReadOptions, option
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _DELIMITERS = "\t;|, "  # in order of preference: commas and spaces also occur within dates and numbers
+_COMMENT = re.compile(r"^\s*(#+|%+|//)\s*")
+_DATA = re.compile(r'\s*"?[-+.]?\d')
 _ONE_QUOTED_CELL = re.compile(r'"((?:[^"]|"")*+)"\s*')
 _MARKUP = re.compile(r"\s*<(!doctype|!--|\?xml|html|head|body|table|meta|script|title|div|h1)\b", re.IGNORECASE)
 
@@ -34,8 +31,9 @@ def read_text(content: bytes, options: ReadOptions, findings: Findings) -> Grid:
         head, lines = list(map(_unquoted, head)), map(_unquoted, lines)
     delimiter = options.delimiter or _delimiter(head)
     if len(head) == HEAD_ROWS:  # refuse before the slow part
-        check_cells(content.count(b"\n"), len(next(_rows(head[-1:], delimiter), (0, []))[1]))
-    return replace(grid_of_rows(_rows(lines, delimiter), np.dtypes.StringDType(), "line"), delimiter=delimiter)
+        check_cells(content.count(b"\n"), len(_cells(head[-1], delimiter)))
+    rows = _rows(_with_header_uncommented(lines, delimiter), delimiter)
+    return replace(grid_of_rows(rows, np.dtypes.StringDType(), "line"), delimiter=delimiter)
 
 
 def _lines(content: bytes, encoding: str) -> Iterator[str]:
@@ -47,30 +45,41 @@ def _unquoted(line: str) -> str:
     return match[1].replace('""', '"') + "\n" if match else line
 
 
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(_rows([line.strip(" \n")], delimiter), (0, []))[1]
+
+
+def _with_header_uncommented(lines: Iterator[str], delimiter: str) -> Iterator[str]:
+    """A comment directly above the data is a header if it has as many cells, by whatever delimiter.
+
+    `numpy.savetxt` writes its header so, and as the user typed it.
+    """
+    head = list(islice(lines, HEAD_ROWS))
+    first = next((at for at, line in enumerate(head) if line.strip() and not _COMMENT.match(line)), None)
+    if first and _DATA.match(head[first]):
+        width = len(_cells(head[first].rstrip().rstrip(delimiter), delimiter))
+        for at, line in enumerate(head[:first]):
+            readings = (_cells(_COMMENT.sub("", line), each) for each in delimiter + _DELIMITERS)
+            is_text = line.count('"') % 2 == 0 and not _DATA.match(_COMMENT.sub("", line))
+            if is_text and (names := next((each for each in readings if len(each) == width), None)):
+                head[at] = delimiter.join('"' + name.replace('"', '""') + '"' for name in names) + "\n"
+    return chain(head, lines)
+
+
 def _encoding(content: bytes, chosen: str | None, findings: Findings) -> str:
-    candidates = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
-    if chosen:
-        candidates = [chosen]
-    elif not candidates and content[:200].count(0) > len(content[:200]) / 3:
-        candidates = ["utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"]
-    for encoding in candidates or ["utf-8", "windows-1252"]:
-        try:
-            content.decode(encoding)
-        except LookupError:
-            raise ValueError(f"{option('encoding')} must be a name such as cp1250, not {encoding!r}.") from None
-        except UnicodeError:
-            continue
-        if encoding == "windows-1252" and not chosen:
-            guess = f"Not UTF-8, so read as Windows-1252. If names look wrong, set {option('encoding')}"
-            if re.search(rb"[\x80-\xff]{4}", content[:4096]):  # no western word has four accents in a row
-                findings.doubts.append(f"{guess}, such as gbk, shift_jis or cp1251.")
-            else:
-                findings.notes.append(f"{guess}.")
-        return encoding
-    raise ValueError(
-        f"The file is not text in {candidates[0] if candidates else 'UTF-8 or Windows-1252'}. "
-        f"Save it as CSV in UTF-8, or name its encoding with {option('encoding')}."
-    )
+    found = chosen or chardet.detect(content, max_bytes=MAX_BYTES, include_encodings=_ENCODINGS)["encoding"]
+    remedy = f"Save it as CSV in UTF-8, or name its encoding with {option('encoding')}."
+    if found is None:
+        raise ValueError(f"The file is not text. {remedy}")
+    try:
+        content.decode(found)
+    except LookupError:
+        raise ValueError(f"{option('encoding')} must be a name such as cp1250, not {found!r}.") from None
+    except UnicodeError:
+        raise ValueError(f"The file is not text in {found}. {remedy}") from None
+    if not chosen and found == "Windows-1252":
+        findings.doubts.append(f"The text was read as {found}. If names look wrong, set {option('encoding')}.")
+    return found
 
 
 def _check_is_table(head: str) -> None:
@@ -87,7 +96,7 @@ def _check_is_table(head: str) -> None:
 
 def _delimiter(head: list[str]) -> str:
     """Take the first that fits about as well as the best, so that a title cannot tip the balance."""
-    head = [line for line in head if not line.startswith("# ")] or head
+    head = [line for line in head if not _COMMENT.match(line)] or head
     dated = {candidate: _dated_lines(head, candidate) for candidate in _DELIMITERS}
     fitting = [candidate for candidate, count in dated.items() if 2 * count > max(*dated.values(), len(head) / 8)]
     common = [candidate for candidate in _DELIMITERS if 2 * sum(candidate in line for line in head) > len(head)]
