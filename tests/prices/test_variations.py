@@ -95,6 +95,18 @@ def test_encodings_and_line_ends(load, encoding, newline):
     assert_table(load(content), TABLE.rename(columns={"AAA": "Énergie"}))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("name", ["Preis €", "£", "Q \u2013 1"])
+def test_one_odd_sign_does_not_mislead_about_the_encoding(load, encoding, name):
+    history = load(written(f"Date,{name},BBB").encode(encoding))
+    assert list(history.prices) == [name, "BBB"]
+    assert any("Windows-1252" in note for note in history.notes) == (encoding == "cp1252")
+
+
+def test_a_header_behind_a_comment_mark(load):
+    assert_table(load(written("# Date AAA BBB", "{d:%Y-%m-%d} {a} {b}")))
+
+
 def test_compressed_transposed_and_joined_files(load):
     assert_table(load(gzip.compress(written().encode())))
     assert_table(load(TABLE.T.to_csv()))

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from ito_lab.logs.loading import LogOptions, load_log
+from ito_lab.logs.loading import load_log
+from ito_lab.logs.options import LogOptions
 from ito_lab.tables.request import ReadOptions
 
 CLEAN = pd.DataFrame(

@@ -8,7 +8,7 @@ from ito_lab.commands.options import number, parse_value
 from ito_lab.commands.price_options import price_keywords
 
 if TYPE_CHECKING:
-    from ito_lab.logs.loading import LogOptions
+    from ito_lab.logs.options import LogOptions
 
 
 def _names(text: str) -> list[str]:
@@ -38,9 +38,15 @@ _COLUMNS = {
     "action": "action_columns",
     "reward": "reward_column",
     "episode": "episode_column",
+    "terminated": "terminated_column",
+    "truncated": "truncated_column",
 }
 _LAYOUT: dict[str, dict[str, Any]] = {
+    "dt": {"metavar": "TIME", "type": number, "help": "the time from one row to the next, if they are evenly spaced"},
     "time_unit": {"choices": ["seconds", "minutes", "hours", "days", "years"], "help": "for dates (default: seconds)"},
+    "time_zone": {"metavar": "NAME", "help": "for local stamps across a change of the clocks, such as Europe/Berlin"},
+    "max_gap": {"metavar": "TIME", "type": number, "help": "a longer gap ends an episode (default: five usual ones)"},
+    "reward_kind": {"choices": ["gain", "cost"], "help": "maximise the column, or minimise it (default: by its name)"},
     "reward_is_rate": {"action": "store_const", "const": True, "help": "rewards are per unit of time, not per step"},
     "reward_row": {"choices": ["start", "end"], "help": "a step's reward stands in the row of its start, or its end"},
 }
@@ -63,7 +69,7 @@ def add_log_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--max-action", metavar="X,...", type=_bounds, help="both bounds at once: from -X to X")
     for role, name in _COLUMNS.items():
         kind = {"metavar": "A,B", "type": _names} if name.endswith("s") else {"metavar": "NAME", "nargs": 1}
-        group.add_argument(_flag(name), help=f"the header of the {role} (default: by its name)", **kind)  # type: ignore[arg-type]
+        group.add_argument(_flag(name), help=f"the header for {role!r} (default: by its name)", **kind)  # type: ignore[arg-type]
     for name, details in _LAYOUT.items():
         group.add_argument(_flag(name), **details)
 
@@ -93,12 +99,14 @@ def meaning_options(arguments: argparse.Namespace) -> list[str]:
     """The words of the command that say what a log's times and rewards are."""
     words = []
     for name, value in _given(arguments, ["time_column", "reward_column", "episode_column", *_LAYOUT]).items():
-        words += [_flag(name), *([] if value is True else value if isinstance(value, list) else [value])]
+        if name in ("time_zone", "max_gap"):  # a later file may be the first to need them
+            continue
+        words += [_flag(name), *([] if value is True else value if isinstance(value, list) else [str(value)])]
     return words
 
 
 def log_options(arguments: argparse.Namespace) -> "LogOptions":
-    from ito_lab.logs.loading import LogOptions
+    from ito_lab.logs.options import LogOptions
     from ito_lab.tables.request import ReadOptions
 
     reading = price_keywords(arguments) | _given(arguments, ("prices", "train_fraction"))

@@ -2,33 +2,24 @@
 
 import sys
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ito_agents import Task
-from ito_lab.logs.columns import bare
+from ito_lab.logs.names import is_rate
+from ito_lab.logs.options import LogOptions
 from ito_lab.logs.table import read_rows
 from ito_lab.logs.transitions import Log, Meaning, transitions_of
-from ito_lab.tables.request import Findings, ReadOptions, counted, listed
-
-
-@dataclass(frozen=True)
-class LogOptions:
-    """How a log is written. None means: find out."""
-
-    columns: dict[str, list[str]] = field(default_factory=dict)  # headers by role
-    time_unit: str | None = None
-    reward_is_rate: bool = False
-    reward_row: str | None = None
-    reading: ReadOptions = field(default_factory=ReadOptions)
+from ito_lab.tables.request import Findings, counted, listed
 
 
 @dataclass(frozen=True)
 class LoadedLog:
     transitions: Log
+    moments: np.ndarray  # when each step began
     task: Task
     states: list[str]  # the headers
     actions: list[str]
@@ -72,7 +63,10 @@ def _check_sizes(task: Task, states: list[str], actions: list[str]) -> None:
 def load_log(path: Path, options: LogOptions, task: Task | dict[str, Any]) -> LoadedLog:
     """Read a log for a known `task`, or for a new one with these fields. Says on standard error what was read."""
     findings = Findings()
-    rows, columns = read_rows(path, options.columns, options.time_unit, options.reading, findings)
+    try:
+        rows, columns = read_rows(path, options, findings)
+    except ValueError as error:
+        raise ValueError(" ".join([str(error), *findings.doubts])) from None
     states, actions, (reward,) = (columns.names(role) for role in ("state", "action", "reward"))
     if isinstance(task, Task):
         _check_sizes(task, states, actions)
@@ -81,20 +75,19 @@ def load_log(path: Path, options: LogOptions, task: Task | dict[str, Any]) -> Lo
         horizon = task.get("horizon")
         objective = _objective(task, bool(rows.terminated.any()))
         shape = {"objective": objective, "horizon": horizon, "time_index": None if horizon is None else 0}
-    meaning = Meaning(**shape, reward_is_rate=options.reward_is_rate, reward_row=options.reward_row)  # type: ignore[arg-type]
-    if bare(reward).endswith("rate"):
-        meaning = replace(meaning, reward_is_rate=True)
-    log = transitions_of(rows, meaning, columns.unit, findings)
+    options = replace(options, reward_is_rate=options.reward_is_rate or is_rate(reward))
+    log, moments, episodes = transitions_of(rows, Meaning(**shape), options, columns.unit, findings)  # type: ignore[arg-type]
     task = task if isinstance(task, Task) else _new_task({**task, **shape}, log)
     print(
-        f"{path}: {counted(len(log['dt']), 'step')} in {counted(int(rows.episode[-1]) + 1, 'episode')}, "
+        f"{path}: {counted(len(log['dt']), 'step')} in {counted(episodes, 'episode')}, "
         f"each lasting {log['dt'].min():.3g} to {log['dt'].max():.3g}. The objective is {task.objective}.",
         f"State: {listed(states)}. Action: {listed(actions)}. "
-        f"Reward: {reward}, {'per unit of time' if meaning.reward_is_rate else 'as an amount per step'}.",
+        f"Reward: {reward}, {'per unit of time' if options.reward_is_rate else 'as an amount per step'}.",
+        *findings.doubts,
         *findings.notes,
         sep="\n",
         file=sys.stderr,
     )
     for warning in findings.warnings:
         warnings.warn(warning, stacklevel=2)
-    return LoadedLog(log, task, states, actions, findings.warnings)
+    return LoadedLog(log, moments, task, states, actions, findings.warnings)

@@ -1,67 +1,57 @@
-"""Reading a log's file into columns of numbers, in the order of episodes and time."""
+"""Reading a log's cells as numbers."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+import re
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ito_lab.logs.columns import Chosen, Columns, bare, find_columns
-from ito_lab.logs.times import SECONDS_IN, is_stamp, seconds_of
+from ito_lab.logs.columns import Columns, find_columns
+from ito_lab.logs.names import bare, is_cost
+from ito_lab.logs.options import LogOptions
+from ito_lab.logs.rows import LogRows, in_order
+from ito_lab.logs.times import SECONDS_IN, as_dates, joined, seconds_of
 from ito_lab.tables.grid import Grid, text_of
 from ito_lab.tables.numerals import MISSING, find_decimal_mark, looks_like_number, parse_numbers
-from ito_lab.tables.request import Findings, ReadOptions, counted, quoted
+from ito_lab.tables.request import Findings, listed, quoted
 from ito_lab.tables.sources import read_file
+from ito_lab.tables.stamps import is_stamp
 
-MOST_ROWS = 5_000_000
 _NUMERIC = ("state", "action", "reward", "next_state", "dt")
-_FLAGS = {"true": True, "yes": True, "1": True, "1.0": True, "false": False, "no": False, "0": False, "0.0": False}
+_SERIAL_DAYS = (32_874, 54_789)  # as a spreadsheet counts those of 1990 to 2049
+_FLAGS = {"true": True, "yes": True, "t": True, "1": True, "false": False, "no": False, "f": False, "0": False}
 
 
-@dataclass(frozen=True)
-class LogRows:
-    """One entry for each row of the table. NaN stands for an empty cell."""
-
-    line: np.ndarray
-    episode: np.ndarray  # whole numbers
-    time: np.ndarray
-    state: np.ndarray  # (rows, states)
-    action: np.ndarray  # (rows, actions)
-    reward: np.ndarray
-    next_state: np.ndarray  # (rows, states), or (rows, 0) if the log leaves it to the next row
-    dt: np.ndarray
-    terminated: np.ndarray
-    truncated: np.ndarray
-
-    def take(self, index: np.ndarray) -> "LogRows":
-        return LogRows(**{field.name: getattr(self, field.name)[index] for field in fields(self)})
+def _is_number(text: str) -> bool:
+    return text.removeprefix("-").replace(".", "", 1).isdecimal() or looks_like_number(text)  # the quickest first
 
 
-def _is_time(text: str) -> bool:
-    return text.replace(".", "", 1).isdecimal() or looks_like_number(text) or is_stamp(text)  # the quickest first
+def _texts(grid: Grid, positions: list[int], rows: np.ndarray) -> list[str]:
+    cells = zip(*(grid.column(position)[rows].tolist() for position in positions), strict=True)
+    return [joined([text_of(cell) for cell in parts]) for parts in cells]
 
 
-def _data_rows(grid: Grid, columns: Columns, findings: Findings) -> np.ndarray:
-    """The rows that have a time. Units, repeated headers and a footer have none."""
+def _data_rows(grid: Grid, columns: Columns, date_format: str | None, findings: Findings) -> np.ndarray:
+    """The rows that have a time, or without times a number. Units, repeated headers and a footer have none."""
     rows = np.arange(columns.header_row + 1, len(grid.cells))
-    codes, texts = grid.distinct(columns.positions["time"][0], rows)
-    is_timed = np.array([_is_time(text) for text in texts], dtype=bool)[codes]
+    texts = _texts(grid, columns.times[0], rows) if columns.times else [""] * len(rows)
+    is_timed = np.array([_is_number(text) or is_stamp(text, date_format) for text in texts], dtype=bool)
+    has_number = is_timed.copy()
+    for position in chain.from_iterable(columns.positions[role] for role in _NUMERIC):
+        has_number[~has_number] = [_is_number(text_of(cell)) for cell in grid.column(position)[rows[~has_number]]]
+    if not columns.times:
+        if columns.positions["time"]:  # it is empty beside the data
+            texts = _texts(grid, columns.positions["time"][:1], rows)
+        is_timed = has_number & np.array([not text for text in texts], dtype=bool)
+    remedy = "Correct or delete the row, or say how times are written with --date-format, as in '%d.%m.%Y %H.%M'."
+    for index in np.flatnonzero(has_number & ~is_timed):
+        if is_timed[index:].any() or is_timed.sum() < 2:
+            raise ValueError(f"{quoted(texts[index])} in {grid.place(rows[index])} is not a time. {remedy}")
+        findings.warnings.append(f"The log's {grid.place(rows[index])} has no time, and was left out.")
     if is_timed.sum() < 2:
-        raise ValueError(
-            f"The log has fewer than two rows with a time in its column {columns.names('time')[0]!r}. "
-            "A time is a number, or a stamp such as 2024-01-31 13:45:00."
-        )
-    last = rows[is_timed][-1]
-    for row, code in zip(rows[~is_timed], codes[~is_timed], strict=True):
-        cells = grid.row(row)
-        if any(looks_like_number(cells[position]) for role in _NUMERIC for position in columns.positions[role]):
-            if row < last:
-                raise ValueError(
-                    f"{quoted(texts[code])} in {grid.place(row)} is not a time. Correct or delete the row."
-                )
-            findings.warnings.append(f"The log's {grid.place(row)} has no time, and was left out.")
+        raise ValueError("The log has fewer than two rows of data below its header. Save it again.")
     return rows[is_timed]
 
 
@@ -69,6 +59,8 @@ def _flags(grid: Grid, positions: list[int], rows: np.ndarray) -> np.ndarray:
     if not positions:
         return np.zeros(len(rows), dtype=bool)
     codes, texts = grid.distinct(positions[0], rows)
+    # numpy.savetxt writes 1 as 1.000000000000000000e+00.
+    texts = [re.sub(r"(?<=^[01])[.,]0*(e[-+]0+)?$", "", text, flags=re.IGNORECASE) for text in texts]
     for code, text in enumerate(texts):
         if text and text.lower() not in _FLAGS:
             where = grid.place(rows[np.argmax(codes == code)])
@@ -87,93 +79,135 @@ def _episodes(grid: Grid, positions: list[int], rows: np.ndarray) -> np.ndarray:
     return pd.factorize(labels.iloc[codes].ffill(), sort=True)[0]
 
 
-def _closes_episode(rows: LogRows) -> np.ndarray:
-    """For each row but the last. A flag stands beside the last action, or beside the final state that follows it."""
-    is_flagged = rows.terminated | rows.truncated
-    is_final_state = np.isnan(rows.action).all(axis=1) & np.append(False, is_flagged[:-1] & (np.diff(rows.time) > 0))
-    return (is_flagged | is_final_state)[:-1] & ~is_final_state[1:]
+def _endings(grid: Grid, columns: Columns, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """`done` is true at either kind of ending, so the other flags say which it was."""
+    terminated, truncated, done, first = (
+        _flags(grid, columns.positions[role], rows) for role in ("terminated", "truncated", "done", "first")
+    )
+    if not columns.positions["terminated"]:
+        terminated = done & ~truncated
+    return {"terminated": terminated, "truncated": truncated | (done & ~terminated), "is_first": first}
 
 
-def _in_order(rows: LogRows, has_episodes: bool, place: Callable[[int], str], findings: Findings) -> LogRows:
-    values = np.column_stack([rows.episode, rows.time, rows.state, rows.action, rows.reward, rows.next_state])
-    is_copy = pd.DataFrame(values).duplicated().to_numpy()
-    if not has_episodes:  # two episodes may well begin alike
-        is_copy = is_copy & (np.diff(rows.time, prepend=np.nan) == 0)
-    if is_copy.any():
-        findings.notes.append(f"Left out: {counted(int(is_copy.sum()), 'row')} that only repeated another.")
-        rows = rows.take(~is_copy)
-    if has_episodes:
-        rows = rows.take(np.lexsort((rows.time, rows.episode)))
-        begins = (np.diff(rows.episode) != 0) | _closes_episode(rows)
-    else:
-        if (np.diff(rows.time) < 0).sum() > (np.diff(rows.time) > 0).sum():  # the newest row is the first
-            rows = rows.take(np.arange(len(rows.time))[::-1])
-        goes_back = np.diff(rows.time) < 0
-        begins = _closes_episode(rows) | (goes_back & (rows.time[1:] == rows.time[0]))
-        if (goes_back & ~begins).any():
-            raise ValueError(
-                f"Time goes back in {place(rows.line[1:][goes_back & ~begins][0])} of the log. If an episode begins "
-                "there, add a column named episode. Otherwise sort the rows by time."
-            )
-    rows = replace(rows, episode=np.append(0, begins.cumsum()))
-    if (is_tied := (np.diff(rows.time) == 0) & (np.diff(rows.episode) == 0)).any():
-        first, second = sorted(rows.line[np.argmax(is_tied) :][:2])
-        raise ValueError(
-            f"The log has one time for two different rows, {place(first)} and {place(second)}. "
-            "Save the times with more digits, or tell the episodes apart with --episode-column."
-        )
-    return rows
+class _Cells:
+    """The cells of a log's rows of data, read by what their columns hold."""
 
+    def __init__(self, grid: Grid, columns: Columns, options: LogOptions, findings: Findings) -> None:
+        self._grid, self._columns, self._options, self._findings = grid, columns, options, findings
+        self.rows = rows = _data_rows(grid, columns, options.reading.date_format, findings)
+        self.episodes = _episodes(grid, columns.positions["episode"], rows)
+        numeric = [position for role in _NUMERIC for position in columns.positions[role]]
+        numeric += [each[0] for each in columns.times if len(each) == 1 and _is_number(grid.row(rows[0])[each[0]])]
+        cells = chain.from_iterable(grid.column(position)[rows] for position in numeric)
+        self._decimal = options.reading.decimal or find_decimal_mark(cells, grid.delimiter)
 
-def read_rows(
-    path: Path, chosen: Chosen, time_unit: str | None, options: ReadOptions, findings: Findings
-) -> tuple[LogRows, Columns]:
-    """Read a CSV file or a workbook. Time stamps are counted in `time_unit`, and costs become negative rewards."""
-    grid = read_file(path, options, findings)
-    if len(grid.cells) > MOST_ROWS:
-        raise ValueError(f"The log has {len(grid.cells):,} rows, and the limit is {MOST_ROWS:,}. Keep a part of it.")
-    columns = find_columns(grid, chosen, findings)
-    rows, (time_column,) = _data_rows(grid, columns, findings), columns.positions["time"]
-    has_stamps = not looks_like_number(grid.row(rows[0])[time_column])
-    numeric = [position for role in _NUMERIC for position in columns.positions[role]]
-    numeric += [] if has_stamps else [time_column]
-    cells = chain.from_iterable(grid.column(position)[rows] for position in numeric)
-    decimal = options.decimal or find_decimal_mark(cells, grid.delimiter)
-    missing = MISSING | {text.strip().lower() for text in options.missing}
+    def _column(self, position: int) -> np.ndarray:
+        grid, name = self._grid, self._columns.header[position]
+        missing = MISSING | {text.strip().lower() for text in self._options.reading.missing}
 
-    def numbers(role: str) -> np.ndarray:
-        table = np.empty((len(rows), len(columns.positions[role])))
-        for index, (position, name) in enumerate(zip(columns.positions[role], columns.names(role), strict=True)):
+        def place(row: int) -> str:
+            return f"in {grid.place(self.rows[row])}, column {name!r},"
 
-            def place(row: int, name: str = name) -> str:
-                return f"in {grid.place(rows[row])}, column {name!r},"
+        return parse_numbers(grid.column(position)[self.rows], self._decimal, missing, place)
 
-            table[:, index] = parse_numbers(grid.column(position)[rows], decimal, missing, place)
+    def numbers(self, role: str) -> np.ndarray:
+        table = np.empty((len(self.rows), len(self._columns.positions[role])))
+        for index, name in enumerate(self._columns.names(role)):
+            table[:, index] = self._column(self._columns.positions[role][index])
             if role != "dt" and np.isnan(table[:, index]).all():
                 raise ValueError(f"The log's column {name!r} is empty. Fill it in, or choose another.")
         return table
 
-    if has_stamps:
-        unit, texts = time_unit or "seconds", [text_of(cell) for cell in grid.column(time_column)[rows].tolist()]
-        time = seconds_of(texts, lambda row: grid.place(rows[row]), options, findings) / SECONDS_IN[unit]
-        findings.notes.append(f"Time is counted in {unit}, and so are all rates. --time-unit changes that.")
-    elif time_unit is not None:
-        raise ValueError("The log's times are plain numbers, which are taken as they stand. Leave out --time-unit.")
-    else:
-        time = numbers("time")[:, 0]
-    is_cost = bare(columns.names("reward")[0]).startswith("cost")
-    if is_cost:
-        findings.notes.append(f"The reward is minus {columns.names('reward')[0]!r}.")
+    def _plain_times(self, numbers: np.ndarray, findings: Findings) -> tuple[np.ndarray, np.ndarray]:
+        unit, zone = self._options.time_unit, self._options.time_zone
+        may_be_serial = _SERIAL_DAYS[0] < numbers.min() and numbers.max() < _SERIAL_DAYS[1]
+        if zone or (unit and not may_be_serial):
+            flag = "--time-zone" if zone else "--time-unit"
+            raise ValueError(f"The log's times are plain numbers, which are taken as they stand. Leave out {flag}.")
+        if unit:
+            seconds = (numbers * SECONDS_IN["days"]).round(3)
+            return (seconds - seconds.min()) / SECONDS_IN[unit], seconds
+        if may_be_serial:
+            findings.warnings.append(
+                f"Times such as {numbers[0]:g} are taken as they stand. If they are a spreadsheet's dates, "
+                "then time and all rates count in days, and --time-unit changes that."
+            )
+        return numbers, numbers
+
+    def _time(self, positions: list[int], findings: Findings) -> tuple[np.ndarray, np.ndarray]:
+        options, texts = self._options, _texts(self._grid, positions, self.rows)
+
+        def place(row: int) -> str:
+            return self._grid.place(self.rows[row])
+
+        form = options.reading.date_format
+        if _is_number(texts[0]) and not (form and is_stamp(texts[0], form)):
+            if (dates := as_dates(texts)) is None:
+                return self._plain_times(self._column(positions[0]), findings)
+            findings.notes.append(f"Times such as {texts[0]} were read as dates.")
+            texts = dates
+        seconds, moments = seconds_of(texts, self.episodes, place, options.time_zone, options.reading, findings)
+        unit = options.time_unit or "seconds"
+        if options.dt is None:
+            findings.notes.append(f"Time is counted in {unit}, and so are all rates. --time-unit changes that.")
+        return seconds / SECONDS_IN[unit], moments
+
+    def times(self, dt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's `time` and `moment`. Under --dt they need only put the rows in order."""
+        columns = self._columns
+        if not columns.times:
+            if self._options.dt is None and np.isnan(dt).all():
+                raise ValueError(
+                    "The log has no times. If its rows are evenly spaced, give the time between them with --dt."
+                    + ("" if columns.positions["time"] else " Otherwise name their column with --time-column.")
+                )
+            steps = [each for each in columns.positions["counter"] if "step" in bare(columns.header[each])]
+            if self._options.dt is None:
+                lasts = pd.Series(dt).fillna(np.nanmedian(dt)).groupby(self.episodes)
+                time = lasts.shift(fill_value=0.0).groupby(self.episodes).cumsum().to_numpy()
+            else:
+                time = pd.Series(self.episodes).groupby(self.episodes).cumcount().to_numpy(dtype=float)
+                time = counted if steps and np.isfinite(counted := self._column(steps[0])).all() else time
+            return time, time
+        names = [columns.header[position] for each in columns.times for position in each]
+        remedy = "Choose one with --time-column." if len(set(names)) > 1 else "Bring the channels onto common times."
+        several = ValueError(f"Several columns could be the log's time, and they differ: {listed(names)}. {remedy}")
+        time, moments = self._time(columns.times[0], self._findings)
+        for other in columns.times[1:]:
+            try:
+                apart = np.abs(self._time(other, Findings())[1] - moments)
+            except ValueError:
+                raise several from None
+            if (apart > np.nanmedian(np.abs(np.diff(moments))) / 2).any():
+                raise several
+        return time, moments
+
+
+def read_rows(path: Path, options: LogOptions, findings: Findings) -> tuple[LogRows, Columns]:
+    """Read a CSV file or a workbook. Costs become negative rewards."""
+    grid = read_file(path, options.reading, findings, options.most_rows)
+    grid, columns = find_columns(grid, options.columns, findings)
+    cells = _Cells(grid, columns, options, findings)
+    rows, reward, (name,) = cells.rows, cells.numbers("reward")[:, 0], columns.names("reward")
+    if options.reward_kind == "cost" or (options.reward_kind is None and is_cost(name, bool((reward > 0).any()))):
+        findings.notes.append(f"The reward is minus {name!r}.")
+        reward = -reward
+    dt = cells.numbers("dt")[:, 0] if columns.positions["dt"] and not options.dt else np.full(len(rows), np.nan)
+    time, moment = cells.times(dt)
     found = LogRows(
         line=grid.lines[rows],
-        episode=_episodes(grid, columns.positions["episode"], rows),
+        episode=cells.episodes,
         time=time,
-        state=numbers("state"),
-        action=numbers("action"),
-        reward=numbers("reward")[:, 0] * (-1 if is_cost else 1),
-        next_state=numbers("next_state"),
-        dt=numbers("dt")[:, 0] if columns.positions["dt"] else np.full(len(rows), np.nan),
-        terminated=_flags(grid, columns.positions["terminated"], rows),
-        truncated=_flags(grid, columns.positions["truncated"], rows),
+        moment=moment,
+        state=cells.numbers("state"),
+        action=cells.numbers("action"),
+        reward=reward,
+        next_state=cells.numbers("next_state"),
+        dt=dt,
+        **_endings(grid, columns, rows),
     )
-    return _in_order(found, bool(columns.positions["episode"]), lambda line: f"{grid.unit} {line}", findings), columns
+    if (is_lost := np.isnan(time)).any():  # no step may span the rows that are left out
+        before = pd.Series(is_lost).groupby(cells.episodes).shift(fill_value=False).to_numpy()
+        found = replace(found, is_first=found.is_first | before).take(~is_lost)
+    has_episodes, only_orders = bool(columns.positions["episode"]), options.dt is not None
+    return in_order(found, has_episodes, only_orders, lambda line: f"{grid.unit} {line}", findings), columns

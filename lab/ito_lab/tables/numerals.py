@@ -77,6 +77,8 @@ def _bare(text: str) -> str:
     text = text.strip().translate(_PLAIN)
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]
+    if text.endswith("-") and text[-2:-1].isdecimal():  # as SAP writes it
+        text = "-" + text[:-1]
     if text.startswith('="'):  # how exporters stop a spreadsheet from reformatting a value
         text = text[2:].removesuffix('"')
     return _DECORATION.sub(r"\1", text)

@@ -5,7 +5,7 @@ import io
 import zlib
 from pathlib import Path
 
-from ito_lab.tables.grid import Grid, check_bytes
+from ito_lab.tables.grid import MAX_CELLS, Grid, check_bytes
 from ito_lab.tables.request import Findings, ReadOptions, option
 from ito_lab.tables.text_files import read_text
 
@@ -16,7 +16,7 @@ _OTHER_FORMATS = {
 }
 
 
-def read_file(path: Path, options: ReadOptions, findings: Findings) -> Grid:
+def read_file(path: Path, options: ReadOptions, findings: Findings, most_rows: int = MAX_CELLS) -> Grid:
     """The content decides how a file is read, since extensions are often wrong."""
     content = _content(path)
     for signature, kind in _OTHER_FORMATS.items():
@@ -32,7 +32,7 @@ def read_file(path: Path, options: ReadOptions, findings: Findings) -> Grid:
         return read_xml_workbook(content, options.sheet, findings)
     if options.sheet is not None:
         raise ValueError(f"The file is not a workbook, so it has no sheets. Leave out {option('sheet')}.")
-    return read_text(content, options, findings)
+    return read_text(content, options, findings, most_rows)
 
 
 def _content(path: Path) -> bytes:

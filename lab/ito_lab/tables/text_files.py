@@ -13,8 +13,9 @@ import numpy as np
 from ito_lab.tables.dates import looks_like_date
 from ito_lab.tables.grid import HEAD_ROWS, MAX_BYTES, Grid, check_cells, grid_of_rows, text_of
 from ito_lab.tables.request import Findings, ReadOptions, option
+from ito_lab.tables.stamps import split_stamp
 
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _DELIMITERS = "\t;|, "  # in order of preference: commas and spaces also occur within dates and numbers
 _COMMENT = re.compile(r"^\s*(#+|%+|//)\s*")
 _DATA = re.compile(r'\s*"?[-+.]?\d')
@@ -22,7 +23,7 @@ _ONE_QUOTED_CELL = re.compile(r'"((?:[^"]|"")*+)"\s*')
 _MARKUP = re.compile(r"\s*<(!doctype|!--|\?xml|html|head|body|table|meta|script|title|div|h1)\b", re.IGNORECASE)
 
 
-def read_text(content: bytes, options: ReadOptions, findings: Findings) -> Grid:
+def read_text(content: bytes, options: ReadOptions, findings: Findings, most_rows: int) -> Grid:
     encoding = _encoding(content, options.encoding, findings)
     head = list(islice(filter(str.strip, _lines(content, encoding)), HEAD_ROWS))
     _check_is_table("".join(head))
@@ -32,6 +33,9 @@ def read_text(content: bytes, options: ReadOptions, findings: Findings) -> Grid:
     delimiter = options.delimiter or _delimiter(head)
     if len(head) == HEAD_ROWS:  # refuse before the slow part
         check_cells(content.count(b"\n"), len(_cells(head[-1], delimiter)))
+        filled = filter(str.strip, _lines(content, encoding))
+        if max(map(content.count, b"\r\n")) > most_rows and next(islice(filled, most_rows + HEAD_ROWS, None), None):
+            raise ValueError(f"The table is too long: the limit is {most_rows:,} rows. Keep a part of it.")
     rows = _rows(_with_header_uncommented(lines, delimiter), delimiter)
     return replace(grid_of_rows(rows, np.dtypes.StringDType(), "line"), delimiter=delimiter)
 
@@ -100,7 +104,13 @@ def _delimiter(head: list[str]) -> str:
     dated = {candidate: _dated_lines(head, candidate) for candidate in _DELIMITERS}
     fitting = [candidate for candidate, count in dated.items() if 2 * count > max(*dated.values(), len(head) / 8)]
     common = [candidate for candidate in _DELIMITERS if 2 * sum(candidate in line for line in head) > len(head)]
-    return [*fitting, *common, ","][0]
+    # Another mark may divide lists within cells, but then the header lacks it.
+    even = [each for each in common if each != " " and len({line.count(each) for line in head}) == 1]
+    return [*(each for each in even if each in fitting), *fitting, *even, *common, ","][0]
+
+
+def _is_dated(text: str) -> bool:
+    return looks_like_date(text) or bool((stamp := split_stamp(text)) and stamp.day)
 
 
 def _dated_lines(head: list[str], delimiter: str) -> int:
@@ -109,7 +119,7 @@ def _dated_lines(head: list[str], delimiter: str) -> int:
         rows = [row for row in csv.reader(head, delimiter=delimiter, skipinitialspace=True) if len(row) > 1]
     except csv.Error:
         return 0
-    return sum(any(looks_like_date(text_of(cell)) for cell in row[:16] + row[-1:]) for row in rows)
+    return sum(any(_is_dated(text_of(cell)) for cell in row[:16] + row[-1:]) for row in rows)
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
