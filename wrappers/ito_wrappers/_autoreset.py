@@ -1,12 +1,15 @@
 """Applying a rule to a vector environment, in each of Gymnasium's three autoreset modes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import deepcopy
 from itertools import compress
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space, iterate
 
 from ito_wrappers._checks import plain, step_lengths
@@ -65,7 +68,8 @@ class VectorRuleWrapper(VectorWrapper):
                 'Call reset(options={"reset_mask": ...}) before step().'
             )
         live = ~self._ended if self._mode is AutoresetMode.NEXT_STEP else np.ones(self.num_envs, dtype=bool)
-        observations, rewards, terminated, truncated, info = self.env.step(self._rule.act(actions, live))
+        with _float_lengths(self.env.unwrapped):
+            observations, rewards, terminated, truncated, info = self.env.step(self._rule.act(actions, live))
         info = dict(info)
         if not live.all():
             observations, info = self._restart(self._ended_by_rule, observations, info)
@@ -98,6 +102,12 @@ class VectorRuleWrapper(VectorWrapper):
         restarted = ended & (self._mode is AutoresetMode.SAME_STEP)
         for source, stepped in ((info, live & ~restarted), (info.get("final_info", {}), restarted)):
             if self._rule.dt and "dt" in source:
+                is_rounded = isinstance(self.env.unwrapped, AsyncVectorEnv) and source["dt"].dtype.kind in "iu"
+                if is_rounded and self.num_envs > 1:
+                    raise ValueError(
+                        "A copy gave an integer as info['dt'], and an AsyncVectorEnv then rounds down the other "
+                        "copies' lengths. Report float(dt)."
+                    )
                 mask = stepped & source.get("_dt", True)
                 lengths[mask] = step_lengths(np.broadcast_to(np.ravel(source["dt"]), self.num_envs)[mask])
         return lengths
@@ -144,6 +154,25 @@ class VectorRuleWrapper(VectorWrapper):
                 'run on. Make it with vectorization_mode="sync" or "async".'
             )
         return observations, _choose(mask, reset_info, info)
+
+
+class _FloatLength(gym.Wrapper):
+    def step(self, action: Any) -> Any:
+        *others, info = self.env.step(action)
+        return *others, {**info, "dt": step_lengths(info["dt"]).item()} if "dt" in info else info
+
+
+@contextmanager
+def _float_lengths(env: VectorEnv) -> Iterator[None]:
+    """Gymnasium gives all copies' `info["dt"]` the type of the first, so a 1 would turn a 1.7 into 1."""
+    if not isinstance(env, SyncVectorEnv):
+        yield
+        return
+    copies, env.envs = env.envs, [_FloatLength(each) for each in env.envs]
+    try:
+        yield
+    finally:
+        env.envs = copies
 
 
 def _cancel_autoresets(env: VectorEnv, pending: np.ndarray) -> None:

@@ -1,14 +1,16 @@
 """What a wrapper does, apart from how the environment under it is stepped and reset."""
 
+import re
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from ito_wrappers._checks import positive
 
 AnyEnv = gym.Env | VectorEnv
+_TIMING = re.compile(r"<(ContinuousTime|IrregularSteps)[<,]|<(RepeatAction|MaxAndSkip\w+|AtariPreprocessing)<")
 
 
 class Outcome(NamedTuple):
@@ -78,6 +80,7 @@ class Stopwatch:
 def time_step(env: AnyEnv, dt: float | None) -> float:
     """Return `dt` if given, or else the step that the environment declares."""
     if dt is None:
+        _refuse_repeats(env)
         dt = env.metadata.get("dt")
     for name in ("dt", "tau"):  # Gymnasium's Pendulum and MuJoCo tasks use the first, CartPole the second
         if dt is None:
@@ -87,11 +90,23 @@ def time_step(env: AnyEnv, dt: float | None) -> float:
     return positive("dt", dt)
 
 
+def _refuse_repeats(env: AnyEnv) -> None:
+    """Wrappers that take several steps at once pass on the `dt` of one. Any copy can be asked for its layers' names."""
+    base, names = env.unwrapped, repr(env)
+    if isinstance(base, SyncVectorEnv | AsyncVectorEnv):
+        names += base.call("__str__")[0]
+    if (found := _TIMING.search(names)) and found[2]:
+        raise ValueError(
+            f"{found[2]} takes several steps at once, which the environment's dt leaves out. Pass their whole length "
+            "as dt=. Or hold each action for n steps with ito_wrappers.IrregularSteps(env, n, shortest=n) instead."
+        )
+
+
 def _attribute(env: AnyEnv, name: str) -> Any:
     if not isinstance(env, VectorEnv):
         return env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
     base = env.unwrapped
-    if not isinstance(base, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv):
+    if not isinstance(base, SyncVectorEnv | AsyncVectorEnv):
         return getattr(base, name, None)
     if not all(base.call("has_wrapper_attr", name)):  # asking for a missing one would kill an async worker
         return None
