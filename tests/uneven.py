@@ -22,3 +22,7 @@ class Uneven(gym.Env):
         self.count, self.time = self.count + 1, self.time + (dt if isinstance(dt, float) else 0.0)
         observation = self.time + self.noise * self.np_random.standard_normal(1)
         return observation, 1.0, False, self.count == len(self.lengths), {"dt": dt}
+
+
+def skipping():
+    return gym.wrappers.MaxAndSkipObservation(Uneven([0.1] * 9), 2)

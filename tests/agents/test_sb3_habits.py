@@ -10,6 +10,7 @@ import pytest
 
 from agent_problems import DT, Recorder, flat, market, new_agent, system
 from ito_agents import ErgodicActorCritic, NewtonActorCritic, OfflineActorCritic, OnlineActorCritic, Task, load
+from uneven import Uneven
 
 
 @pytest.fixture(scope="module")
@@ -156,6 +157,79 @@ def test_a_callback_of_your_own_sees_every_step_and_changes_nothing(callbacks, k
     assert mine.has_ended and mine.training_env.num_envs == size
     alone = new_agent(kind, make_env(copies)).learn(420)
     np.testing.assert_allclose(flat(agent.parameters), flat(alone.parameters), rtol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:The policy is uncertain")
+@pytest.mark.parametrize("kind", ["ergodic", "newton"])
+def test_a_checkpoint_holds_the_step_of_its_name_in_a_later_call(callbacks, tmp_path, kind):
+    agent = NewtonActorCritic(system(), seed=0) if kind == "newton" else new_agent(kind)
+    checkpoints = callbacks.CheckpointCallback(500, tmp_path)
+    agent.learn(130).learn(720, checkpoints).learn(400, checkpoints)
+    names = {int(path.name.split("_")[2]): load(path).num_timesteps for path in tmp_path.iterdir()}
+    assert {630, 1130} <= names.keys() and all(name == held for name, held in names.items())
+
+
+def test_newton_solves_when_a_callback_stops_it(callbacks):
+    stopped = NewtonActorCritic(system(), seed=0).learn(10**6, callbacks.StopTrainingOnMaxEpisodes(20))
+    whole = NewtonActorCritic(system(), seed=0).learn(1400)
+    np.testing.assert_allclose(flat(stopped.parameters), flat(whole.parameters), rtol=1e-6)
+    assert stopped.standard_errors is not None
+
+
+def calling(callbacks, on_step, on_start=lambda self: None):
+    methods = {"_on_step": lambda self: on_step(self) or True, "_on_training_start": on_start}
+    return type("Mine", (callbacks.BaseCallback,), methods)()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: setattr(model, "temperature", 0.5),
+        lambda model: setattr(model, "learning_rate", 0.5),
+        lambda model: model.set_parameters(average_reward=3.0),
+        lambda model: model.set_env(system()),
+        lambda model: model.learn(1),
+    ],
+)
+def test_a_change_that_would_be_lost_is_refused(callbacks, change):
+    agent = new_agent("ergodic")
+    with pytest.raises(ValueError, match="A callback cannot"):
+        agent.learn(10, calling(callbacks, lambda self: change(self.model)))
+    agent.temperature = 0.3
+
+
+def test_a_change_at_the_start_of_training_is_applied(callbacks):
+    heat = calling(callbacks, lambda self: None, lambda self: setattr(self.model, "temperature", 0.5))
+    heated, warm = new_agent("ergodic").learn(100, heat), new_agent("ergodic", temperature=0.5).learn(100)
+    np.testing.assert_allclose(flat(heated.parameters), flat(warm.parameters), rtol=1e-8)
+
+
+def test_a_callback_reaches_chosen_copies_and_the_logger(callbacks, capsys):
+    def use(self):
+        self.training_env.set_attr("mark", 7, indices=1)
+        self.logger.info("marks", self.training_env.get_attr("mark", [1]), self.training_env.get_attr("mark"))
+        self.logger.debug("hidden")
+
+    env = gym.vector.SyncVectorEnv([system] * 2)
+    for each in env.envs:
+        each.unwrapped.mark = 0
+    new_agent("ergodic", env, verbose=1).learn(2, calling(callbacks, use), 10)
+    out, err = capsys.readouterr()
+    assert "marks [7] [0, 7]" in out and "hidden" not in out and err == ""  # the 10 asked for no progress bar
+    assert env.envs[1].unwrapped.mark == 7
+
+
+@pytest.mark.parametrize("mode", gym.vector.AutoresetMode)
+def test_a_callback_sees_no_filler_step(callbacks, mode):
+    env, seen = (
+        gym.vector.SyncVectorEnv([lambda: Uneven([0.1] * 2), lambda: Uneven([0.1] * 3)], autoreset_mode=mode),
+        [],
+    )
+    watcher = calling(callbacks, lambda self: seen.append(dict(self.locals)))
+    ErgodicActorCritic(env, policy="affine", critic="quadratic").learn(30, watcher)
+    assert [step["dones"].tolist() for step in seen[:6]] == [[n % 2 == 0, n % 3 == 0] for n in range(1, 7)]
+    assert {(each["r"], each["l"]) for each in watcher.model.ep_info_buffer} == {(2.0, 2), (3.0, 3)}
+    assert seen[1]["new_obs"][0] == 0 and seen[1]["infos"][0]["terminal_observation"] == 0.2
 
 
 def test_verbose_prints_reports(capsys):

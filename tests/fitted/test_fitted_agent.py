@@ -46,11 +46,11 @@ def test_it_crosses_the_double_well_and_knows_its_value(scored_well):
     assert agent.predict(np.ones((4000, 1)))[0].var() == pytest.approx(agent.temperature / 2, rel=0.2)
 
 
-def test_with_the_update_reversed_it_fails_and_says_so(monkeypatch, scored_well):
+def test_with_the_update_reversed_it_serves_a_constant_and_says_so(monkeypatch):
     monkeypatch.setattr(planner, "_POLICY_RATE", -planner._POLICY_RATE)
-    with pytest.warns(UserWarning, match="do not show that the learnt policy beats a constant action"):
+    with pytest.warns(UserWarning, match=r"hands over the constant action \[0.0\].*plan earns \d+ an episode less"):
         agent = FittedActorCritic(well(), seed=0, updates=100).learn(1000)
-    assert missed(agent, scored_well) > 1
+    assert not agent.mean_action(np.linspace(-2, 2, 9)[:, None]).any()
 
 
 @pytest.mark.slow
@@ -120,12 +120,11 @@ def test_a_plan_owes_nothing_to_the_policy_before_it():
 def test_a_plan_leads_the_next_round_unless_a_safe_constant_beats_it(monkeypatch, name, sign, is_played):
     monkeypatch.setattr(planner, "_POLICY_RATE", sign * planner._POLICY_RATE)
     monkeypatch.setattr(planner, "has_run_away", lambda task, rows: False)  # no regulator saves the plan
-    agent = FittedActorCritic(name, seed=0, updates=200).learn(1000)
+    agent = FittedActorCritic(name, seed=0, updates=25).learn(1000)
     task, rows = agent.task, agent._progress.replay.replay.rows()
-    following = next_exploration(task, np.ones(1), rounds.model_of(task, rows), agent.parameters, rows)
-    planned, played = (
-        mean_policy(task, each)(rows.time, rows.state) for each in (agent.parameters, following.parameters)
-    )
+    parameters, model, _ = rounds.plan(task, rows, agent.parameters, 8, np.random.default_rng(0))
+    following = next_exploration(task, np.ones(1), model, parameters, rows)
+    planned, played = (mean_policy(task, each)(rows.time, rows.state) for each in (parameters, following.parameters))
     assert abs(planned).max() > 0.1
     np.testing.assert_array_equal(played, planned if is_played else 0)
 

@@ -82,6 +82,7 @@ def test_bounds_that_forbid_the_target_are_used_in_full_and_named():
     assert "bounds put the target out of reach: at the bounds, the mean is about 1.1" in note
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_actions_still_vary_where_the_mean_is_beyond_a_bound():
     """Otherwise later rounds say nothing of those states, and more data can make the policy worse."""
     env = Recorder(system())

@@ -48,6 +48,33 @@ def test_a_policy_that_is_set_goes_on_learning_from_there():
     assert 40 < agent.learn(64).mean_action([0.0, 1.0]) < 70 and agent.failure is None
 
 
+def test_a_policy_that_loses_to_the_first_is_withheld_and_learns_on(tmp_path, monkeypatch):
+    def ruinous(*arguments, updated=q_agent.updated):
+        learning = updated(*arguments)
+        learning.parameters.policy["net"][-1]["bias"] += 20.0
+        return learning
+
+    monkeypatch.setattr(q_agent, "updated", ruinous)
+    agent, unchecked = (QLearning(system(3), engine="gym", trial_episodes=n, **QUICK).learn(300) for n in (24, 0))
+    env, first = system(), QLearning(system(3), **QUICK)
+    kept, lost, began = (mean_reward(env, each) for each in (agent, unchecked, first))
+    assert lost < began - 1 and kept >= began
+    assert "clearly worse than the first" in agent.notes[0] and agent.num_timesteps == 300
+    agent.save(tmp_path / "agent.npz")
+    loaded = load(tmp_path / "agent.npz", system(3), engine="gym", trial_episodes=0)
+    assert loaded.notes == agent.notes and mean_reward(env, loaded) == kept
+    np.testing.assert_array_equal(flat(loaded.learn(150).parameters), flat(unchecked.learn(150).parameters))
+    assert loaded.notes == unchecked.notes
+
+
+def mean_reward(env, agent):
+    observation, rewards = env.reset(seed=0)[0], []
+    for _ in range(70):
+        observation, reward, *_ = env.step(agent.predict(observation, deterministic=True)[0])
+        rewards.append(reward)
+    return np.mean(rewards)
+
+
 def test_the_number_of_updates_follows_the_time_and_not_the_steps():
     usual, fine = (QLearning(gym.make("DoubleWell-v0", dt=dt)).settings for dt in (0.02, 0.004))
     assert usual == fine

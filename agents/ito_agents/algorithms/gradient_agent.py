@@ -8,8 +8,9 @@ import numpy as np
 
 from ito_agents.algorithms.gradient_settings import RATES, SMALLER_STEPS, GradientSettings, build_rule
 from ito_agents.algorithms.scaled_rule import ScaledRule, with_given_weights
-from ito_agents.base.agent import Agent, in_float64
+from ito_agents.base.agent import Agent
 from ito_agents.base.decline import decline_note
+from ito_agents.core.precision import in_float64
 from ito_agents.core.task import Tree
 from ito_agents.core.trees import as_numpy
 from ito_agents.experience.progress import Progress

@@ -8,8 +8,8 @@ import numpy as np
 
 from ito_agents.algorithms.gradient_agent import GradientAgent
 from ito_agents.algorithms.gradient_settings import GradientSettings, default_settings, lists_settings
-from ito_agents.base.agent import in_float64
 from ito_agents.core.checks import check_count, check_number, check_rows
+from ito_agents.core.precision import in_float64
 from ito_agents.core.task import ergodic_termination
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations.rules import LearnerState
@@ -106,6 +106,7 @@ class _StepwiseAgent(GradientAgent):
             truncated: Whether the episode was cut short here.
             dt: How long the step lasted. By default it is the task's `dt`.
         """
+        self._refuse_while_learning("call update")
         task, ended = self.task, bool(terminated or truncated)
         if terminated and task.objective == "ergodic":
             raise ergodic_termination()

@@ -3,7 +3,7 @@
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -14,9 +14,10 @@ from ito_agents.base.callbacks import Callback, Watchers, one_ahead, record_hist
 from ito_agents.base.environments import FromVecEnv, as_gymnasium
 from ito_agents.base.history import History
 from ito_agents.base.logger import Logger
-from ito_agents.base.predictor import Predictor, in_float64
+from ito_agents.base.predictor import Predictor
 from ito_agents.base.settings import Settings, merged
 from ito_agents.core.checks import DivergenceError, check_count
+from ito_agents.core.precision import as_caller, in_float64
 from ito_agents.core.task import Task, at_temperature, check_objective, on_data_of, read_task
 from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import on_host
@@ -24,8 +25,6 @@ from ito_agents.equations.rules import LearnerState
 from ito_agents.experience.connection import Connection, can_resume, connect
 from ito_agents.experience.progress import Progress
 from ito_agents.experience.seeds import Seeds, generator_at
-
-__all__ = ["Agent", "in_float64"]
 
 
 class Agent(Predictor, ABC):
@@ -79,6 +78,12 @@ class Agent(Predictor, ABC):
         self.settings: Mapping[str, Any] = merged(name, defaults, settings)
         self._options = self._settings_type.of(self.settings)
         self._build()
+        learner = jax.device_put(self._initial_state(self._first_parameters(), self._copies))
+        self._progress = Progress(learner, 0, 0, dict(self._seeds.actions().bit_generator.state))
+        self._prediction_rng = self._seeds.predictions()
+        self._history = History(self.task)
+
+    def _first_parameters(self) -> Parameters:
         rng, multiplier = self._seeds.initialisation(), self._options.initial_multiplier
         parameters = Parameters(
             policy=self._policy.init(self.task, rng),
@@ -86,11 +91,7 @@ class Agent(Predictor, ABC):
             average_reward=0.0,
             multiplier=(self.task.target or 0.0) if multiplier is None else multiplier,
         )
-        parameters = jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), parameters)
-        learner = jax.device_put(self._initial_state(parameters, self._copies))
-        self._progress = Progress(learner, 0, 0, dict(self._seeds.actions().bit_generator.state))
-        self._prediction_rng = self._seeds.predictions()
-        self._history = History(self.task)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), parameters)
 
     def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """The defaults that depend on the task. `_settings_type` has the others."""
@@ -106,6 +107,13 @@ class Agent(Predictor, ABC):
     @abstractmethod
     def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
         """Learn until `until` steps are done in all, yielding wherever it is safe to stop."""
+
+    def _closed(self, progress: Progress, env: Connection | None) -> Progress:
+        """`progress` with the best policy that it allows, or itself. This ends every call of `learn`.
+
+        Learning must go on from the result as it would from `progress`. `env` is None if it may not be stepped.
+        """
+        return progress
 
     def _learn_from(self, log: Mapping[str, Any]) -> Iterator[Progress]:
         """As `_run`, for an agent that takes a log."""
@@ -168,6 +176,7 @@ class Agent(Predictor, ABC):
 
     @in_float64
     def _rebuild(self, **attributes: Any) -> None:
+        self._refuse_while_learning("change the temperature or the environment")
         before = dict(vars(self))
         try:
             vars(self).update(attributes)
@@ -207,22 +216,21 @@ class Agent(Predictor, ABC):
         self,
         total_timesteps: int,
         callback: Callback | Sequence[Callback] | None = None,
-        progress_bar: bool = False,
-        *,
         log_interval: int | None = None,
         tb_log_name: str | None = None,
         reset_num_timesteps: bool = False,
+        progress_bar: bool = False,
     ) -> Self:
-        """Learn from the environment. After Ctrl-C or a `DivergenceError` the agent stands at its last good update.
+        """Learn from the environment. However the call ends, the agent makes the most of the steps that it took.
 
         Args:
             total_timesteps: How many more steps to take, rounded up to whole batches. A second call continues.
             callback: A function of the agent, which runs after every stretch of updates and stops learning by
                 returning False. Or a callback of Stable-Baselines3, or a list of either kind.
-            progress_bar: Whether to show one.
             log_interval: The stretches between two reports. By default there are up to 50 reports.
             tb_log_name: The name of the run's folder in `tensorboard_log`. By default it is the class's.
             reset_num_timesteps: Whether TensorBoard gets a new run. `num_timesteps` counts on in either case.
+            progress_bar: Whether to show one.
 
         Returns:
             The agent itself.
@@ -231,11 +239,15 @@ class Agent(Predictor, ABC):
         if self._connection is None:
             raise ValueError("This agent has no environment to learn from. Call set_env(env) or load(path, env=env).")
         watchers = Watchers(self, callback, progress_bar, total, log_interval, tb_log_name, reset_num_timesteps)
-        connection = watchers.adapted(self._connection, may_change_engine=self._engine_choice == "auto")
-        stretches = self._run(connection, self.num_timesteps + total)
-        if connection.engine == "compiled" and watchers.only_read:
-            stretches = one_ahead(stretches)
-        self._follow(stretches, watchers)
+        until = self.num_timesteps + total
+
+        def stretches() -> Iterator[Progress]:
+            assert self._connection is not None
+            connection = watchers.adapted(self._connection, may_change_engine=self._engine_choice == "auto")
+            run = self._run(connection, until)
+            return one_ahead(run) if connection.engine == "compiled" and watchers.only_read else run
+
+        self._follow(stretches, watchers, until)
         return self
 
     @in_float64
@@ -256,22 +268,52 @@ class Agent(Predictor, ABC):
         Raises:
             ValueError: If the log is unfit, or this kind of agent learns only from its own actions.
         """
-        self._follow(self._learn_from(log), Watchers(self, callback, progress_bar))
+        self._follow(lambda: self._learn_from(log), Watchers(self, callback, progress_bar))
         return self
 
-    def _follow(self, stretches: Iterator[Progress], watchers: Watchers) -> None:
+    def _follow(self, start: Callable[[], Iterator[Progress]], watchers: Watchers, until: int | None = None) -> None:
+        """`until` is the last step of `learn`. A log has none, and needs no closing."""
+        self._refuse_while_learning("call learn")
         with watchers.watching():
             try:
-                for progress in stretches:
-                    self._accept(progress, watchers)
-                    if not watchers.after_update():
-                        break
-            except FloatingPointError as error:
-                raise error if isinstance(error, DivergenceError) else self._divergence(str(error)) from None
+                self._is_learning = True
+                cause = self._take(start(), watchers, until)
+                if until is not None and self._close(is_orderly=cause is None) and cause is None:
+                    watchers.after_closing()
+            finally:
+                self._is_learning = False
+            if cause is not None:
+                raise cause
         if self.task.target is not None and self.env is not None:
-            self.env.reset(options={"multiplier": self.multiplier})
+            as_caller(self.env.reset)(options={"multiplier": self.multiplier})
         for note in self.notes:
             warnings.warn(note, stacklevel=4)
+
+    def _take(self, stretches: Iterator[Progress], watchers: Watchers, until: int | None) -> BaseException | None:
+        """Accept `stretches` until they end or a callback stops them. Returns what broke them off, if anything."""
+        try:
+            for progress in stretches:
+                self._accept(progress, watchers)
+                is_last = until is not None and progress.steps >= until
+                has_changed = is_last and self._close(is_orderly=True)
+                goes_on = watchers.after_update()
+                if has_changed:
+                    watchers.after_closing(is_seen=True)
+                if is_last or not goes_on:
+                    break
+        except (KeyboardInterrupt, DivergenceError) as error:
+            return error
+        except FloatingPointError as error:
+            return self._divergence(str(error))
+        return None
+
+    def _close(self, is_orderly: bool) -> bool:
+        """Returns whether the parameters changed. After Ctrl-C or an overflow, only a simulator is stepped again."""
+        before, env = self._progress, self._connection
+        closed = self._closed(before, env if env is not None and (is_orderly or env.has_protocol) else None)
+        if closed is not before:
+            self._accept(closed)
+        return closed.learner.parameters is not before.learner.parameters
 
     def _check(self, progress: Progress) -> None:
         leaves = jax.tree.leaves((progress.learner.parameters, progress.learner.tally.reward))
@@ -367,4 +409,4 @@ class Agent(Predictor, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """JAX would unpickle its own arrays in single precision."""
-        return {name: on_host(value) for name, value in vars(self).items()}
+        return {name: on_host(value) for name, value in vars(self).items() if name != "_is_learning"}

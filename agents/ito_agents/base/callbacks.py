@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 from ito_agents.base.logger import Logger
 from ito_agents.base.sb3 import SB3Callbacks, is_sb3_callback
 from ito_agents.core.checks import check_count
+from ito_agents.core.precision import as_caller
 from ito_agents.experience.connection import Connection
 from ito_agents.experience.progress import Progress
 
@@ -77,27 +78,39 @@ class Watchers:
             bar = tqdm(total=self._total, unit="step", unit_scale=True, disable=not self._progress_bar)
             self._bar = stack.enter_context(bar)
             if self._sb3 is not None:
-                self._sb3.start(total_timesteps=self._first_step + (self._total or 0), tb_log_name=self._name)
+                as_caller(self._sb3.start)(
+                    total_timesteps=self._first_step + (self._total or 0), tb_log_name=self._name
+                )
             yield
             if self._reports and self._reported_step < self._agent.num_timesteps:
                 self._report()
             if self._sb3 is not None:
-                self._sb3.end()
+                as_caller(self._sb3.end)()
 
     def before_update(self, steps: int) -> None:
         if self._sb3 is not None:
-            self._sb3.before_update(steps)
+            as_caller(self._sb3.before_update)(steps)
 
     def after_update(self) -> bool:
         """Returns whether learning goes on."""
         steps = self._agent.num_timesteps
         self._bar.update(min(steps - self._first_step, self._total or steps) - self._bar.n)
-        goes_on = self._sb3 is None or self._sb3.after_update(steps)
-        goes_on = False not in [each(self._agent) for each in self._functions] and goes_on
+        goes_on = self._sb3 is None or as_caller(self._sb3.after_update)(steps)
+        goes_on = False not in self._call_functions() and goes_on
         self._stretches += 1
         if self._reports and self._is_report_due(steps):
             self._report()
         return goes_on
+
+    def after_closing(self, is_seen: bool = False) -> None:
+        """Show the final policy to those that have missed it. It `is_seen` if `after_update` came after it."""
+        if self._sb3 is not None:
+            as_caller(self._sb3.last_turns)(is_seen)
+        if not is_seen:
+            self._call_functions()
+
+    def _call_functions(self) -> list[Any]:
+        return [as_caller(each)(self._agent) for each in self._functions]
 
     def _is_report_due(self, steps: int) -> bool:
         if self._log_interval is not None:

@@ -8,11 +8,14 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import batch_space
 
+from ito_agents.core.precision import as_caller
+from ito_agents.experience.clocks import step_length
+
 
 def as_gymnasium(env: Any) -> Any:
     """The Gymnasium environment that `env` stands for. Anything else comes back as it is."""
     if isinstance(env, str):
-        return _made(env)
+        return as_caller(_made)(env)
     is_vec_env = all(hasattr(env, name) for name in ("step_async", "get_attr", "env_is_wrapped"))
     return FromVecEnv(env) if is_vec_env else env
 
@@ -54,7 +57,7 @@ class FromVecEnv(gym.vector.VectorEnv[Any, Any, Any]):
         truncated = ended & np.array([each.get("TimeLimit.truncated", False) for each in self.infos])
         info: dict[str, Any] = {}
         for copy, each in enumerate(self.infos):
-            passed = {"dt": each["dt"]} if "dt" in each else {}
+            passed: dict[str, Any] = {"dt": step_length(each["dt"])} if "dt" in each else {}
             if ended[copy]:
                 passed = {"final_obs": each["terminal_observation"], "final_info": passed}
             self._add_info(info, passed, copy)

@@ -1,10 +1,12 @@
 """Reports of a run in progress, for the terminal and for TensorBoard."""
 
 import itertools
+import logging
 import numbers
 import os
 import warnings
 from collections import Counter
+from functools import partialmethod
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,7 @@ class Logger:
         self.name_to_value: dict[str, Any] = {}
         self._counts: Counter[str] = Counter()
         self._excluded: dict[str, Any] = {}
-        self._prints = False
+        self._prints, self.level = False, logging.INFO
         self._folder: Path | None = None
         self._writer: Any = None
 
@@ -69,6 +71,20 @@ class Logger:
                 self._write(key, value, step)
             self._writer.flush()
         self.name_to_value, self._counts, self._excluded = {}, Counter(), {}
+
+    def set_level(self, level: int) -> None:
+        """Leave out messages below `level`. SB3's levels have the numbers of Python's `logging`."""
+        self.level = level
+
+    def log(self, *words: Any, level: int = logging.INFO) -> None:
+        """Print a message if the agent is verbose."""
+        if self._prints and level >= self.level:
+            tqdm.write(" ".join(map(str, words)))
+
+    debug = partialmethod(log, level=logging.DEBUG)
+    info = partialmethod(log, level=logging.INFO)
+    warn = partialmethod(log, level=logging.WARNING)
+    error = partialmethod(log, level=logging.ERROR)
 
     def _meant_for(self, output: str) -> dict[str, Any]:
         return {key: value for key, value in self.name_to_value.items() if output not in self._excluded[key]}

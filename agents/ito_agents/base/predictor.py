@@ -1,8 +1,7 @@
 """What an agent has learnt, and the actions and values that follow from it."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +10,13 @@ import numpy as np
 from ito_agents.base import storage
 from ito_agents.base.settings import merged
 from ito_agents.core.checks import check_rows
+from ito_agents.core.precision import in_float64
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, over_points
 from ito_agents.core.trees import named_leaves, shaped_like
 from ito_agents.equations.rules import sample_actions
 from ito_agents.experience.progress import Progress
 from ito_agents.families import Family
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def in_float64(function: Function) -> Function:
-    """Compute in float64 without touching JAX's global setting."""
-
-    @functools.wraps(function)
-    def wrapped(*arguments: Any, **keywords: Any) -> Any:
-        with jax.enable_x64(True):
-            return function(*arguments, **keywords)
-
-    return cast(Function, wrapped)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -55,6 +42,15 @@ class Predictor:
     _critic: Family
     _progress: Progress
     _prediction_rng: np.random.Generator
+    _is_learning = False
+
+    def _refuse_while_learning(self, change: str) -> None:
+        """A callback runs after its stretch was computed, and the next builds on that, so a change would be lost."""
+        if self._is_learning:
+            raise ValueError(
+                f"A callback cannot {change} while the agent is learning. Return False from it to stop, make the "
+                "change, and call learn again, which continues."
+            )
 
     @property
     def parameters(self) -> Parameters:
@@ -73,6 +69,7 @@ class Predictor:
         Args:
             **parts: Any of `critic`, `policy`, `average_reward` and `multiplier`, shaped as in `parameters`.
         """
+        self._refuse_while_learning("call set_parameters")
         old = self._progress.learner.parameters
         given = merged("set_parameters", old._asdict(), parts)
         new = Parameters(**{name: shaped_like(name, getattr(old, name), part) for name, part in given.items()})

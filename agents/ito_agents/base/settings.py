@@ -29,7 +29,7 @@ _FAMILIES_OF_TASK = {"mean-variance": ("mean-variance", "mean-variance"), "linea
 
 
 # What a user of Stable-Baselines3 may type, and what to write instead.
-_SB3_SETTINGS = {
+SB3_SETTINGS = {
     "gamma": "The discount belongs to the task: give the environment a discount_rate of -log(gamma) / dt.",
     "ent_coef": "Pass temperature, which is SAC's ent_coef divided by dt.",
     "policy_kwargs": 'Pass policy={"name": "network", "hidden": [64, 64]}, and the same as critic.',
@@ -113,8 +113,8 @@ def build_family(role: str, value: Any) -> Family:
 
 def merged(agent: str, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
     for name in given:
-        if name in _SB3_SETTINGS and name not in defaults:
-            raise ValueError(f"{agent} has no setting {name!r}. {_SB3_SETTINGS[name]}")
+        if name in SB3_SETTINGS and name not in defaults:
+            raise ValueError(f"{agent} has no setting {name!r}. {SB3_SETTINGS[name]}")
         check_choice(f"setting of {agent}", name, defaults)
     settings = {**defaults, **given}
     for role in FAMILIES:  # spelt out, so that a saved agent does not depend on a later release's defaults

@@ -1,64 +1,103 @@
 """An environment's steps in the form that Stable-Baselines3's callbacks find in `self.locals`."""
 
 from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import AutoresetMode
 
 from ito_agents.base.environments import FromVecEnv
+from ito_agents.experience.autoreset import autoreset_mode
 
 
 class StepRecords:
-    """`steps` holds `actions`, `new_obs`, `rewards`, `dones` and `infos` for each step, with a row per copy."""
+    """Each copy's steps that no callback has seen yet. An autoreset's filler steps are left out, as SB3 has none."""
 
     def __init__(self, copies: int) -> None:
-        self.steps: deque[dict[str, Any]] = deque()
+        self._queues: list[deque[dict[str, Any]]] = [deque() for _ in range(copies)]
         self._returns, self._lengths = np.zeros(copies), np.zeros(copies, dtype=int)
 
-    def restart(self, copies: Any) -> None:
-        self._returns[copies], self._lengths[copies] = 0.0, 0
+    @property
+    def ready(self) -> int:
+        """How often `pop` can be called."""
+        return min(map(len, self._queues))
 
-    def add(self, actions: Any, observations: Any, rewards: Any, ended: Any, cut: Any, infos: list[Any]) -> None:
-        observations, rewards, ended = np.array(observations), np.array(rewards), np.array(ended)
-        infos = [{"TimeLimit.truncated": bool(is_cut), **info} for is_cut, info in zip(cut, infos, strict=True)]
-        self._returns += rewards
-        self._lengths += 1
-        for copy in np.flatnonzero(ended):
-            infos[copy].setdefault("terminal_observation", infos[copy].get("final_obs", observations[copy]))
-            infos[copy].setdefault("episode", {"r": float(self._returns[copy]), "l": int(self._lengths[copy])})
-        self.restart(ended)
-        self.steps.append(
-            {"actions": np.array(actions), "new_obs": observations, "rewards": rewards, "dones": ended, "infos": infos}
+    @property
+    def waiting(self) -> int:
+        return sum(map(len, self._queues))
+
+    def clear(self) -> None:
+        for queue in self._queues:
+            queue.clear()
+
+    def restart(self, copy: int, observation: Any) -> None:
+        self._returns[copy], self._lengths[copy] = 0.0, 0
+        if (queue := self._queues[copy]) and queue[-1]["dones"]:
+            queue[-1]["new_obs"] = np.array(observation)
+
+    def add(self, copy: int, action: Any, result: Sequence[Any]) -> None:
+        """`result` is what a single environment's `step` returns."""
+        observation, reward, terminated, truncated, info = result
+        observation, ended = np.array(observation), bool(terminated or truncated)
+        info = {"TimeLimit.truncated": bool(truncated and not terminated), **info}
+        self._returns[copy] += np.asarray(reward).item()
+        self._lengths[copy] += 1
+        if ended:
+            info.setdefault("terminal_observation", info.get("final_obs", observation))
+            info.setdefault("episode", {"r": float(self._returns[copy]), "l": int(self._lengths[copy])})
+            self._returns[copy], self._lengths[copy] = 0.0, 0
+        self._queues[copy].append(
+            {"actions": np.array(action), "new_obs": observation, "rewards": reward, "dones": ended, "infos": info}
         )
+
+    def pop(self) -> dict[str, Any]:
+        """The next step of every copy: `actions`, `new_obs`, `rewards`, `dones` and `infos`, with a row for each."""
+        steps = [queue.popleft() for queue in self._queues]
+        columns = {name: [step[name] for step in steps] for name in steps[0]}
+        return {name: column if name == "infos" else np.array(column) for name, column in columns.items()}
 
 
 class _Single(gym.Wrapper[Any, Any, Any, Any]):
-    records: StepRecords
+    def __init__(self, env: Any, records: StepRecords) -> None:
+        super().__init__(env)
+        self._records = records
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
-        self.records.restart(0)
-        return self.env.reset(seed=seed, options=options)
+        result = self.env.reset(seed=seed, options=options)
+        self._records.restart(0, result[0])
+        return result
 
     def step(self, action: Any) -> Any:
-        observation, reward, terminated, truncated, info = result = self.env.step(action)
-        ended, cut = terminated or truncated, truncated and not terminated
-        self.records.add([action], [observation], [reward], [ended], [cut], [info])
+        result = self.env.step(action)
+        self._records.add(0, action, result)
         return result
 
 
 class _Vector(gym.vector.VectorWrapper):
-    records: StepRecords
+    def __init__(self, env: Any, records: StepRecords) -> None:
+        super().__init__(env)
+        self._records, self._has_fillers = records, autoreset_mode(env) is AutoresetMode.NEXT_STEP
+        self._is_filler = np.zeros(env.num_envs, dtype=bool)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
-        self.records.restart((options or {}).get("reset_mask", slice(None)))
-        return self.env.reset(seed=seed, options=options)
+        copies = np.flatnonzero((options or {}).get("reset_mask", np.ones(self.num_envs))).tolist()
+        result = self.env.reset(seed=seed, options=options)
+        self._is_filler[copies] = False
+        for copy in copies:
+            self._records.restart(copy, result[0][copy])
+        return result
 
     def step(self, actions: Any) -> Any:
-        observations, rewards, terminated, truncated, info = result = self.env.step(actions)
-        is_vec_env = isinstance(self.env, FromVecEnv)
-        infos = self.env.infos if is_vec_env else [_info_of(info, copy) for copy in range(self.num_envs)]  # type: ignore[attr-defined]
-        self.records.add(actions, observations, rewards, terminated | truncated, truncated & ~terminated, infos)
+        *columns, info = result = self.env.step(actions)
+        for copy, row in enumerate(zip(*columns, strict=True)):
+            if self._is_filler[copy]:
+                self._records.restart(copy, row[0])
+            else:
+                own = self.env.infos[copy] if isinstance(self.env, FromVecEnv) else _info_of(info, copy)
+                self._records.add(copy, actions[copy], (*row, own))
+        self._is_filler = np.logical_or(*columns[2:]) & self._has_fillers
         return result
 
 
@@ -73,6 +112,4 @@ def _info_of(info: dict[str, Any], copy: int) -> dict[str, Any]:
 
 def recording(env: Any, records: StepRecords) -> Any:
     """`env`, wrapped so that it adds each of its steps to `records`."""
-    wrapped = _Vector(env) if isinstance(env, gym.vector.VectorEnv) else _Single(env)
-    wrapped.records = records
-    return wrapped
+    return (_Vector if isinstance(env, gym.vector.VectorEnv) else _Single)(env, records)

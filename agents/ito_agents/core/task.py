@@ -151,7 +151,8 @@ class Task:
         """Returns a member of the action space for each row of drawn `actions`."""
         if self.is_discrete:
             return actions.argmax(axis=-1) + self.first_choice
-        return self.clip(actions).astype(self.action_dtype).reshape(len(actions), *self.action_shape or ())
+        actions = self.clip(actions) if np.dtype(self.action_dtype).kind == "f" else np.rint(self.clip(actions))
+        return actions.astype(self.action_dtype).reshape(len(actions), *self.action_shape or ())
 
     def differences(self, other: "Task") -> list[str]:
         """Returns a phrase for each field in which `other` differs."""

@@ -44,6 +44,14 @@ class World(NamedTuple):
         return not (self.dynamics.can_exit or self.dynamics.irregular)
 
 
+class Listener(Protocol):
+    def next_stop(self, done: int, until: int) -> int:
+        """The number of steps at which it is next due, or `until`."""
+
+    def forget_steps(self) -> None:
+        """The steps since the last stretch only led back to where an earlier call stopped."""
+
+
 @dataclass(frozen=True)
 class Connection:
     """An environment as the engines use it.
@@ -52,7 +60,7 @@ class Connection:
         step_limit: the step at which its episodes are truncated, if that is known.
         last_step: the earlier of that and the horizon, counted in steps of the task's dt.
         has_protocol: whether its simulator does what its `step` and `reset` do.
-        longest_stretch: if set, learning yields at every multiple of so many steps, or at the next end of a batch.
+        listener: callbacks that follow single steps, if there are any.
     """
 
     env: Any
@@ -62,7 +70,7 @@ class Connection:
     has_protocol: bool
     engine: str
     reason: str
-    longest_stretch: int | None = None
+    listener: Listener | None = None
 
     @property
     def simulator(self) -> Simulator:
@@ -88,8 +96,7 @@ class Connection:
 
     def next_stop(self, done: int, until: int) -> int:
         """The number of steps at which learning must yield next, at the latest."""
-        longest = self.longest_stretch
-        return min(until, done - done % longest + longest) if longest else until
+        return until if self.listener is None else self.listener.next_stop(done, until)
 
 
 def can_resume(connection: Connection, progress: Progress) -> bool:

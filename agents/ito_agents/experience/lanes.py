@@ -7,11 +7,14 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
+from ito_agents.core.precision import as_caller
 from ito_agents.core.task import Task, ergodic_termination
 from ito_agents.core.transitions import Transitions
 from ito_agents.experience.autoreset import autoreset_mode, cancel_autoresets, keeps_autoresets
+from ito_agents.experience.clocks import bad_length, checked_step, step_length, with_float_lengths
 
 _ROUNDING = 1e-9  # by which the lengths of an episode's steps may add up to less than the horizon
+_CHECKED_STEPS = 8  # at first, in which the environment's clock is compared with its metadata
 
 
 class Position(NamedTuple):
@@ -41,8 +44,9 @@ class Lanes:
     def __init__(self, env: Any, task: Task, obeys_reset_mask: bool = False) -> None:
         """A vector environment that is known to restart chosen copies is spared its filler steps."""
         self._env, self._task = env, task
+        self._step, self._reset = as_caller(with_float_lengths(env)), as_caller(env.reset)
         self._obeys_reset_mask = obeys_reset_mask or hasattr(env, "simulator")
-        self._all_fresh = False
+        self._all_fresh, self._filler = False, np.zeros(getattr(env, "num_envs", 1), dtype=bool)
         self._once, self._most_steps, self._latest = False, -1, math.inf
 
     @property
@@ -99,12 +103,13 @@ class Lanes:
         """`step`, with each copy's transition packed into a row."""
         raise NotImplementedError
 
+    def _checked_step(self, actions: Any) -> Any:
+        if self._filler[0]:
+            return self._step(actions)
+        return checked_step(self._env, self._task, lambda: self._step(actions), self.position.time[0])
+
     def _locate(self, observations: Any) -> Any:
         raise NotImplementedError
-
-
-def _bad_length(dt: Any) -> ValueError:
-    return ValueError(f"info['dt'] is the length of the step, so it must be a finite number above zero, not {dt!r}.")
 
 
 def _wild_actions() -> FloatingPointError:
@@ -117,9 +122,9 @@ class _OneCopy(Lanes):
     def __init__(self, env: Any, task: Task, obeys_reset_mask: bool = False) -> None:
         super().__init__(env, task, obeys_reset_mask)
         self._last_step = task.horizon_steps
-        self._is_plain = not task.is_discrete and task.action_shape == (task.action_size,)
         self._bounds = list(zip(task.action_low or (), task.action_high or (), strict=True))
         self._dtype = np.dtype(task.action_dtype)
+        self._is_plain = not task.is_discrete and task.action_shape == (task.action_size,) and self._dtype.kind == "f"
 
     def _locate(self, observations: Any) -> list[float]:
         values, index = np.asarray(observations).ravel().tolist(), self._task.time_index
@@ -127,7 +132,7 @@ class _OneCopy(Lanes):
         return values
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
-        observation, _ = self._env.reset(seed=seed, options=options or None)
+        observation, _ = self._reset(seed=seed, options=options or None)
         if np.size(observation) != self._task.observation_size:
             raise ValueError(
                 f"reset returned an observation of shape {np.shape(observation)}, but the environment's "
@@ -148,12 +153,13 @@ class _OneCopy(Lanes):
         return self._task.for_env(np.array([action]))[0]
 
     def advance(self, actions: list[float]) -> list[float]:
-        observation, reward, terminated, truncated, info = self._env.step(self._for_env(actions))
+        step = self._step if self.transitions >= _CHECKED_STEPS else self._checked_step
+        observation, reward, terminated, truncated, info = step(self._for_env(actions))
         self.counts += 1
         self.transitions += 1
         dt = self._task.dt
         if "dt" in info:
-            dt = self._length(info["dt"])
+            dt = step_length(info["dt"])
             self._overtime += dt - self._task.dt
         if self._overtime:
             is_last = self.counts * self._task.dt + self._overtime >= self._latest
@@ -172,16 +178,6 @@ class _OneCopy(Lanes):
             self.playing = not self._once
         return row
 
-    @staticmethod
-    def _length(given: Any) -> float:
-        try:
-            dt = given if type(given) is float else np.asarray(given, dtype=float).item()
-        except (TypeError, ValueError):
-            raise _bad_length(given) from None
-        if not 0 < dt < math.inf:
-            raise _bad_length(given)
-        return dt
-
 
 class _ManyCopies(Lanes):
     def __init__(self, env: Any, task: Task, obeys_reset_mask: bool = False) -> None:
@@ -189,7 +185,6 @@ class _ManyCopies(Lanes):
         self.copies = env.num_envs
         self._mode = autoreset_mode(env)
         self._takes_fillers = self._mode is AutoresetMode.NEXT_STEP and not self._obeys_reset_mask
-        self._filler = np.zeros(self.copies, dtype=bool)
         self._in_play = np.ones(self.copies, dtype=bool)
         self._is_new = True
 
@@ -199,10 +194,10 @@ class _ManyCopies(Lanes):
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         if self._is_new and keeps_autoresets(self._env):  # whoever used it last may have left any copy at an end
-            self._env.reset(seed=seed, options=options or None)
+            self._reset(seed=seed, options=options or None)
             self._filler[:] = True
         cancel_autoresets(self._env, self._filler)
-        observations, _ = self._env.reset(seed=seed, options=options or None)
+        observations, _ = self._reset(seed=seed, options=options or None)
         self.counts, self._overtime = np.zeros(self.copies, dtype=np.int64), np.zeros(self.copies)
         self._filler[:], self._all_fresh, self._is_new = False, True, False
         self.point = self._locate(observations)
@@ -216,7 +211,7 @@ class _ManyCopies(Lanes):
         elif mask.any():
             cancel_autoresets(self._env, mask & self._filler)
             self.counts[mask], self._overtime[mask], self._filler[mask] = 0, 0.0, False
-            self.point = self._locate(self._env.reset(options={"reset_mask": mask})[0])
+            self.point = self._locate(self._reset(options={"reset_mask": mask})[0])
 
     def play_one_episode(self, most_steps: int | None = None, copies: int | None = None) -> None:
         super().play_one_episode(most_steps)
@@ -231,20 +226,21 @@ class _ManyCopies(Lanes):
                 try:
                     dt[mask] = np.broadcast_to(np.ravel(source["dt"]), self.copies)[mask]
                 except (TypeError, ValueError):
-                    raise _bad_length(source["dt"]) from None
+                    raise bad_length(source["dt"]) from None
                 if not (is_fine := (dt > 0) & (dt < math.inf)).all():
-                    raise _bad_length(dt[~is_fine][0].item())
+                    raise bad_length(dt[~is_fine][0].item())
         return dt
 
     def advance(self, actions: np.ndarray) -> np.ndarray:
         task, actions = self._task, actions.reshape(self.copies, -1)
         if not np.isfinite(actions).all():
             raise _wild_actions()
-        observations, reward, terminated, truncated, info = self._env.step(task.for_env(actions))
+        step = self._step if self.transitions >= _CHECKED_STEPS * self.copies else self._checked_step
+        observations, reward, terminated, truncated, info = step(task.for_env(actions))
         terminated = np.array(terminated, dtype=bool).reshape(self.copies)
         if task.objective == "ergodic" and terminated.any():
             raise ergodic_termination()
-        ended, valid = terminated | truncated, ~self._filler
+        ended, valid = terminated | np.asarray(truncated), ~self._filler
         dt = self._lengths(info, ended)
         self.counts += valid
         self._overtime += dt - task.dt

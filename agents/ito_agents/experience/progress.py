@@ -39,3 +39,4 @@ class Progress(NamedTuple):
     action_rng: dict[str, Any]
     position: StreamPosition | None = None
     replay: Any = None  # for an agent that keeps its transitions
+    kept: Any = None  # for one that keeps earlier policies

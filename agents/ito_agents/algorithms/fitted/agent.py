@@ -14,11 +14,11 @@ from ito_agents.algorithms.fitted import rounds
 from ito_agents.algorithms.fitted.coefficients import FittedModel
 from ito_agents.algorithms.fitted.exploration import Exploration, Explorer, first_exploration, next_exploration
 from ito_agents.algorithms.fitted.fitting import FEWEST_ENDINGS, fit_diffusion
-from ito_agents.algorithms.fitted.networks import FittedCritic, FittedPolicy
+from ito_agents.algorithms.fitted.networks import FittedCritic, FittedPolicy, is_constant
 from ito_agents.algorithms.fitted.updates import ITERATIONS
+from ito_agents.algorithms.tried import TriedAgent, TriedSettings, keeping
 from ito_agents.base import storage
-from ito_agents.base.agent import Agent
-from ito_agents.base.settings import Count, Positive, Settings
+from ito_agents.base.settings import Count, Positive
 from ito_agents.core.task import Task, Tree
 from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import named_leaves
@@ -35,10 +35,11 @@ _GROWTH = 2.5  # of the steps, from one round's end to the next
 _ROUND_SHARE = 0.2  # of `updates`, after a round that is not the last of a call
 _STRETCH = 4096  # steps between two chances to stop
 _MOST_OVERFLOWS = 8
+_UNPLANNED = "The policy is from the middle of a run, and has not had its full plan. Call learn(0) to make that plan."
 
 
 @dataclass(frozen=True, kw_only=True)
-class FittedSettings(Settings):
+class FittedSettings(TriedSettings):
     exploration: Positive = 1.0
     updates: Count = 1000
     width: Count = 32
@@ -70,7 +71,7 @@ def unfit_reason(task: Task) -> str | None:
     return None if task.state_size else "FittedActorCritic needs a state besides the time."
 
 
-class FittedActorCritic(Agent):
+class FittedActorCritic(TriedAgent):
     """Fits a diffusion to the transitions that it has seen, and runs an actor-critic on that diffusion.
 
     It is told nothing of the solution's form, and needs no tuning. It takes up to 12 states and 12 continuous
@@ -83,6 +84,8 @@ class FittedActorCritic(Agent):
         updates: How often the policy is updated on the fitted diffusion at the end of a call. The default is 1,000.
         width: Of the networks' two hidden layers. The default is 32.
         replay_limit: How many of the latest transitions are kept, fitted and saved. The default is 500,000.
+        trial_episodes: The most episodes in which a call of `learn` ends by trying the policy against the first. The
+            default is 24, and 0 leaves the trial out.
         engine: "auto" or "gym". This agent always uses the environment's own `step`.
     """
 
@@ -112,15 +115,13 @@ class FittedActorCritic(Agent):
     def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
         return new_state(parameters, ())
 
-    def _with_memory(self) -> Progress:
-        if self._progress.replay is not None:
-            return self._progress
+    def _with_memory(self, progress: Progress) -> Progress:
+        if progress.replay is not None:
+            return progress
         copies, episode = self._copies, self.task.horizon_steps or 0
         first = max(_FIRST_ROUND, 50 * copies, math.ceil((FEWEST_ENDINGS + 1) / copies) * copies * episode)
         exploration = first_exploration(self.task, self.parameters)
-        return self._progress._replace(
-            replay=Memory(Replay(self._options.replay_limit), exploration, first, 0, 0, (), None)
-        )
+        return progress._replace(replay=Memory(Replay(self._options.replay_limit), exploration, first, 0, 0, (), None))
 
     def set_parameters(self, **parts: Tree) -> None:
         """Replace parts of the parameters. The policy then plays the current round, and the next plan replaces it.
@@ -129,27 +130,22 @@ class FittedActorCritic(Agent):
             **parts: Any of `policy`, `critic`, `average_reward` and `multiplier`, in the form of `parameters`.
         """
         super().set_parameters(**parts)
-        progress = self._with_memory()
+        progress = self._with_memory(self._progress)
         exploration = progress.replay.exploration._replace(parameters=self.parameters)
         self._progress = _remembering(progress, exploration=exploration, reset_at=progress.steps)
 
     def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
-        progress, explorer, overflows = self._with_memory(), None, 0
+        progress, explorer, overflows = self._with_memory(self._resumed()), None, 0
         while progress.steps < until:
             if progress.steps >= progress.replay.round_end:
-                progress, explorer = self._planned(progress, closes=False), None
+                progress, explorer = keeping(self._planned(progress, closes=False)), None
                 yield progress
             try:
                 if explorer is None:
                     progress, explorer = self._explorer(connection, progress)
-                stretch = connection.longest_stretch or _STRETCH
-                batch = explorer.collect(
-                    min(
-                        until - progress.steps,
-                        progress.replay.round_end - progress.steps,
-                        stretch - progress.steps % stretch,
-                    )
-                )
+                steps = progress.steps
+                end = min(until, progress.replay.round_end, steps - steps % _STRETCH + _STRETCH)
+                batch = explorer.collect(connection.next_stop(steps, end) - steps)
             except FloatingPointError:
                 if (overflows := overflows + 1) > _MOST_OVERFLOWS:
                     raise
@@ -160,8 +156,13 @@ class FittedActorCritic(Agent):
             progress = progress._replace(learner=learner, steps=progress.steps + int(batch.valid.sum()))
             progress = _remembering(progress, replay=progress.replay.replay.add(batch))
             yield progress
+
+    def _closed(self, progress: Progress, env: Connection | None) -> Progress:
+        if progress.replay is None:
+            return progress
         if progress.steps > progress.replay.closed_at:
-            yield self._planned(progress, closes=True)
+            progress = self._planned(progress, closes=True)
+        return progress if progress.replay.failure else super()._closed(progress, env)
 
     def _explorer(self, connection: Connection, progress: Progress) -> tuple[Progress, Explorer]:
         """One that stands where the last call stopped. A pure simulator gets there by playing the round again."""
@@ -171,9 +172,11 @@ class FittedActorCritic(Agent):
             progress = _remembering(progress._replace(batches=progress.batches + 1), reset_at=progress.steps)
         episode = progress.replay.reset_at // (self.task.horizon_steps or 1)
         seed = self._seeds.env(progress.batches - 1)
-        explorer = Explorer(connection.env, self.task, memory.exploration, self._options.exploration, seed, episode)
+        explorer = Explorer(connection, self.task, memory.exploration, self._options.exploration, seed, episode)
         if played:
             explorer.collect(played)
+            if connection.listener is not None:
+                connection.listener.forget_steps()
         return progress, explorer
 
     def _planned(self, progress: Progress, closes: bool, explores: bool = False) -> Progress:
@@ -186,20 +189,28 @@ class FittedActorCritic(Agent):
             round_end = steps + min(round((_GROWTH - 1) * max(steps, _FIRST_ROUND)), memory.replay.limit)
             progress = _remembering(progress, round_end=round_end, reset_at=steps)
         if shortage := rounds.shortage(task, rows):
-            failure = f"The agent has learnt nothing yet: {shortage}. Give it more transitions."
-            return _remembering(progress, notes=(failure,), failure=failure)
+            note = f"The agent has learnt nothing yet: {shortage}. Give it more transitions."
+            return _remembering(progress, notes=(note,), failure=note)
         rng, parameters = np.random.default_rng([self.seed, steps]), memory.exploration.parameters
         plan, share = (rounds.last_plan, 1) if closes else (rounds.plan, _ROUND_SHARE)
-        with np.errstate(all="ignore"):  # a fitted model may overflow far from its data, and the planner allows for it
-            outcome = plan(task, rows, parameters, math.ceil(share * updates / ITERATIONS), rng)
-            if explores or not closes:
-                following = next_exploration(task, memory.exploration.spread, outcome.model, outcome.parameters, rows)
-                progress = _remembering(progress, exploration=following)
-        learner = progress.learner._replace(parameters=jax.device_put(outcome.parameters))
-        return _remembering(progress._replace(learner=learner), notes=outcome.notes, failure=None)
+        try:
+            with np.errstate(all="ignore"):  # a model may overflow far from its data, and the planner allows for it
+                outcome = plan(task, rows, parameters, math.ceil(share * updates / ITERATIONS), rng)
+                parameters, notes, failure = outcome.parameters, outcome.notes, None
+                if explores or not closes:
+                    following = next_exploration(task, memory.exploration.spread, outcome.model, parameters, rows)
+                    progress = _remembering(progress, exploration=following)
+                    parameters = parameters if closes else following.parameters
+        except rounds.PLAN_FAILURES as error:
+            parameters = memory.exploration.parameters
+            held = "has learnt nothing yet" if is_constant(parameters.policy) else "keeps its policy from before"
+            notes = (f"The agent {held}: its plan failed, because {error}. Give it more transitions.",)
+            failure = notes[0] if is_constant(parameters.policy) else None
+        learner = progress.learner._replace(parameters=jax.device_put(parameters))
+        return _remembering(progress._replace(learner=learner), notes=notes, failure=failure)
 
     def _learn_from(self, log: Mapping[str, Any]) -> Iterator[Progress]:
-        progress, rows = self._with_memory(), read_log(self.task, log, self.task.target)
+        progress, rows = self._with_memory(self._resumed()), read_log(self.task, log, self.task.target)
         if not len((rows := new_rows(self.task, rows, progress.replay.replay)).time):
             return
         replay = progress.replay.replay.add(rows, label=object())  # a block of its own, by which it is known again
@@ -207,12 +218,14 @@ class FittedActorCritic(Agent):
         progress = _remembering(
             progress._replace(learner=learner, steps=progress.steps + len(rows.time)), replay=replay
         )
-        yield self._planned(progress, closes=True, explores=True)
+        yield keeping(self._planned(progress, closes=True, explores=True))
 
     @property
     def notes(self) -> list[str]:
         """What a user must know about the result. `learn` also gives each as a warning."""
-        return [] if self._progress.replay is None else list(self._progress.replay.notes)
+        if (memory := self._progress.replay) is None:
+            return []
+        return [*super().notes, *memory.notes, *([_UNPLANNED] if self.num_timesteps > memory.closed_at else [])]
 
     @property
     def failure(self) -> str | None:
@@ -229,16 +242,18 @@ class FittedActorCritic(Agent):
 
     def _extra_arrays(self) -> dict[str, np.ndarray]:
         if (memory := self._progress.replay) is None:
-            return {}
+            return super()._extra_arrays()
         plain = {name: value for name, value in memory._asdict().items() if name not in ("replay", "exploration")}
         return {
+            **super()._extra_arrays(),
             "rounds": np.frombuffer(json.dumps(plain).encode(), np.uint8),
             **{f"replay.{name}": array for name, array in memory.replay.arrays().items()},
             **{f"exploration.{name}": array for name, array in named_leaves(memory.exploration).items()},
         }
 
     def _restore_extra(self, arrays: dict[str, np.ndarray]) -> None:
-        if arrays:
+        super()._restore_extra(arrays)
+        if "rounds" in arrays:
             plain, blank = json.loads(arrays["rounds"].tobytes()), first_exploration(self.task, self.parameters)
             exploration = jax.tree.map(np.array, storage.filled_like(blank, storage.group(arrays, "exploration.")))
             labels = [object() for _ in arrays.get("replay.block_sizes", ())]

@@ -1,5 +1,7 @@
 """Whether a fitted diffusion and the policy planned on it deserve belief. Each check gives a note or None."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import solve_banded
 from scipy.special import chdtrc
@@ -20,6 +22,7 @@ _MATERIAL = 0.25  # an error matters from this share of what the fit explains
 _MEMORIES = (1, 4, 16, 64)  # in steps
 EPISODES, _DRAWS, _PROBES = 256, 6, 512
 _MOST_OUTSIDE = 0.05
+_MORE = "Learn for more steps, unless a constant action is best."
 
 
 def _explained(features: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> float:
@@ -142,8 +145,30 @@ def leaving_note(task: Task, model: Model, parameters: Parameters, rows: Transit
     )
 
 
-def gain_note(task: Task, model: Model, parameters: Parameters, rows: Transitions, own: Episodes) -> str | None:
-    """Whether the policy, which played `own`, surely beats a constant action, given the errors of the fit."""
+class Gain(NamedTuple):
+    """What a policy gains in an episode on the model, over the best `constant` action of those tried."""
+
+    mean: float
+    error: float
+    constant: np.ndarray
+
+    @property
+    def note(self) -> str | None:
+        if self.mean > 2 * self.error:
+            return None
+        if self.mean < 0:
+            return (
+                f"The agent hands over the constant action {self.constant.round(4).tolist()}: on the fitted model, its "
+                f"best plan earns {-self.mean:.3g} an episode less, with a standard error of {self.error:.2g}. {_MORE}"
+            )
+        return (
+            "The data do not show that the learnt policy beats a constant action: on the fitted model it gains "
+            f"{self.mean:.3g} an episode, with a standard error of {self.error:.2g}. {_MORE}"
+        )
+
+
+def gain_of(task: Task, model: Model, parameters: Parameters, rows: Transitions, own: Episodes) -> Gain:
+    """That of the policy which played `own`. Its error is what the errors of the fit cause."""
     act, starts, rng = mean_policy(task, parameters), Starts.of_episodes(rows), np.random.default_rng(0)
     usual, rest = np.average(own.action, axis=(0, 1), weights=own.weight), resting_action(task)
     variance = np.average((own.action - usual) ** 2, axis=(0, 1), weights=own.weight)
@@ -161,9 +186,4 @@ def gain_note(task: Task, model: Model, parameters: Parameters, rows: Transition
     error = np.std(
         [np.mean(totals(None, EPISODES // 8, each) - totals(rival, EPISODES // 8, each)) for each in draws], ddof=1
     )
-    if gain > 2 * error:
-        return None
-    return (
-        f"The data do not show that the learnt policy beats a constant action: on the fitted model it gains {gain:.3g} "
-        f"an episode, with a standard error of {error:.2g}. Learn for more steps, unless a constant action is best."
-    )
+    return Gain(float(np.nan_to_num(gain, nan=-np.inf)), float(error), rival)

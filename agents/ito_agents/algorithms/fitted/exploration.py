@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ito_agents.algorithms.fitted.dynamics import Model
+from ito_agents.algorithms.fitted.networks import holding
 from ito_agents.algorithms.fitted.runaways import is_lost
 from ito_agents.algorithms.fitted.simulation import Starts, mean_policy, simulate
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
+from ito_agents.experience.connection import Connection
 from ito_agents.experience.lanes import Lanes, reset_options
 from ito_agents.experience.persistent import persistent_noise
 from ito_agents.experience.runaways import calm_steps, is_wild
@@ -33,8 +35,7 @@ class Exploration(NamedTuple):
 
 
 def _constant(parameters: Parameters, action: np.ndarray) -> Parameters:
-    frame = {**parameters.policy["frame"], "low": action, "high": action}
-    return parameters._replace(policy={**parameters.policy, "frame": frame})
+    return parameters._replace(policy=holding(parameters.policy, action))
 
 
 def first_exploration(task: Task, parameters: Parameters) -> Exploration:
@@ -73,14 +74,14 @@ class Explorer:
     """Plays from a seeded reset. The same arguments give the same transitions, however they are asked for."""
 
     def __init__(
-        self, env: Any, task: Task, exploration: Exploration, boldness: float, seed: int, episode: int
+        self, env: Connection, task: Task, exploration: Exploration, boldness: float, seed: int, episode: int
     ) -> None:
         self._task, self._act, self._spread = (
             task,
             mean_policy(task, exploration.parameters),
             boldness * exploration.spread,
         )
-        self._lanes, self._rng = Lanes(env, task), np.random.default_rng([seed, 1])
+        self._lanes, self._rng = Lanes(env.env, task, env.has_protocol), np.random.default_rng([seed, 1])
         self._lanes.reset(seed, reset_options(task, task.target, episode))
         self._noises, self._steps = self._noise(math.exp(-task.dt / exploration.memory)), 0
         self._calm, self._was_wild = np.zeros(task.state_size), np.zeros(self._lanes.copies, dtype=bool)
@@ -105,8 +106,10 @@ class Explorer:
         """At least `steps` transitions, as (steps, copies), with the actions that were carried out."""
         task, lanes, rows, until = self._task, self._lanes, [], self._lanes.transitions + steps
         low, high = np.array(task.action_low), np.array(task.action_high)
+        is_whole = np.dtype(task.action_dtype).kind != "f"
         while lanes.transitions < until:
             actions = np.minimum(np.maximum(self._act(*lanes.position) + next(self._noises), low), high)
+            actions = np.rint(actions) if is_whole else actions
             rows.append(np.array(lanes.advance(actions[0].tolist() if lanes.is_single else actions), ndmin=2))
             self._steps += 1
             if task.horizon is None and self._steps % _LOOK_EVERY == 0:

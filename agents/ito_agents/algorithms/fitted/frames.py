@@ -11,6 +11,7 @@ from ito_agents.families.positions import resting_action, typical_spread
 _RIDGE = 0.01  # large weights in the last layer would magnify every step of the layers before it
 _MOST_GAIN = 8.0  # by which a correction may exceed the errors that it answers
 _STALE = 2.5  # the factor by which a unit may be off
+_FROZEN = 0.02  # the share of its unit below which a state's spread counts as none
 
 
 def _is_off(old: np.ndarray, new: np.ndarray) -> bool:
@@ -19,6 +20,13 @@ def _is_off(old: np.ndarray, new: np.ndarray) -> bool:
 
 def view_of(position: np.ndarray, stretch: np.ndarray) -> dict[str, np.ndarray]:
     return {"centre": np.median(position, axis=0), "spread": stretch * typical_spread(position)}
+
+
+def _next_view(frame: Tree, position: np.ndarray, stretch: np.ndarray) -> dict[str, np.ndarray]:
+    """A state that follows the action, as a holding does, has no spread under a constant policy. It keeps its unit:
+    in a tiny one, the policy's first move would overflow."""
+    view = view_of(position, stretch)
+    return {**view, "spread": np.where(view["spread"] < _FROZEN * frame["spread"], frame["spread"], view["spread"])}
 
 
 def _has_moved(frame: Tree, view: Tree) -> bool:
@@ -55,7 +63,7 @@ def reframed_policy(
     task: Task, params: Tree, seen: Witnesses, least_scale: np.ndarray, stretch: np.ndarray, rng: np.random.Generator
 ) -> Tree | None:
     """Nearly the same policy in fresh units, or None if its own still serve."""
-    frame, view = params["frame"], view_of(seen.position, stretch)
+    frame, view = params["frame"], _next_view(params["frame"], seen.position, stretch)
     actions = networks.action(task, params, seen.position)
     size = np.sqrt(np.average((actions - resting_action(task)) ** 2, axis=0, weights=seen.weight))
     scale = np.clip(size, least_scale, (frame["high"] - frame["low"]) / 2 + 1e-300)
@@ -104,7 +112,7 @@ def reframed_critic(
     task: Task, params: Tree, seen: Witnesses, symmetry: Symmetry, rng: np.random.Generator
 ) -> Tree | None:
     """A critic in fresh units that fits the targets, or None if the old one's still serve."""
-    view = {**view_of(seen.position, symmetry.stretch), "tilt": symmetry.tilt}
+    view = {**_next_view(params["frame"], seen.position, symmetry.stretch), "tilt": symmetry.tilt}
     old, new = (networks.envelope(each, seen.position) for each in (params, {"frame": view}))
     values = networks.value(task, params, seen.position) / new
     errors, weights = _tamed(seen.target / new - values), seen.weight * old**2

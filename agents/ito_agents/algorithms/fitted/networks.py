@@ -97,6 +97,15 @@ def action(task: Task, params: Tree, position: Array) -> Array:
     return (frame["low"] + frame["high"] + share * (frame["high"] - frame["low"])) / 2
 
 
+def holding(params: Tree, constant: np.ndarray) -> Tree:
+    """The policy that always takes the action `constant`."""
+    return {**params, "frame": {**params["frame"], "low": constant, "high": constant}}
+
+
+def is_constant(params: Tree) -> bool:
+    return np.array_equal(params["frame"]["low"], params["frame"]["high"])
+
+
 def with_one(inputs: Array) -> Array:
     xp = namespace(inputs)
     return xp.concatenate([xp.ones_like(inputs[..., :1]), inputs], axis=-1)

@@ -1,12 +1,15 @@
 """What happens after a round of collecting: fit, plan, and at the end of a call check."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ito_agents.algorithms.fitted import checks
 from ito_agents.algorithms.fitted.dynamics import Model, build_model
 from ito_agents.algorithms.fitted.fitting import FEWEST_ENDINGS, fit_diffusion
+from ito_agents.algorithms.fitted.networks import holding, is_constant
 from ito_agents.algorithms.fitted.planner import Planner
 from ito_agents.algorithms.fitted.simulation import Starts, action_values, mean_policy, simulate
 from ito_agents.core.task import Task
@@ -17,6 +20,7 @@ from ito_agents.families.positions import typical_spread
 
 _HELD_OUT = 0.1
 _TRIES = 2  # at the last plan. A climb from random weights fails now and then, and no later round would mend it.
+PLAN_FAILURES = (FloatingPointError, np.linalg.LinAlgError)
 
 
 class Outcome(NamedTuple):
@@ -73,25 +77,48 @@ def plan(
     model = model or model_of(task, rows)
     planner = Planner(task, model, parameters, rows, rng)
     parameters = _with_variance(task, model, planner.run(stages), rows)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(parameters)):
+        raise FloatingPointError("the networks overflow on the fitted diffusion")
     return Outcome(parameters, model, planner.notes)
 
 
-def last_plan(task: Task, rows: Transitions, parameters: Parameters, stages: int, rng: np.random.Generator) -> Outcome:
-    """The plan that ends a call, with a note for each check that it fails."""
-    model, starts = model_of(task, rows), Starts.of_episodes(rows)
+def _contenders(
+    task: Task, rows: Transitions, last: Parameters, stages: int, rng: np.random.Generator, model: Model
+) -> Iterator[Outcome]:
+    """New plans, and then the policy that played the `last` round."""
+    failures = []
     for _ in range(_TRIES):
-        outcome = plan(task, rows, parameters, stages, rng, model)
+        try:
+            yield plan(task, rows, last, stages, rng, model)
+        except PLAN_FAILURES as error:
+            failures.append(error)
+    if len(failures) == _TRIES:
+        raise failures[-1]
+    if not is_constant(last.policy):
+        yield Outcome(last, model, ())
+
+
+def last_plan(task: Task, rows: Transitions, parameters: Parameters, stages: int, rng: np.random.Generator) -> Outcome:
+    """The policy that ends a call, which is the best on the model, with a note for each check that it fails."""
+    model, starts, tried = model_of(task, rows), Starts.of_episodes(rows), []
+    for outcome in _contenders(task, rows, parameters, stages, rng, model):
         planned = outcome.parameters
         own = simulate(task, model, mean_policy(task, planned), planned.multiplier, starts, checks.EPISODES)
-        if not (no_gain := checks.gain_note(task, model, planned, rows, own)):
+        tried.append((gain := checks.gain_of(task, model, planned, rows, own), outcome, own))
+        if gain.note is None:
             break
+    else:
+        gain, outcome, own = max(tried, key=lambda each: each[0].mean)
+    planned = outcome.parameters
+    if gain.mean < 0:
+        outcome = outcome._replace(parameters=planned._replace(policy=holding(planned.policy, gain.constant)))
     # The last rows: those that follow a row in the fit would tell it where that row led.
     seen = round((1 - _HELD_OUT) * len(rows.time))
     blind = model_of(task, take(rows, slice(seen)))
     failed = (
         checks.memory_note(task, model, rows)
         or checks.martingale_note(task, blind, planned, take(rows, slice(seen, None))),
-        checks.leaving_note(task, model, planned, rows, own),
-        no_gain,
+        None if gain.mean < 0 else checks.leaving_note(task, model, planned, rows, own),
+        gain.note,
     )
     return outcome._replace(notes=(*outcome.notes, *filter(None, failed)))

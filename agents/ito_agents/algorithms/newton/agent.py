@@ -14,9 +14,10 @@ from ito_agents.algorithms.newton.problem import Problem
 from ito_agents.algorithms.newton.rounds import STEPS_PER_UNKNOWN, Rounds, first_round_steps, replays_history
 from ito_agents.algorithms.newton.settings import NewtonSettings, build_method, count_unknowns
 from ito_agents.algorithms.offline import episode_steps
-from ito_agents.base.agent import Agent, in_float64
+from ito_agents.base.agent import Agent
 from ito_agents.base.settings import default_families
 from ito_agents.core.checks import check_count
+from ito_agents.core.precision import in_float64
 from ito_agents.core.task import Tree
 from ito_agents.core.transitions import Parameters
 from ito_agents.equations.rules import LearnerState, new_state
@@ -110,19 +111,22 @@ class NewtonActorCritic(Agent):
         user alone, so stopping and continuing changes nothing that is played."""
         rounds, source = self._rounds, self._source(connection)
         progress = self._progress._replace(replay=self._experience)
-        stretch = 1 if isinstance(source, Episodes) else min(_STRETCH, connection.longest_stretch or _STRETCH)
-        while True:
+        stretch = 1 if isinstance(source, Episodes) else _STRETCH
+        while (steps := progress.steps) < until:
             round_end = int(progress.learner.extra.round_end)
-            if progress.steps >= round_end:
+            if steps >= round_end:
                 progress = rounds.solved(progress, ends_round=True)
-            elif progress.steps < until:
-                batch = source.collect(progress.replay.acting, min(stretch, min(until, round_end) - progress.steps))
-                progress = rounds.with_played(source.advanced(progress), batch.rows())
-            elif progress.learner.extra.solved_at < progress.steps:
-                progress = rounds.solved(progress, ends_round=False)
             else:
-                return
+                end = connection.next_stop(steps, min(until, round_end, steps + stretch))
+                batch = source.collect(progress.replay.acting, end - steps)
+                progress = rounds.with_played(source.advanced(progress), batch.rows())
             yield progress
+
+    def _closed(self, progress: Progress, env: Connection | None) -> Progress:
+        found = progress.learner.extra
+        if found.solved_at >= progress.steps:
+            return progress
+        return self._rounds.solved(progress, ends_round=bool(progress.steps >= found.round_end))
 
     def _learn_from(self, log: Mapping[str, Any]) -> Iterator[Progress]:
         progress = self._rounds.with_logged(self._progress._replace(replay=self._experience), read_log(self.task, log))

@@ -15,8 +15,9 @@ from ito_agents.algorithms.q_learning.network_rule import SHY_UPDATES, NetworkRu
 from ito_agents.algorithms.q_learning.networks import PolicyNetwork, ValueNetwork
 from ito_agents.algorithms.q_learning.rule import UPDATES, Draw, Learning, Rule, updated
 from ito_agents.algorithms.q_learning.settings import MOST_NUMBERS, QSettings, default_settings
-from ito_agents.base.agent import Agent, in_float64
+from ito_agents.algorithms.tried import TriedAgent, keeping
 from ito_agents.base.settings import build_family
+from ito_agents.core.precision import as_caller, in_float64
 from ito_agents.core.task import Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions, row_width
 from ito_agents.equations.rules import LearnerState, Tally, new_state
@@ -77,7 +78,7 @@ def _rule_for(task: Task, options: QSettings) -> Rule:
     return FamilyRule(task, policy, critic, options.exploration, options.learning_rate, options.time_scale)
 
 
-class QLearning(Agent):
+class QLearning(TriedAgent):
     """Jia and Zhou's q-learning, with replay. It fits no model, and its settings are per unit of time, not per step.
 
     It takes any number of states, continuous or discrete actions, all three objectives, and logs.
@@ -100,6 +101,8 @@ class QLearning(Agent):
         batch_size: The transitions in one update. The default is 128.
         replay_limit: How many of the latest transitions are kept and saved. The default is 2,000,000, or as many as
             fit 1.6 GB.
+        trial_episodes: The most episodes in which a call of `learn` ends by trying the policy against the first. The
+            default is 24, and 0 leaves the trial out.
     """
 
     _objectives = ("episodic", "discounted", "ergodic")
@@ -152,12 +155,12 @@ class QLearning(Agent):
 
     def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
         """Updates come at fixed numbers of steps, which no budget moves, so stopping and continuing changes nothing."""
-        task, options, progress = self.task, self._options, self._progress._replace(replay=self._memory)
+        task, options, progress = self.task, self._options, self._resumed()._replace(replay=self._memory)
         if connection.engine == "gym" and task.horizon is not None:  # its noise is drawn for a whole episode at once
             connection = dataclasses.replace(connection, has_protocol=False)
         self._warn_of_restart(connection)
         if task.target is not None:
-            connection.env.reset(options={"multiplier": task.target})
+            as_caller(connection.env.reset)(options={"multiplier": task.target})
         source = PersistentStream(
             task, connection, self._seeds, progress, options.exploration_time, progress.replay.noise
         )
@@ -175,6 +178,9 @@ class QLearning(Agent):
                 progress = self._updated(progress)
             yield progress
 
+    def _closed(self, progress: Progress, env: Connection | None) -> Progress:
+        return super()._closed(progress, env) if progress.learner.updates else progress
+
     def _with_rows(self, progress: Progress, rows: Transitions, **changes: Any) -> Progress:
         tally = jax.tree.map(np.asarray, progress.learner.tally).plus(Tally.of(self.task, rows))
         memory = progress.replay.with_rows(rows, self._options.update_rate, self._options.time_scale)
@@ -190,17 +196,18 @@ class QLearning(Agent):
         draws = Draw(steps, windows, bulk_normals(rng, (*shape, self.task.action_size)))
         parameters, working = updated(self._rule, learning, draws, np.float64(count), memory.start)
         learner = learner._replace(parameters=parameters, extra=working, updates=np.float64(count + UPDATES))
-        return progress._replace(learner=learner, replay=memory._replace(earned=memory.earned - UPDATES))
+        progress = progress._replace(learner=learner, replay=memory._replace(earned=memory.earned - UPDATES))
+        return keeping(progress) if (count // UPDATES + 1).bit_count() == 1 else progress  # whenever the updates double
 
     def _learn_from(self, log: Mapping[str, Any]) -> Iterator[Progress]:
         memory = self._memory
         if count := len((rows := new_rows(self.task, read_log(self.task, log), memory.logs())).time):
-            progress = self._progress._replace(replay=memory, steps=self.num_timesteps + count)
+            progress = self._resumed()._replace(replay=memory, steps=self.num_timesteps + count)
             progress = self._with_rows(progress, rows, logged=(*memory.logged, (memory.ring.total, count)))
             earned = max(progress.replay.earned, _LEAST_LOG_UPDATES - int(progress.learner.updates), UPDATES)
             progress = progress._replace(replay=progress.replay._replace(earned=earned))
         else:  # an interrupted call may have left updates undone
-            progress = self._progress._replace(replay=memory)
+            progress = self._resumed()._replace(replay=memory)
         while progress.replay.earned >= UPDATES:
             yield (progress := self._updated(progress))
 
@@ -223,7 +230,8 @@ class QLearning(Agent):
         is_rough = has_networks and task.target is not None
         is_shy = has_networks and not task.is_discrete and self._progress.learner.updates < SHY_UPDATES
         found = self._departure_note() if memory.ends_with_log else memory.runaway_note()
-        return list(filter(None, [found, _ROUGH_MULTIPLIER if is_rough else None, _STILL_SHY if is_shy else None]))
+        own = [found, _ROUGH_MULTIPLIER if is_rough else None, _STILL_SHY if is_shy else None]
+        return [*super().notes, *filter(None, own)]
 
     def _departure_note(self) -> str | None:
         task, memory = self.task, self._memory
@@ -233,10 +241,11 @@ class QLearning(Agent):
         return departure_note(task, rows, lambda flat: self.mean_action(flat.reshape(-1, *shape)))
 
     def _extra_arrays(self) -> dict[str, np.ndarray]:
-        return self._memory.arrays() if self._memory.ring.size else {}
+        return {**super()._extra_arrays(), **(self._memory.arrays() if self._memory.ring.size else {})}
 
     def _restore_extra(self, arrays: dict[str, np.ndarray]) -> None:
-        if arrays:
+        super()._restore_extra(arrays)
+        if "count" in arrays:
             blank, learner = self._memory, self._progress.learner
             memory = blank.restored(arrays)
             if not learner.updates:  # the warm-up may have been changed

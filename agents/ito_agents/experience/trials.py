@@ -1,0 +1,78 @@
+"""Trying policies on the environment itself, without exploring, to see which earns more."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ito_agents.core.task import Task
+from ito_agents.core.transitions import Transitions
+from ito_agents.experience.connection import Connection
+from ito_agents.experience.gym_loops import Behaviour, Player
+from ito_agents.experience.lanes import Lanes, reset_options
+
+_DISCOUNT_TIMES = 4  # after which the rest of an episode is extrapolated
+_SHARE_OF_STEPS, _FEWEST_STEPS = 1 / 8, 100  # of such an episode
+_BLOCK = 256  # steps
+_FEWEST_EPISODES, _SURE = 3, 3.0  # before a policy passes; standard errors
+_MOSTLY = 7 / 8
+_LOST = -1e100  # the return of an episode that overflows
+
+
+def _most_steps(task: Task, learnt: int) -> int | None:
+    """Where a trial's episodes are cut, so that it takes a time in proportion to the steps that were `learnt`."""
+    if task.horizon is not None:
+        return None
+    if task.objective == "episodic" and not task.discount_rate:
+        return learnt
+    lasting = _DISCOUNT_TIMES / task.discount_rate / task.dt if task.discount_rate else math.inf
+    return math.ceil(min(lasting, max(_SHARE_OF_STEPS * learnt, _FEWEST_STEPS)))
+
+
+def _returns(task: Task, rows: Transitions) -> np.ndarray:
+    """Each copy's objective. The rate of an episode's second half stands for all that follows a cut."""
+    reward, dt = np.where(rows.valid, rows.reward, 0.0), np.where(rows.valid, rows.dt, 0.0)
+    end = dt.cumsum(axis=0)
+    is_late = end > end[-1] / 2
+    rate = (reward * is_late).sum(axis=0) / (dt * is_late).sum(axis=0)
+    total = (reward * np.exp(-task.discount_rate * (end - dt))).sum(axis=0)
+    if task.horizon is None and task.discount_rate:
+        goes_on = ~(rows.terminated & rows.valid).any(axis=0)
+        total += goes_on * rate * np.exp(-task.discount_rate * end[-1]) / task.discount_rate
+    return np.nan_to_num(rate if task.objective == "ergodic" else total, nan=_LOST).clip(_LOST, -_LOST)
+
+
+def trial_returns(
+    task: Task, connection: Connection, act: Behaviour, multiplier: float, learnt: int, seed: int
+) -> Iterator[np.ndarray]:
+    """The returns of `act`'s mean action, an episode of each copy at a time. Equal seeds give equal noise."""
+    lanes, rng = Lanes(connection.env, task, connection.has_protocol), np.random.default_rng([seed, 2, learnt])
+    player, calm, episode = Player(task, lanes, act), np.zeros((_BLOCK, lanes.copies, task.action_size)), 0
+    while True:
+        lanes.reset(int(rng.integers(2**31)), reset_options(task, multiplier, episode))
+        lanes.play_one_episode(_most_steps(task, learnt))
+        pieces, episode = [], episode + lanes.copies
+        try:
+            with np.errstate(all="ignore"):
+                while lanes.playing:
+                    pieces.append(player.play(calm))
+                returns = _returns(task, Transitions.unpacked(task, np.concatenate(pieces)))
+        except FloatingPointError:
+            returns = np.full(lanes.copies, _LOST)
+        yield returns
+
+
+def clear_loss(own: Iterator[np.ndarray], rival: Iterator[np.ndarray], episodes: int) -> np.ndarray | None:
+    """Both policies' returns, as two rows, if `own` clearly loses. The trial ends early once it is ahead."""
+    played = np.zeros((2, 0))
+    while True:
+        played = np.hstack([played, [next(own), next(rival)]])
+        if len(gains := played[0] - played[1]) < _FEWEST_EPISODES:
+            continue
+        error = gains.std(ddof=1) / math.sqrt(len(gains))
+        if gains.mean() >= error:
+            return None
+        if len(gains) >= episodes:
+            # An unstable policy's losses differ by powers of ten, which no standard error sums up.
+            is_clear = gains.mean() < -_SURE * error or (gains.mean() < 0 and np.mean(gains < 0) >= _MOSTLY)
+            return played if is_clear else None

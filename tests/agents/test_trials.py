@@ -1,0 +1,69 @@
+"""A trial finds a clear loss, leaves equals alone, and measures the task's own objective."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from ito_agents import QLearning
+from ito_agents.algorithms.tried import keeping
+from ito_agents.experience.trials import clear_loss
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def losses_found(draw_gain, trials=300):
+    rng = np.random.default_rng(0)
+
+    def returns(draw):
+        while True:
+            yield np.array([draw(rng)])
+
+    return np.mean([clear_loss(returns(draw_gain), returns(lambda rng: 0.0), 24) is not None for _ in range(trials)])
+
+
+def test_only_a_real_loss_is_found():
+    assert losses_found(lambda rng: rng.normal()) < 0.004 + 4 * (0.004 / 300) ** 0.5
+    assert losses_found(lambda rng: rng.normal(-2)) > 0.99 - 4 * (0.01 / 300) ** 0.5
+    assert losses_found(lambda rng: -(10 ** rng.uniform(0, 30))) == 1  # no standard error shows these
+
+
+class Investment(gym.Env):
+    """The action 1 costs 1 per unit of time until the time 4, and from then on pays `pay`."""
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float64)
+    action_space = gym.spaces.Box(-9, 9, (1,), np.float64)
+
+    def __init__(self, pay, **metadata):
+        self.pay, self.metadata = pay, {"dt": 0.1, **metadata}
+
+    def reset(self, *, seed=None, options=None):
+        self.count = 0
+        return np.zeros(1), {}
+
+    def step(self, action):
+        self.count += 1
+        return np.zeros(1), 0.1 * action[0] * (-1 if self.count <= 40 else self.pay), False, False, {}
+
+
+def after_trial(env, *actions):
+    """The action handed over by an agent whose policies took these constant actions, one after another."""
+    agent = QLearning(env, policy="affine", temperature=0.1, seed=0)
+    progress = agent._resumed()
+    for steps, action in enumerate(actions, start=1):
+        parameters = progress.learner.parameters
+        parameters = parameters._replace(policy={**parameters.policy, "intercept": np.array([action])})
+        learner = progress.learner._replace(parameters=parameters, updates=np.ones(()))
+        progress = keeping(progress._replace(learner=learner, steps=steps))
+    agent._progress = progress
+    return agent.learn(0).mean_action([0.0])[0]
+
+
+@pytest.mark.parametrize("metadata", [{}, {"discount_rate": 0.01}])
+def test_a_gain_that_comes_after_the_cut_counts(metadata):
+    """The trial's episodes end at the time 10, when the investment has paid back less than a third."""
+    assert after_trial(Investment(0.2, **metadata), 1.0) == 1
+    assert after_trial(Investment(-0.2, **metadata), 1.0) == 0
+
+
+def test_the_best_earlier_policy_is_handed_over():
+    assert after_trial(Investment(1.0), 0.5, 2.0, 1.5, -1.0) == 2
