@@ -65,6 +65,12 @@ def allocator_setting(arguments):
     return {"threshold": os.environ.get("MALLOC_TRIM_THRESHOLD_")}
 
 
+def device_settings(arguments):
+    import jax
+
+    return {"platforms": jax.config.jax_platforms, "claims": os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"]}
+
+
 def time_step(arguments):
     from ito_lab.environments import make_env
 

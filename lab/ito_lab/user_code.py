@@ -16,6 +16,8 @@ _NAME = re.compile(r"(?P<path>.+\.py):(?P<attribute>[^\W\d]\w*)", re.DOTALL)
 
 # A file is read once, so that editing it does not change a command that is under way.
 _sources: dict[str, str] = {}  # by absolute path
+_data: dict[str, set[str]] = {}  # the files that each of those has opened for reading
+_running: list[str] = []
 
 
 def is_file_name(name: object) -> bool:
@@ -57,13 +59,44 @@ def location(error: BaseException) -> str | None:
     return f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else None
 
 
+def path_of(name: str) -> Path:
+    return Path(_absolute(split(name)[0]))
+
+
+def _note_reading(event: str, arguments: tuple[Any, ...]) -> None:
+    if event == "open" and _running and isinstance(arguments[0], str | os.PathLike):
+        path, _, flags = arguments
+        if not flags & (os.O_WRONLY | os.O_RDWR):
+            _data[_running[-1]].add(os.path.abspath(path))
+
+
+def data_read_by(name: str) -> list[Path]:
+    """What the file of `name` has read so far from its own folder or the current one, other than code and caches."""
+    own = path_of(name)
+    return [
+        path
+        for path in map(Path, _data.get(str(own), ()))
+        for folder in (own.parent, Path.cwd())
+        if folder != folder.parent
+        and path.is_relative_to(folder)
+        and path.suffix not in (".py", ".pyc")
+        and not any(part.startswith(".") for part in path.relative_to(folder).parts)
+    ]
+
+
 @contextmanager
 def blamed_on(name: str) -> Iterator[None]:
-    """Turn a failure of the user's code into one line that says where it happened."""
+    """Run the user's code. A failure becomes one line that says where it happened, and what it reads is noted."""
+    if not _data:
+        sys.addaudithook(_note_reading)
+    _running.append(_absolute(split(name)[0] if is_file_name(name) else name))
+    _data.setdefault(_running[-1], set())
     try:
         yield
     except (Exception, SystemExit) as error:
         raise ValueError(f"{location(error) or name}: {type(error).__name__}: {error}") from error
+    finally:
+        _running.pop()
 
 
 def load(name: str) -> Any:

@@ -14,7 +14,16 @@ import pytest
 
 from dask_cluster import dask_cluster, wait_until
 from ito_lab.study import Run, pools, read_study, run_study
-from study_functions import allocator_setting, count_threads, draw, long_sums, misbehave, seeded, time_step
+from study_functions import (
+    allocator_setting,
+    count_threads,
+    device_settings,
+    draw,
+    long_sums,
+    misbehave,
+    seeded,
+    time_step,
+)
 
 quietly = partial(run_study, progress=False)
 
@@ -200,3 +209,9 @@ def test_losing_the_cluster_is_an_error_and_not_a_hang(tmp_path, gate, monkeypat
             with pytest.raises(ConnectionError, match="has no workers"):
                 study()
     wait_until(lambda: has_ended(held))
+
+
+def test_workers_leave_a_graphics_card_alone(tmp_path, monkeypatch):
+    for name in ("JAX_PLATFORMS", "XLA_PYTHON_CLIENT_PREALLOCATE"):
+        monkeypatch.delenv(name, raising=False)
+    assert quietly(tmp_path, {}, seeded(1), device_settings)["seed 0"] == {"platforms": "cpu", "claims": "false"}

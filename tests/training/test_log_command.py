@@ -1,5 +1,6 @@
 """`itogym train --log`, as a user runs it."""
 
+import errno
 import json
 import shutil
 from pathlib import Path
@@ -9,6 +10,9 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 
+from ito_agents import load
+from ito_lab.agents import KINDS
+from ito_lab.logs.merging import known_steps
 from run_folders import SAMPLE, contents
 
 BEST_SLOPE = 1 - 2**0.5  # Riccati's, for dX = (a - X) dt + dW and the reward -x^2 - a^2
@@ -110,3 +114,61 @@ def test_the_stored_sample_of_version_2_evaluates_as_it_did(itogym):
     assert contents("run") == before
     Path("run/log.npz").write_bytes(before["log.npz"][:300])
     assert "log.npz is damaged" in itogym("evaluate run").err
+
+
+def stored_steps():
+    with np.load("run/log.npz") as stored:
+        return np.column_stack([stored[name] for name in ("observation", "action", "reward")])
+
+
+def test_a_grown_file_of_interleaved_runs_adds_each_step_once(itogym):
+    table = pd.concat([plant_log(200, seed).assign(run=seed) for seed in range(3)]).sort_values("time")
+    table[:300].to_csv("plant.csv", index=False)
+    itogym("train --log plant.csv --agent newton --out run")
+    for part, steps in ((table[:450], 447), (table[200:], 597)):  # the second has lost its first rows
+        part.to_csv("plant.csv", index=False)
+        assert itogym("train --resume run --log plant.csv --json").json["steps"] == steps
+        assert len(stored_steps()) == len(np.unique(stored_steps(), axis=0)) == steps
+
+    before = contents("run")
+    table.assign(reward=2 * table["reward"]).to_csv("plant.csv", index=False)
+    plant_log(300, seed=9).eval("reward = -reward").to_csv("costs.csv", index=False)
+    plant_log(300, seed=9).eval("time = 1000 * time").to_csv("milliseconds.csv", index=False)
+    for name, cause in (("plant", "other rewards"), ("costs", "other sign"), ("milliseconds", "another unit")):
+        assert (cause in itogym(f"train --resume run --log {name}.csv").err, contents("run")) == (True, before)
+
+
+def test_equal_steps_of_a_coarse_sensor_are_told_apart_by_their_times():
+    def steps(count):
+        return {name: np.ones(count) for name in ("observation", "action", "reward", "next_observation", "dt")}
+
+    assert known_steps(steps(3), np.arange(3.0), steps(4), 2 + np.arange(4.0)).tolist() == [True, False, False, False]
+    assert known_steps(steps(3), np.full(3, np.nan), steps(4), np.arange(4.0)).tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".png", ".json"])
+def test_a_full_disk_leaves_all_of_a_run_that_a_log_was_to_extend(itogym, monkeypatch, suffix):
+    def full(path, content):
+        if path.suffix == suffix and (suffix != ".json" or b'"policy"' in content):  # the result comes last
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write(path, content)
+
+    shutil.copytree(SAMPLE.with_name("run-v2"), "run")
+    plant_log(301, seed=5).clip(-3, None).to_csv("more.csv", index=False)
+    before, write = contents("run"), Path.write_bytes
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", full)
+        assert "unchanged" in itogym("train --resume run --log more.csv").err
+    assert contents("run") == before
+    assert itogym("train --resume run --log more.csv --json").json["steps"] == 700
+
+
+def test_a_log_beyond_the_agent_s_default_replay_is_kept_whole(itogym, monkeypatch):
+    newton, make = KINDS["newton"], KINDS["newton"].make_for_task
+    monkeypatch.setattr(
+        type(newton), "make_for_task", lambda _, task, seed, given: make(task, seed, {"replay_limit": 2000, **given})
+    )
+    for rows, command in ((2101, "--agent newton --out run"), (2401, "--resume run")):
+        plant_log(rows).to_csv("plant.csv", index=False)
+        assert itogym(f"train --log plant.csv {command} --json").json["steps"] == rows - 1
+        assert load("run/agent.npz").settings["replay_limit"] == rows - 1

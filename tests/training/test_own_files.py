@@ -89,6 +89,26 @@ def test_an_agent_in_a_file_resumes_and_is_told_that_it_got_worse(itogym):
     assert (resumed.json["steps"], "has changed since run was trained" in resumed.err) == (30, True)
 
 
+def test_an_edit_is_remembered_after_a_resumption_even_if_it_is_undone(itogym):
+    itogym(f"train {NAMED} --steps 10 --out run")
+    Path("problem.py").write_text(PROBLEM.replace("noise=0.5", "noise=2"))
+    itogym(f"train --resume run {NAMED} --steps 20")
+    for source in (PROBLEM.replace("noise=0.5", "noise=2"), PROBLEM):
+        Path("problem.py").write_text(source)
+        later = itogym(f"evaluate run {NAMED} --json")
+        assert "problem.py:make has changed since the run began" in later.err
+        assert any("earlier version" in warning for warning in later.json["warnings"])
+
+
+def test_a_run_notices_a_change_in_the_data_that_its_problem_reads(itogym):
+    Path("noise.txt").write_text("0.5")
+    Path("problem.py").write_text(PROBLEM.replace("noise=0.5", "noise=float(np.loadtxt('noise.txt'))"))
+    itogym(f"train {NAMED} --steps 10 --out run")
+    assert "has changed" not in itogym(f"evaluate run {NAMED}").err
+    Path("noise.txt").write_text("2")
+    assert "a file that problem.py:make uses has changed" in itogym(f"evaluate run {NAMED}").err
+
+
 def test_a_reference_stands_in_where_the_solver_has_no_optimum(itogym):
     command = "train problem.py:wrapped --agent problem.py:Constant --set action=-3 --steps 1 --json"
     assert itogym(command).json["regret"] is None

@@ -8,6 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 
+from ito_lab.files import write_together
 from ito_lab.training.opening import open_run
 from run_folders import SAMPLE
 
@@ -102,5 +103,5 @@ def test_a_run_of_version_1_keeps_the_bound_that_was_then_the_default(itogym):
 
     stored(env_arguments={"dt": 1 / 12, "initial_wealth": 10_000, "target": 14_000})
     assert bound() == (100,)
-    open_run(Path("run"), [], None, None).write(Path("run"))
-    assert (json.loads(Path("run/settings.json").read_text())["format_version"], bound()) == (2, (100,))
+    write_together(Path("run"), open_run(Path("run"), [], None, None).files())
+    assert (json.loads(Path("run/settings.json").read_text())["format_version"], bound()) == (3, (100,))

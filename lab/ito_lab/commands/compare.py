@@ -11,11 +11,12 @@ from ito_lab.commands.options import add_json, add_reference, add_settings, pars
 from ito_lab.commands.study_options import add_study_options
 from ito_lab.compare import report, suite, suite_report
 from ito_lab.compare.entrants import NAMES, UNTUNED
-from ito_lab.compare.plan import plan_comparison, seed_range
+from ito_lab.compare.plan import Plan, plan_comparison, seed_range
 from ito_lab.compare.results import read_comparison
 from ito_lab.compare.trial import run_trial
 from ito_lab.files import json_text
 from ito_lab.study import run_study
+from ito_lab.study.store import stored_settings
 
 
 def _names(text: str) -> list[str]:
@@ -91,6 +92,13 @@ def _by_agent(settings: list[tuple[str, Any]]) -> dict[str, dict[str, Any]]:
     return grouped
 
 
+def _run(plan: Plan, arguments: argparse.Namespace) -> None:
+    if stored_settings(plan.folder) == plan.settings:  # otherwise the study refuses the folder as a whole
+        plan.versions.check_rows(plan.folder)
+    where = {"jobs": arguments.jobs, "scheduler": arguments.scheduler}
+    run_study(plan.folder, plan.settings, plan.runs, run_trial, is_current=plan.versions, **where)
+
+
 def _compare(arguments: argparse.Namespace, seeds: range) -> tuple[Path, str, dict[str, Any]]:
     if arguments.problems is not None or arguments.budget:
         raise ValueError(f"--problems and --budget are for `itogym compare {suite.NAME}`. Here, use --steps.")
@@ -105,7 +113,7 @@ def _compare(arguments: argparse.Namespace, seeds: range) -> tuple[Path, str, di
         reference=arguments.reference,
         folder=arguments.out,
     )
-    run_study(plan.folder, plan.settings, plan.runs, run_trial, jobs=arguments.jobs, scheduler=arguments.scheduler)
+    _run(plan, arguments)
     comparison = read_comparison(plan.folder)
     report.write_report(comparison, plan.folder)
     found = {"score": comparison.score, "rows": comparison.rows(), "warnings": comparison.warnings()}
@@ -124,7 +132,7 @@ def _compare_suite(arguments: argparse.Namespace, seeds: range) -> tuple[Path, s
         agent_settings=_by_agent(arguments.set),
         folder=arguments.out,
     )
-    run_study(plan.folder, plan.settings, plan.runs, run_trial, jobs=arguments.jobs, scheduler=arguments.scheduler)
+    _run(plan, arguments)
     results = suite.read_suite(plan.folder, budgets, seeds)
     suite_report.write_report(results, plan.folder)
     found = {

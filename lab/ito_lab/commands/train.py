@@ -16,7 +16,7 @@ from ito_lab.commands.options import add_json, add_reference, add_settings, whol
 from ito_lab.commands.price_options import add_price_options, price_keywords
 from ito_lab.console import command_line
 from ito_lab.environments import short_name
-from ito_lab.files import claimed_folder, locked, plain
+from ito_lab.files import claimed_folder, locked, plain, write_together
 from ito_lab.problems import open_problem
 from ito_lab.rendering import preload_plotting
 from ito_lab.training.folder import AGENT, HISTORY, RESULT, SETTINGS, TrainingRun
@@ -25,6 +25,8 @@ from ito_lab.training.report import Report, load_reference
 from ito_lab.training.saving import Saver
 
 MOST_DEFAULT_STEPS, _MANY_STEPS = 1_000_000_000, 10_000_000
+
+_UNCHANGED = "The log was not learnt, and nothing was changed. Repeat the command."
 
 Started = tuple[TrainingRun, Any, Path]  # with its agent and its folder
 
@@ -122,7 +124,7 @@ def _started(arguments: argparse.Namespace) -> Iterator[Started]:
         if (out / RESULT).exists() or not is_same_request(run, stored):
             how = command_line("itogym", "train", "--resume", out, *naming_options(stored))
             raise ValueError(f"{out} already holds a run. Choose another --out, or continue it: {how} --steps N")
-        stored.env_id = run.env_id
+        stored.env_id, stored.fingerprints = run.env_id, run.fingerprints
         yield stored, stored.latest_agent(out), out  # the same command again, after an interruption
 
 
@@ -140,6 +142,7 @@ def _resumed(arguments: argparse.Namespace) -> Iterator[Started]:
         agent = run.latest_agent(folder)
         if arguments.log is not None:
             train_data.extend_log(run, agent, arguments)
+            agent = run.new_agent() if run.outgrows(agent) else agent
         if arguments.steps is not None and arguments.steps < (done := max(agent.num_timesteps, run.logged_steps)):
             raise ValueError(f"--steps counts all of a run's steps, and {folder} has done {done:,}. Ask more.")
         run.steps = arguments.steps or run.steps
@@ -153,7 +156,7 @@ def _learn_log(run: TrainingRun, agent: Any) -> None:
     try:
         agent.learn_from(rest)
     except KeyboardInterrupt:
-        raise KeyboardInterrupt("The log was not learnt, and nothing was changed. Repeat the command.") from None
+        raise KeyboardInterrupt(_UNCHANGED) from None
 
 
 def _learn(run: TrainingRun, agent: Any, saver: Saver) -> None:
@@ -175,14 +178,21 @@ def run(arguments: argparse.Namespace) -> None:
         preload_plotting()
         if agent.num_timesteps < training.logged_steps:
             _learn_log(training, agent)
-        saver = Saver(folder)
-        training.write(folder)
+        # A finished run changes only when there is a new agent to store. With a further log alone, all at once.
+        is_finished = (folder / RESULT).exists()
+        at_once = is_finished and training.log is not None and training.steps <= agent.num_timesteps
+        if not is_finished:
+            write_together(folder, training.files())
+        saver = Saver(folder, training.files() if is_finished else {})
         try:
-            _learn(training, agent, saver)
+            if not at_once:
+                _learn(training, agent, saver)
             report = Report(training, agent, problem, reference, folder)
             pictures = report.pictures()
             saver.finish(agent, report.result_text(), pictures)
         except KeyboardInterrupt:
+            if at_once and saver.has_stored_nothing:
+                raise KeyboardInterrupt(_UNCHANGED) from None
             options = [*naming_options(training), *(["--reference", arguments.reference] if reference else [])]
             how = command_line("itogym", "train", "--resume", folder, *options)
             raise KeyboardInterrupt(f"Saved at step {agent.num_timesteps:,}. Continue with: {how}") from None

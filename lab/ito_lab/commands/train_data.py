@@ -2,9 +2,8 @@
 
 import argparse
 import warnings
-from bisect import bisect_left
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +15,9 @@ from ito_lab.console import command_line
 from ito_lab.environments import make_env
 from ito_lab.problems import open_problem
 from ito_lab.training.folder import LogRecord, PriceSplit, TrainingRun
+
+if TYPE_CHECKING:
+    from ito_lab.logs.options import LogOptions
 
 TRAIN_FRACTION = 0.7
 ENV_OF_PRICES = "MeanVariance-v0"
@@ -58,27 +60,37 @@ def add_log(run: TrainingRun, arguments: argparse.Namespace) -> None:
     if run.env is not None and posed:
         raise ValueError(f"{run.env} has its own objective, temperature and bounds. Change them with --env KEY=VALUE.")
     known = None if run.env is None else read_task(open_problem(run.env_id, run.training_arguments).env)
-    log = load_log(arguments.log, log_options(arguments), known or posed)
+    log = load_log(arguments.log, _reading(run, arguments), known or posed)
     run.agent = arguments.agent or agents.default_log_agent(log.task)
     task = None
     if run.env is None:
         fields = ("dt", "observation_size", "action_size", "objective", "time_index")
         task = {**posed, **{name: getattr(log.task, name) for name in fields}}
     run.log = LogRecord([str(arguments.log)], log.states, log.actions, log.warnings, meaning_options(arguments), task)
-    run.transitions = log.transitions
+    run.transitions, run.moments = log.transitions, log.moments
+    _check_length(run, arguments)
 
 
-def _known_steps(stored: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> int:
-    """How many of its first steps a log shares, in their order, with what is stored: its file may have grown."""
-    names = ("observation", "action", "reward", "next_observation")
-    old, rows = (np.column_stack([log[name] for name in names]) for log in (stored, new))
-    text = old.tobytes()
-    return bisect_left(range(len(rows)), True, key=lambda last: rows[: last + 1].tobytes() not in text)
+def _reading(run: TrainingRun, arguments: argparse.Namespace) -> "LogOptions":
+    options, kept = log_options(arguments), run.settings.get("replay_limit")
+    return (
+        replace(options, most_rows=max(options.most_rows, int(kept)))
+        if isinstance(kept, int | float) and kept < 2**63
+        else options
+    )
+
+
+def _check_length(run: TrainingRun, arguments: argparse.Namespace) -> None:
+    if run.logged_steps > (most := _reading(run, arguments).most_rows):
+        raise ValueError(
+            f"The run would have {run.logged_steps:,} logged steps, and the limit is {most:,}. Give fewer."
+        )
 
 
 def extend_log(run: TrainingRun, agent: Any, arguments: argparse.Namespace) -> None:
     """Add another file's steps to a run that has so far learnt from logs alone."""
     from ito_lab.logs.loading import load_log
+    from ito_lab.logs.merging import known_steps
 
     if run.log is None or run.steps > run.logged_steps:
         raise ValueError("--resume takes a further --log only if the run has learnt from logs alone. Start a new run.")
@@ -91,14 +103,16 @@ def extend_log(run: TrainingRun, agent: Any, arguments: argparse.Namespace) -> N
                 else f"Write it in the same way, and leave out: {command_line(*meaning_options(arguments))}"
             )
         )
-    options = log_options(arguments)
+    options = _reading(run, arguments)
     options = replace(options, columns={"state": run.log.states, "action": run.log.actions, **options.columns})
     log = load_log(arguments.log, options, agent.task)
-    known = _known_steps(run.transitions, log.transitions)
-    if known == len(log.transitions["reward"]):
+    is_new = ~known_steps(run.transitions, run.moments, log.transitions, log.moments)
+    if not is_new.any():
         warnings.warn(f"The run already has every step of {arguments.log}.", stacklevel=1)
         return
-    run.transitions = {key: np.concatenate([run.transitions[key], new[known:]]) for key, new in log.transitions.items()}
+    run.transitions = {key: np.concatenate([run.transitions[key], new[is_new]]) for key, new in log.transitions.items()}
+    run.moments = np.append(run.moments, log.moments[is_new])
+    _check_length(run, arguments)
     sources = list(dict.fromkeys([*run.log.sources, str(arguments.log)]))
-    run.log = replace(run.log, sources=sources, warnings=[*run.log.warnings, *log.warnings])
+    run.log = replace(run.log, sources=sources, warnings=list(dict.fromkeys([*run.log.warnings, *log.warnings])))
     run.steps = run.logged_steps

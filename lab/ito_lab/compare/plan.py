@@ -12,8 +12,10 @@ from ito_agents.core.checks import check_count
 from ito_lab import user_code
 from ito_lab.agents import agent_kind, make_agent
 from ito_lab.compare.entrants import Entrant, check_entrants, default_names, entrant, full_name
+from ito_lab.compare.staleness import Versions
 from ito_lab.environments import short_name
 from ito_lab.problems import Problem, open_problem
+from ito_lab.provenance import code_version, simulation_version
 from ito_lab.study import Run
 from ito_lab.study.store import stored_settings
 
@@ -34,6 +36,7 @@ class Plan:
     folder: Path
     settings: Data
     runs: list[Run]
+    versions: Versions
 
 
 def seed_range(first: int, count: int) -> range:
@@ -68,7 +71,11 @@ def trial_arguments(
         "steps": steps,
         "checkpoints": checkpoints,
     }
-    return {**arguments, **_present(agent_file=user_code.fingerprint(who.agent))}
+    return {**arguments, **_present(agent_file=user_code.fingerprint(who.agent), agent_code=code_version(who.agent))}
+
+
+def problem_versions(env_id: str, problem: Problem) -> Data:
+    return _present(env_code=code_version(env_id, problem.env), simulation=simulation_version(problem.env))
 
 
 def check_makes(who: Entrant, env_id: str, env_arguments: Data) -> None:
@@ -158,6 +165,7 @@ def plan_comparison(
     settings = _settings_in(folder, settings, max(1, round(time / (finest.metadata.get("dt") or 1))))
     is_first_version = settings["comparison"] == 1
 
+    files |= problem_versions(env_id, finest) | _present(reference_code=code_version(reference))
     cells = {}
     for problem, arguments in variants:
         dt = problem.metadata.get("dt")
@@ -171,4 +179,4 @@ def plan_comparison(
                 del cell["comparison"]
             cells[name if dt is None else f"{name} dt={dt:.12g}"] = cell
     runs = [Run(f"{cell} seed={seed}", {**each, "seed": seed}) for seed in seeds for cell, each in cells.items()]
-    return Plan(folder, settings, runs)
+    return Plan(folder, settings, runs, Versions(runs))

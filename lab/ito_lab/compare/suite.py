@@ -10,8 +10,9 @@ from typing import Any
 from ito_agents.core.checks import check_choice
 from ito_lab.agents import KINDS
 from ito_lab.compare.entrants import check_entrants, entrant, full_name, report_order, stored_kind
-from ito_lab.compare.plan import Plan, check_makes, trial_arguments
+from ito_lab.compare.plan import Plan, check_makes, problem_versions, trial_arguments
 from ito_lab.compare.results import run_warnings
+from ito_lab.compare.staleness import Versions
 from ito_lab.problems import open_problem, suite_ids
 from ito_lab.problems.measures import finite
 from ito_lab.study import Run, read_study
@@ -64,9 +65,11 @@ def plan_suite(
             except ValueError as error:
                 raise ValueError(f"{name} on {env_id}: {error} --problems chooses the problems.") from None
             labels = {"problem": env_id, "agent": name, "settings": who.origin, "budget": steps}
-            arguments = trial_arguments(env_id, {}, _SCORE, who, steps, 1, labels)
+            arguments = trial_arguments(env_id, {}, _SCORE, who, steps, 1, labels) | problem_versions(env_id, problem)
             runs += [Run(f"{env_id} {name} steps={steps} seed={seed}", {**arguments, "seed": seed}) for seed in seeds]
-    return Plan(folder or Path("runs") / f"compare-{NAME}", {NAME: FORMAT_VERSION}, runs)
+    # The report covers the stored problems that are not asked for too.
+    others = [{"env": each, **problem_versions(each, open_problem(each, {}))} for each in budgets if each not in ids]
+    return Plan(folder or Path("runs") / f"compare-{NAME}", {NAME: FORMAT_VERSION}, runs, Versions(runs, others))
 
 
 def share_of(run: Data) -> float:

@@ -54,7 +54,7 @@ def checkpoints(steps: int, count: int) -> list[int]:
 
 
 @functools.lru_cache(maxsize=16)
-def _problem(env_id: str, env_arguments: str, _fingerprint: str | None) -> Problem:
+def _problem(env_id: str, env_arguments: str, *_versions: str | None) -> Problem:
     """A worker solves each problem once, however many runs it has on it."""
     return open_problem(env_id, json.loads(env_arguments))
 
@@ -66,7 +66,7 @@ def run_trial(arguments: Data) -> Data:
     is_first_version = "comparison" not in arguments  # in such a folder, bounds and action ranges stay as they were
     if is_first_version:
         env_arguments = with_first_bounds(env_id, env_arguments)
-    problem = _problem(env_id, json.dumps(env_arguments), arguments.get("env_file"))
+    problem = _problem(env_id, json.dumps(env_arguments), arguments.get("env_file"), arguments.get("env_code"))
     if kind.is_baseline:  # from the problem that is solved already, so that no solving counts as the agent's time
         settings = {**problem_defaults(kind.name, problem, follows=not is_first_version), **settings}
     reference = user_code.load(arguments["reference"]) if "reference" in arguments else None

@@ -28,6 +28,7 @@ def run_study(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    is_current: Callable[[Data], bool | None] | None = None,
 ) -> dict[str, Data]:
     """Compute `function(run.arguments)` for each run that `folder` lacks, and store it there.
 
@@ -39,6 +40,8 @@ def run_study(
         jobs: The number of worker processes. By default there is one per core.
         scheduler: The address of a Dask cluster to use instead.
         progress: Whether to show a progress bar.
+        is_current: Takes a stored run's arguments. False moves the run to `outdated/`, True brings it back from
+            there, and None leaves it where it is.
 
     Returns:
         The results by run name, in the order of `runs`. Arrays have become lists, and NaN or infinity None.
@@ -50,6 +53,12 @@ def run_study(
     function_name = _importable_name(function)
     runs = [Run(run.name, as_stored(run.arguments, f"The arguments of run {run.name!r}")) for run in runs]
     store = Store(Path(folder), settings)
+    if is_current is not None and (moved := store.set_apart(is_current)):
+        warnings.warn(
+            f"The code or the simulation behind {len(moved)} stored run(s) has changed, such as {moved[0]!r}. "
+            f"They were moved to {Path(folder) / 'outdated'}, and are left out of the report.",
+            stacklevel=2,
+        )
     results = {run.name: result for run in runs if (result := store.result(run)) is not None}
     missing = [run for run in runs if run.name not in results]
     if not missing:

@@ -62,6 +62,8 @@ def _environment() -> dict[str, str]:
     # Dask's nanny makes malloc hand memory back at once, for its own accounts. That slows every large array.
     inherited = {name: value for name, value in os.environ.items() if name != "MALLOC_TRIM_THRESHOLD_"}
     paths = os.pathsep.join(map(os.path.abspath, sys.path))
+    inherited.setdefault("JAX_PLATFORMS", "cpu")  # on a graphics card, each worker would claim most of its memory
+    inherited.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so they share one that the user asks for
     return {**inherited, **dict.fromkeys(_THREAD_LIMITS, "1"), "PYTHONPATH": paths}
 
 

@@ -4,6 +4,8 @@ import hashlib
 import json
 import os
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -46,7 +48,7 @@ def as_stored(data: Data, what: str) -> Data:
 
 
 class Store:
-    """Reads and adds the runs of one study. Files are only ever created, so coordinators need no lock.
+    """Reads and adds the runs of one study. No file is ever rewritten, so coordinators need no lock.
 
     The settings are written with the first result: a command that fails outright does not claim the folder.
     """
@@ -80,6 +82,23 @@ class Store:
         if not _create(path, {"name": run.name, "arguments": run.arguments, "result": result, "versions": versions}):
             self.result(run)  # refuses a namesake with other arguments
 
+    def set_apart(self, is_current: Callable[[Data], bool | None]) -> list[str]:
+        """Move runs that are out of date to `outdated/`, and bring back those that are current again."""
+        runs, outdated, moved = self._folder / "runs", self._folder / "outdated", []
+        for path in _run_files(runs):
+            with suppress(FileNotFoundError):  # another coordinator was first
+                if is_current((record := _read(path, "name", "arguments"))["arguments"]) is False:
+                    outdated.mkdir(exist_ok=True)
+                    path.replace(outdated / f"{path.stem}-{hashlib.sha256(path.read_bytes()).hexdigest()[:12]}.json")
+                    moved.append(record["name"])
+        for path in _run_files(outdated):
+            with suppress(FileNotFoundError):
+                record = _read(path, "name", "arguments")
+                home = self._path(Run(record["name"], record["arguments"]))
+                if is_current(record["arguments"]) and not home.exists():
+                    path.replace(home)
+        return moved
+
     def _path(self, run: Run) -> Path:
         readable = re.sub(r"[^A-Za-z0-9_=-]+", "_", run.name)[:80]
         digest = hashlib.sha256(run.name.encode()).hexdigest()[:12]  # keeps apart names that look alike as files
@@ -104,6 +123,14 @@ def stored_settings(folder: Path) -> Data | None:
     return _read(header, "settings")["settings"] if header.is_file() else None
 
 
+def _run_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("[!.]*.json"))
+
+
+def stored_arguments(folder: Path) -> list[Data]:
+    return [_read(path, "arguments")["arguments"] for path in _run_files(folder / "runs")]
+
+
 def read_study(folder: str | Path) -> tuple[Data, dict[str, Data]]:
     """Read what a study has stored so far. Nothing is computed.
 
@@ -116,7 +143,7 @@ def read_study(folder: str | Path) -> tuple[Data, dict[str, Data]]:
     folder = Path(folder)
     if (settings := stored_settings(folder)) is None:
         raise ValueError(f"{folder} holds no study: it has no study.json. Give the folder that --out named.")
-    records = [_read(path, "name", "result") for path in (folder / "runs").glob("[!.]*.json")]
+    records = [_read(path, "name", "result") for path in _run_files(folder / "runs")]
     return settings, {record["name"]: record["result"] for record in sorted(records, key=lambda r: r["name"])}
 
 

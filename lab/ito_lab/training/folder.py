@@ -9,12 +9,13 @@ import numpy as np
 
 import ito_agents
 from ito_lab import agents
-from ito_lab.files import json_text, write_together
+from ito_lab.files import json_text
 from ito_lab.versions import library_versions
 
-FORMAT_VERSION = 2  # of the settings
+FORMAT_VERSION = 3  # of the settings
 SETTINGS, AGENT, HISTORY, RESULT = "settings.json", "agent.npz", "history.csv", "result.json"
 PRICES, LOG = "prices.npy", "log.npz"  # copies, so that the run still opens when the user's file has changed or gone
+MOMENTS = "moment"  # in the log's copy, beside the transitions
 CHECKPOINT = "checkpoint.npz"  # the agent of an extension, until its result replaces the earlier one
 
 
@@ -50,11 +51,13 @@ class TrainingRun:
     steps: int
     split: PriceSplit | None = None
     log: LogRecord | None = None
-    fingerprints: dict[str, str] = field(default_factory=dict)  # of the user's files, under "env" and "agent"
+    fingerprints: dict[str, str] = field(default_factory=dict)  # of the code that it last ran on
+    edits: list[str] = field(default_factory=list, compare=False)  # a warning for each change of that code
     # These are not in the settings file.
     env_id: str = field(default="", compare=False)  # `env` in the form that is safe to make
     prices: np.ndarray | None = field(default=None, compare=False)
     transitions: dict[str, np.ndarray] = field(default_factory=dict, compare=False)
+    moments: np.ndarray = field(default_factory=lambda: np.zeros(0), compare=False)  # when each transition began
 
     @property
     def logged_steps(self) -> int:
@@ -71,13 +74,20 @@ class TrainingRun:
     def test_arguments(self) -> dict[str, Any]:
         return self._with_prices(slice(self.split and self.split.training_rows - 1, None))
 
-    def new_agent(self) -> Any:
+    def _agent_with(self, settings: dict[str, Any]) -> Any:
         if self.log is not None and self.log.task is not None:
             task = ito_agents.Task(**self.log.task)
-            return agents.make_log_agent(self.agent, task, seed=self.seed, settings=self.settings)
-        return agents.make_agent(
-            self.agent, self.env_id, self.training_arguments, seed=self.seed, settings=self.settings
-        )
+            return agents.make_log_agent(self.agent, task, seed=self.seed, settings=settings)
+        return agents.make_agent(self.agent, self.env_id, self.training_arguments, seed=self.seed, settings=settings)
+
+    def outgrows(self, agent: Any) -> bool:
+        """Whether the log is longer than the agent keeps by default."""
+        is_default = self.log is not None and "replay_limit" not in self.settings
+        return is_default and self.logged_steps > agent.settings.get("replay_limit", self.logged_steps)
+
+    def new_agent(self) -> Any:
+        agent = self._agent_with(self.settings)
+        return self._agent_with({**self.settings, "replay_limit": self.logged_steps}) if self.outgrows(agent) else agent
 
     def saved_agent(self, path: Path) -> Any:
         if self.env is None:
@@ -89,15 +99,16 @@ class TrainingRun:
         saved = [folder / name for name in (CHECKPOINT, AGENT) if (folder / name).exists()]
         return self.saved_agent(saved[0]) if saved else self.new_agent()
 
-    def write(self, folder: Path) -> None:
+    def files(self) -> dict[str, str | bytes]:
         files: dict[str, str | bytes] = {}
         if self.prices is not None:
             np.save(content := io.BytesIO(), self.prices)
             files[PRICES] = content.getvalue()
         if self.transitions:
-            np.savez(content := io.BytesIO(), **self.transitions)  # type: ignore[arg-type]
+            np.savez(content := io.BytesIO(), **self.transitions, **{MOMENTS: self.moments})  # type: ignore[arg-type]
             files[LOG] = content.getvalue()
-        stored = {name: value for name, value in vars(self).items() if name not in ("env_id", "prices", "transitions")}
+        elsewhere = ("env_id", "prices", "transitions", "moments")
+        stored = {name: value for name, value in vars(self).items() if name not in elsewhere}
         stored |= {name: asdict(stored[name]) for name in ("split", "log") if stored[name] is not None}
         files[SETTINGS] = json_text({"format_version": FORMAT_VERSION, **stored, "versions": library_versions()})
-        write_together(folder, files)
+        return files

@@ -3,6 +3,7 @@
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,21 @@ import numpy as np
 from ito_agents import Task
 from ito_lab import user_code
 from ito_lab.console import command_line
-from ito_lab.environments import stored_id, with_first_bounds
+from ito_lab.environments import make_env, stored_id, with_first_bounds
 from ito_lab.files import read_versioned_json
-from ito_lab.training.folder import FORMAT_VERSION, LOG, PRICES, SETTINGS, LogRecord, PriceSplit, TrainingRun
+from ito_lab.provenance import code_version, simulation_version
+from ito_lab.training.folder import FORMAT_VERSION, LOG, MOMENTS, PRICES, SETTINGS, LogRecord, PriceSplit, TrainingRun
 
 Rule = tuple[str, Callable[[Any], bool]]  # what a value must be, and the test for it
 
+_UNKNOWN = "unknown"
+_CODE = {
+    "env": "The file of {run.env}",
+    "env_code": "A module or a file that {run.env} uses",
+    "simulation": "The way in which itogym simulates {run.env}",
+    "agent": "The file of {run.agent}",
+    "agent_code": "A module or a file that {run.agent} uses",
+}
 _ADVICE = "Name one that `itogym train` wrote."
 
 
@@ -42,6 +52,7 @@ _RUN = {
     "split": _or_null(_OBJECT),
     "log": _or_null(_OBJECT),
     "fingerprints": _OBJECT,
+    "edits": _TEXTS,
 }
 _SPLIT = {
     "source": _TEXT,
@@ -68,6 +79,7 @@ def _read_data(run: TrainingRun, folder: Path) -> None:
         elif run.log is not None:
             with np.load(folder / LOG, allow_pickle=False) as archive:
                 run.transitions = {"reward": archive["reward"], **archive}
+            run.moments = run.transitions.pop(MOMENTS, np.full(run.logged_steps, np.nan))
     except (ValueError, TypeError, KeyError, AttributeError, EOFError, OSError, zipfile.BadZipFile) as error:
         raise ValueError(f"{folder / name} is damaged or missing ({error}). Restore it from a copy.") from None
 
@@ -85,7 +97,13 @@ def read_run(folder: Path) -> TrainingRun:
     if "env" not in stored:
         raise ValueError(f"{folder} is not a run folder: it names no environment. {_ADVICE}")
     is_version_1 = stored["format_version"] == 1
-    fields = _checked({**stored, "log": None, "fingerprints": {}} if is_version_1 else stored, _RUN, path)
+    if is_version_1:
+        stored |= {"log": None, "fingerprints": {}}
+    if stored["format_version"] < 3:
+        stored["edits"] = []
+    fields = _checked(stored, _RUN, path)
+    if stored["format_version"] < 3:  # it did not note what the user's files import
+        fields["fingerprints"] |= {"env_code": _UNKNOWN, "agent_code": _UNKNOWN}
     if fields["split"] is not None:
         fields["split"] = PriceSplit(**_checked(fields["split"], _SPLIT, path, "split."))
     if fields["log"] is not None:
@@ -106,6 +124,9 @@ def read_run(folder: Path) -> TrainingRun:
 
 def is_same_request(asked: TrainingRun, stored: TrainingRun) -> bool:
     """Whether the command that started `stored` is given again, on the same data."""
+    if _changes(stored.fingerprints, asked.fingerprints):
+        return False
+    asked = replace(asked, fingerprints=stored.fingerprints)
     as_version_1 = replace(asked, env_arguments=with_first_bounds(asked.env or "", asked.env_arguments))
     data = [
         (asked.prices, stored.prices),
@@ -115,7 +136,19 @@ def is_same_request(asked: TrainingRun, stored: TrainingRun) -> bool:
 
 
 def fingerprints(run: TrainingRun) -> dict[str, str]:
-    return {role: digest for role in ("env", "agent") if (digest := user_code.fingerprint(getattr(run, role)))}
+    """This runs the user's files, to see what they read."""
+    found = {role: user_code.fingerprint(getattr(run, role)) for role in ("env", "agent")}
+    if run.env is not None:
+        with closing(make_env(run.env_id, run.training_arguments)) as env:
+            found |= {"env_code": code_version(run.env_id, env), "simulation": simulation_version(env)}
+    if user_code.is_file_name(run.agent):
+        user_code.load(run.agent)
+        found["agent_code"] = code_version(run.agent)
+    return {key: digest for key, digest in found.items() if digest}
+
+
+def _changes(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    return [key for key in _CODE if before.get(key) not in (now.get(key), _UNKNOWN)]
 
 
 def naming_options(run: TrainingRun) -> list[str]:
@@ -148,9 +181,13 @@ def open_run(folder: Path, command: list[str], env: str | None, agent: str | Non
             f"{folder} needs the code in {run.env if env_id is None else run.agent!r}, and a folder cannot have code "
             f"run by itself. If you trust it, name it: {command_line(*command, folder, *module, *naming_options(run))}"
         )
-    run.env_id, now = env_id, fingerprints(run)
-    for role, digest in now.items():
-        if run.fingerprints.get(role) != digest:
-            warnings.warn(f"The file of {getattr(run, role)} has changed since {folder} was trained.", stacklevel=1)
+    run.env_id = env_id
+    for edit in run.edits:
+        warnings.warn(edit, stacklevel=1)
+    for key in _changes(run.fingerprints, now := fingerprints(run)):
+        code = _CODE[key].format(run=run)
+        warnings.warn(f"{code} has changed since {folder} was trained.", stacklevel=1)
+        edit = f"{code} has changed since the run began, so the agent learnt from an earlier version, at least in part."
+        run.edits = list(dict.fromkeys([*run.edits, edit]))
     run.fingerprints = now
     return run

@@ -59,7 +59,7 @@ class Report:
             **({} if run.log is None else {"log": run.log.sources, "policy": logged_policy.described(run, agent)}),
             "multiplier": agent.multiplier,
             "evaluation": self.evaluation.method,
-            "warnings": [*(run.log.warnings if run.log else ()), *agent.notes, *self.evaluation.warnings],
+            "warnings": [*(run.log.warnings if run.log else ()), *run.edits, *agent.notes, *self.evaluation.warnings],
             "folder": self.folder,
         }
 

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,13 @@ class Saver:
     """A callback that saves checkpoints in a locked run folder.
 
     If the folder holds a finished result, that stands, with its agent, until `finish` replaces both.
+    `record` has the run's settings and data. They are stored together with the first agent that is.
     """
 
     only_reads = True  # lets the compiled engine work ahead
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, record: dict[str, str | bytes]) -> None:
+        self._folder, self._record = folder, record
         self._name = CHECKPOINT if (folder / RESULT).exists() or (folder / CHECKPOINT).exists() else AGENT
         self._last_attempt = time.monotonic()
 
@@ -38,13 +40,26 @@ class Saver:
                 warnings.warn(f"{error} Learning goes on without this checkpoint.", stacklevel=1)
             self._last_attempt = time.monotonic()
 
-    def save(self, agent: Any) -> None:
+    @property
+    def has_stored_nothing(self) -> bool:
+        return bool(self._record)
+
+    def _store(self, agent: Any, name: str, others: Mapping[str, str | bytes]) -> None:
         # Through a draft, since a user's own agent may not write atomically.
-        with uninterrupted(), draft_of(self._folder / self._name, agent.save) as draft:
-            history = {HISTORY: _history(agent)} if self._name == AGENT else {}
-            write_together(self._folder, {self._name: draft, **history})
+        with uninterrupted(), draft_of(self._folder / name, agent.save) as draft:
+            history = {HISTORY: _history(agent)} if name == AGENT else {}
+            write_together(self._folder, {**self._record, name: draft, **history, **others})
+            self._record = {}
+
+    def save(self, agent: Any) -> None:
+        self._store(agent, self._name, {})
 
     def finish(self, agent: Any, result: str, pictures: dict[str, bytes]) -> None:
-        """Store the result of the agent that was last saved."""
+        """Store the result of the agent that was last saved, or of one that has not been saved at all."""
+        if self._record:
+            with uninterrupted():
+                self._store(agent, AGENT, {**pictures, RESULT: result})
+                (self._folder / CHECKPOINT).unlink(missing_ok=True)
+            return
         saved = {AGENT: self._folder / CHECKPOINT, HISTORY: _history(agent)} if self._name == CHECKPOINT else {}
         write_together(self._folder, {**pictures, **saved, RESULT: result})  # type: ignore[dict-item]
