@@ -223,3 +223,33 @@ def test_unfit_files_are_refused(tmp_path):
         load_baseline(tmp_path / "cut.npz", PORTFOLIO, COARSE)
     with pytest.raises(ValueError, match="spaces that the agent learnt on"):
         load_baseline(SAMPLE, PORTFOLIO, {**COARSE, "mu": [0.1, 0.2]})
+
+
+class Echo(gym.Env):
+    """Pays for repeating the observation, and refuses any action outside its space."""
+
+    def __init__(self, space):
+        self.observation_space = self.action_space = space
+
+    def reset(self, seed=None, options=None):
+        if seed is not None:
+            self.observation_space.seed(seed)
+        self.shown = self.observation_space.sample()
+        return self.shown, {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        return self.shown, float(np.all(action == self.shown)), True, False, {}
+
+
+@pytest.mark.parametrize("space", [gym.spaces.Discrete(3, start=-1), gym.spaces.MultiDiscrete([3], start=[-1])])
+def test_choices_need_not_count_from_zero(space):
+    settings = {"n_steps": 100, "batch_size": 100, "learning_rate": 0.03, "net_arch": [], "n_epochs": 10}
+    agent = Baseline("ppo", Echo(space), seed=0, settings=settings).learn(500)
+    shown = np.reshape([-1, 0, 1], (3, *space.shape))
+    np.testing.assert_array_equal(agent.predict(shown, deterministic=True)[0], shown)
+
+
+def test_choices_along_two_axes_are_refused():
+    with pytest.raises(ValueError, match="along one axis"):
+        Baseline("ppo", Echo(gym.spaces.MultiDiscrete([[2, 3], [3, 2]])))

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Dict, Tuple
+from gymnasium.spaces import Dict, Discrete, MultiBinary, MultiDiscrete, Space, Tuple
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
@@ -24,6 +24,23 @@ def same_step_copies(problem: Problem, copies: int) -> VectorEnv:
     return SyncVectorEnv([lambda: problem.env, *[problem.new_env] * (copies - 1)], autoreset_mode=mode)
 
 
+def _first_choice(space: Space[Any]) -> Any:
+    return space.start if isinstance(space, Discrete | MultiDiscrete) else 0
+
+
+def _from_zero(space: Space[Any], what: str) -> Space[Any]:
+    """SB3 numbers choices from 0 whatever the space says, and takes them along one axis."""
+    is_table = isinstance(space, MultiDiscrete) or (isinstance(space, MultiBinary) and what == "actions")
+    if is_table and len(space.shape or ()) > 1:
+        raise ValueError(
+            f"The baselines need {what} along one axis, and {space} has shape {space.shape}. "
+            "Flatten the space with a wrapper."
+        )
+    if isinstance(space, Discrete):
+        return Discrete(space.n)
+    return MultiDiscrete(space.nvec) if isinstance(space, MultiDiscrete) else space
+
+
 class VecEnvAdapter(VecEnv):
     """Steps all copies in one call. `env` must reset in the same step, as SB3 does.
 
@@ -36,28 +53,37 @@ class VecEnvAdapter(VecEnv):
         if isinstance(env.single_observation_space, Dict | Tuple):
             raise ValueError("The baselines need observations that are arrays. Add Gymnasium's FlattenObservation.")
         self.env = env
-        super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
+        observations, actions = env.single_observation_space, env.single_action_space
+        super().__init__(env.num_envs, _from_zero(observations, "observations"), _from_zero(actions, "actions"))
         self.metadata = dict(env.metadata)
         self.total_reward, self.episodes = 0.0, 0
+
+    def seen(self, observations: np.ndarray) -> np.ndarray:
+        first = _first_choice(self.env.single_observation_space)
+        return observations - first if np.any(first) else observations
+
+    def played(self, actions: np.ndarray) -> np.ndarray:
+        first = _first_choice(self.env.single_action_space)
+        return actions + first if np.any(first) else actions
 
     def reset(self) -> np.ndarray:
         observations, _ = self.env.reset(seed=self._seeds[0], options=self._options[0] or None)
         self._reset_seeds()
         self._reset_options()
-        return observations
+        return self.seen(observations)
 
     def step_async(self, actions: np.ndarray) -> None:
-        self._actions = actions
+        self._actions = self.played(actions)
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, info = self.env.step(self._actions)
         ended = terminated | truncated
         infos: list[dict[str, Any]] = [{"TimeLimit.truncated": cut} for cut in (truncated & ~terminated).tolist()]
         for copy in np.flatnonzero(ended):
-            infos[copy]["terminal_observation"] = info["final_obs"][copy]
+            infos[copy]["terminal_observation"] = self.seen(info["final_obs"][copy])
         self.total_reward += float(rewards.sum())
         self.episodes += int(ended.sum())
-        return observations, rewards.astype(np.float32), ended, infos
+        return self.seen(observations), rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
         self.env.close()

@@ -221,7 +221,7 @@ class Baseline:
         if self.multiplier is not None:
             rows = rows.copy()
             rows[:, self._metadata["constraint"]["state_index"]] -= self.multiplier
-        seen = self.model.get_vec_normalize_env().normalize_obs(rows.reshape(-1, *shape))
+        seen = self.model.get_vec_normalize_env().normalize_obs(self._adapter.seen(rows.reshape(-1, *shape)))
         if deterministic:
             actions = self.model.predict(seen, deterministic=True)[0]
         else:
@@ -230,7 +230,7 @@ class Baseline:
         if self.action_bounds is not None:
             low, high = self.action_bounds
             actions = np.clip((low + high) / 2 + (high - low) / 2 * actions, low, high)
-        actions = actions.astype(self._plain_actions.dtype)
+        actions = self._adapter.played(actions).astype(self._plain_actions.dtype)
         return actions[0] if is_single else actions, None
 
     def save(self, path: str | os.PathLike[str]) -> None:
