@@ -150,3 +150,18 @@ def test_the_interval_of_a_difference_is_paired():
     estimate, low, high = sharpe_interval(returns + 0.0001, 252, less=returns)
     assert estimate == pytest.approx(0.0001 * math.sqrt(252) / returns.std(ddof=1))
     assert 0.8 * estimate < low < estimate < high < 1.2 * estimate
+
+
+def test_years_come_from_the_dates_when_the_week_gets_shorter(simulate):
+    six = pd.bdate_range("1946-01-01", "1949-12-31", freq="C", weekmask="1111110")
+    dates = six.append(pd.bdate_range("1950-01-01", "1957-12-31"))
+    prices = simulate(len(dates), ["A"], periods=252).set_axis(dates)
+    options = {"window": 2, "agents": [], "cost": 0, "rebalance_every": "yearly"}
+    result = backtest(prices, **options)
+    first, figures = result.wealth.index[0], result.summary["annual_return"]
+    years, growth = (dates[-1] - first).days / 365.25, prices["A"].iloc[-1] / prices["A"][first]
+    assert figures["buy-and-hold"] == pytest.approx(growth ** (1 / years) - 1)
+    assert figures["cash"] == pytest.approx(math.expm1(0.02))
+    assert result.wealth["cash"].iloc[-1] == pytest.approx(math.exp(0.02 * years))
+    told = backtest(prices, periods_per_year=200, **options).wealth["cash"]  # the user's word stands
+    assert told.iloc[-1] == pytest.approx(math.exp(0.02 * (len(told) - 1) / 200))

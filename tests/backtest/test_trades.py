@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import strategies as st
 
-from ito_lab.backtest import allocate
+from ito_lab.backtest import BacktestSettings, allocate
 from ito_lab.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -97,3 +97,37 @@ def test_a_forced_sale_is_not_shown_as_a_rebalancing(round_prices):
 def test_wrong_holdings_are_refused(round_prices, holdings, options, message):
     with pytest.raises(ValueError, match=message):
         allocate(round_prices, window=5, holdings=holdings, **options)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "asset,units\nSUM,10\nTOTAL,10\n",
+        "asset,units\nTOTAL,10\nSUM,10\nTotal,20\n",
+        "asset,units,value\nCash\nsum,10,500\ntotal,10,200\nCash,,0\nTOTAL,,700\n",
+    ],
+)
+def test_assets_that_are_called_like_a_total_count(round_prices, tmp_path, text):
+    (path := tmp_path / "held.csv").write_text(text)
+    prices = round_prices.rename(columns={"A": "SUM", "B": "TOTAL"})
+    assert allocate(prices, window=5, holdings=path).wealth == pytest.approx(700)
+
+
+def test_a_reference_may_hold_an_asset_called_total(tmp_path):
+    (path := tmp_path / "weights.csv").write_text("asset,weight\nA,0.5\nTOTAL,0.5\nTotal,1\n")
+    assert BacktestSettings(reference=path).reference == {"A": 0.5, "TOTAL": 0.5}
+
+
+@pytest.mark.parametrize("row", ["B,", "B,#N/A", "cash,", "C,#N/A"])
+def test_a_holding_without_a_number_is_named(round_prices, tmp_path, row):
+    (path := tmp_path / "held.csv").write_text(f"asset,units\nA,1\n{row}\n")
+    with pytest.raises(ValueError, match=f"{row.split(',')[0]} in line 3 has no units"):
+        allocate(round_prices, window=5, holdings=path)
+    with pytest.raises(ValueError, match="B has no units"):
+        allocate(round_prices, window=5, holdings=pd.DataFrame({"units": {"A": 1, "B": None}}))
+
+
+def test_a_last_row_that_could_be_an_asset_or_a_total_is_refused(round_prices, tmp_path):
+    (path := tmp_path / "held.csv").write_text("asset,amount\nA,100\ncash,50\nTOTAL,150\n")
+    with pytest.raises(ValueError, match="could be the asset TOTAL"):
+        allocate(round_prices.rename(columns={"B": "TOTAL"}), window=5, holdings=path)

@@ -1,7 +1,7 @@
 """Small tables with a row per asset: a user's holdings, and a reference portfolio's weights."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ _HEADERS = {
     WEIGHT: ("weight", "weights", "share", "allocation"),
 }
 _MOST_ROWS = 100_000
+_TOTALS = ("total", "sum")
 
 
 def numbers_by_name(given: Any, what: str) -> dict[str, float]:
@@ -34,27 +35,52 @@ def numbers_by_name(given: Any, what: str) -> dict[str, float]:
     return found
 
 
-def read_asset_table(path: str | os.PathLike[str], kinds: list[str], decimal: str | None = None) -> pd.DataFrame:
-    """Return a row for each of the file's, by asset, with a column for each of `kinds` and NaN where it is empty."""
+def read_asset_table(
+    path: str | os.PathLike[str], kinds: list[str], decimal: str | None = None, assets: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Return a row for each of the file's, by asset, with a column for each of `kinds` and NaN where it is empty.
+
+    `assets` are the names that are known to be no title and no total.
+    """
     try:
-        return _read(Path(path).expanduser(), kinds, decimal)
+        return _read(Path(path).expanduser(), kinds, decimal, assets)
     except ValueError as error:
         raise ValueError(f"In {path}: {error}") from None
 
 
-def _read(path: Path, kinds: list[str], decimal: str | None) -> pd.DataFrame:
+def _is_total(table: pd.DataFrame, assets: Sequence[str]) -> bool:
+    """Whether the last row adds up the others, although an asset may be called so too."""
+    name, last = table.index[-1], table.iloc[-1]
+    if header_key(name) not in _TOTALS or len(table) < 2:
+        return False
+    adds_up = np.isclose(table.iloc[:-1].sum(), last, rtol=0.01).any()
+    if WEIGHT in table:
+        return bool(last.isna().all() or (adds_up and (not name.isupper() or last[WEIGHT] in (1, 100))))
+    is_listed_above = name.casefold() in table.index[:-1].str.casefold()
+    if adds_up and name in assets and not is_listed_above and len(table) > 2:
+        raise ValueError(f"The last row could be the asset {name} or the total of the rest. Move it up, or delete it.")
+    return bool((adds_up and name not in assets) or (is_listed_above and (adds_up or np.isnan(last[UNITS]))))
+
+
+def _read(path: Path, kinds: list[str], decimal: str | None, assets: Sequence[str]) -> pd.DataFrame:
     grid = read_file(path, ReadOptions(), Findings())
     if len(grid.cells) > _MOST_ROWS:
         raise ValueError(f"The table is too long: the limit is {_MOST_ROWS:,} rows. Keep one row for each asset.")
     header, name_column, columns = _find_header(grid.head(), kinds)
+    known = {name.casefold() for name in assets}
+
+    def is_position(name: str, numbers: list[str]) -> bool:
+        if name.casefold() in known or header_key(name) == "cash":
+            return True
+        if header_key(name) in _TOTALS:
+            return WEIGHT in kinds and any(map(looks_like_number, numbers))
+        return any(numbers if name else map(looks_like_number, numbers))
+
     names = {
         row: unescaped(cells[name_column])
         for row in range(header + 1, len(grid.cells))
         if (cells := grid.row(row)) != grid.row(header)
-        and header_key(cells[name_column]) not in ("total", "sum")
-        and any(
-            cells[column] if cells[name_column] else looks_like_number(cells[column]) for column in columns.values()
-        )
+        and is_position(unescaped(cells[name_column]), [cells[column] for column in columns.values()])
     }
     rows = np.array(list(names), dtype=int)
     width = len(np.trim_zeros([len(title) for title in grid.row(header)], "b"))
@@ -72,6 +98,13 @@ def _read(path: Path, kinds: list[str], decimal: str | None) -> pd.DataFrame:
         table[kind] = parse_numbers(
             own, decimal, MISSING | {"-", "--"}, lambda at: f"in {grid.place(rows[at])}", percent
         )
+    if len(table) and _is_total(table, assets):
+        table = table.iloc[:-1]
+    for row, name, is_empty in zip(rows, table.index, table.isna().all(axis=1), strict=False):
+        is_marked = any(grid.row(row)[column].strip("-") for column in columns.values())
+        is_title = header_key(name) == "cash" and table.loc[[name]].notna().any(axis=None)
+        if is_empty and (is_marked or name.casefold() in known or (header_key(name) == "cash" and not is_title)):
+            raise ValueError(f"{name} in {grid.place(row)} has no {' or '.join(columns)}. Fill it in, or write 0.")
     return table.dropna(how="all")
 
 

@@ -31,13 +31,16 @@ def wealth_after_costs(wealth: float, holdings: np.ndarray, weights: np.ndarray,
 class Ledger:
     """Cash and holdings in currency, and what they were at the end of each row. After ruin all of it is zero."""
 
-    def __init__(self, wealth: float, rates: np.ndarray, assets: int, settings: BacktestSettings, dt: float) -> None:
-        """`rates` has the interest rate of each row, which cash earns until the next."""
+    def __init__(
+        self, wealth: float, rates: np.ndarray, assets: int, settings: BacktestSettings, dt: float | np.ndarray
+    ) -> None:
+        """`rates` has the interest rate of each row, which cash earns for the `dt` years until the next."""
         rows = len(rates)
         self._cash, self._holdings = wealth, np.zeros(assets)
         self._cost = settings.cost
-        self.lending = np.array([math.exp(rate * dt) for rate in rates])
-        self._spread = math.exp(settings.borrow_spread * dt)
+        self.years = np.broadcast_to(dt, rows - 1)
+        self.lending = np.array([math.exp(rate * years) for rate, years in zip(rates, self.years, strict=False)])
+        self._spread = settings.borrow_spread
         self.ruin_row: int | None = None
         self.wealth_before_trading, self.wealth = np.zeros(rows), np.zeros(rows)
         self.traded, self.weights = np.zeros(rows), np.zeros((rows, assets))
@@ -49,7 +52,8 @@ class Ledger:
     def open_row(self, row: int, price_ratios: np.ndarray | None) -> None:
         """Earn what the prices and interest did since the row before, if there is one."""
         if price_ratios is not None:
-            self._cash *= self.lending[row - 1] * (1.0 if self._cash >= 0 else self._spread)
+            spread = 1.0 if self._cash >= 0 else math.exp(self._spread * self.years[row - 1])
+            self._cash *= self.lending[row - 1] * spread
             self._holdings = self._holdings * price_ratios
         if not np.abs(self._holdings).max() + abs(self._cash) < 1e300:
             raise FloatingPointError("Wealth overflows. Check the prices, and keep a cap on leverage.")

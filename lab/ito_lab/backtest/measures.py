@@ -32,6 +32,11 @@ def excess_returns_of(ledger: Ledger) -> np.ndarray:
     return returns - (ledger.lending[: len(returns)] - 1)
 
 
+def rows_per_year(ledger: Ledger) -> float:
+    """On average, up to the end or to ruin."""
+    return 1 / float(ledger.years[: len(returns_of(ledger))].mean())
+
+
 def drawdown(wealth: np.ndarray) -> np.ndarray:
     """The share of the highest wealth so far that has been lost."""
     return 1 - wealth / np.maximum.accumulate(wealth)
@@ -84,9 +89,10 @@ def share_of_wealth(amounts: np.ndarray, ledger: Ledger) -> np.ndarray:
     return amounts / np.where(ledger.wealth_before_trading > 0, ledger.wealth_before_trading, np.inf)
 
 
-def figures_of(ledger: Ledger, lead: Ledger, periods_per_year: float) -> dict[str, float | None]:
+def figures_of(ledger: Ledger, lead: Ledger) -> dict[str, float | None]:
     """`lead` is the strategy that is compared with the others."""
     path, returns, weights = wealth_path(ledger), returns_of(ledger), ledger.weights[: ledger.ruin_row]
+    periods_per_year = rows_per_year(ledger)
     years, excess = len(returns) / periods_per_year, excess_returns_of(ledger)
     sharpe = sharpe_interval(excess, periods_per_year)
     difference: Interval = (None, None, None)
@@ -109,7 +115,7 @@ def figures_of(ledger: Ledger, lead: Ledger, periods_per_year: float) -> dict[st
     }
 
 
-def risks_of(ledger: Ledger, reference: Ledger, periods_per_year: float) -> dict[str, float | None]:
+def risks_of(ledger: Ledger, reference: Ledger) -> dict[str, float | None]:
     """The mean loss on the worst rows, and how the strategy follows the reference on the rows that both have."""
     returns, own, other = returns_of(ledger), excess_returns_of(ledger), excess_returns_of(reference)
     own, other = own[: len(other)], other[: len(own)]
@@ -117,7 +123,7 @@ def risks_of(ledger: Ledger, reference: Ledger, periods_per_year: float) -> dict
     return {
         "expected_shortfall": float(-np.sort(returns)[: math.ceil(_WORST_SHARE * len(returns) - 1e-9)].mean()),
         "beta": float(np.cov(own, other)[0, 1] / other.var(ddof=1)) if has_risk else None,
-        "tracking_error": float((own - other).std(ddof=1) * math.sqrt(periods_per_year)) if len(own) > 1 else None,
+        "tracking_error": float((own - other).std(ddof=1) * math.sqrt(rows_per_year(ledger))) if len(own) > 1 else None,
     }
 
 
@@ -127,8 +133,8 @@ def yearly_returns(ledger: Ledger, dates: pd.DatetimeIndex) -> pd.Series:
     return pd.Series(1 + returns).groupby(dates.year[1 : len(returns) + 1]).prod().rename_axis("year") - 1
 
 
-def contributions(ledger: Ledger, asset_returns: np.ndarray, dt: float) -> np.ndarray:
+def contributions(ledger: Ledger, asset_returns: np.ndarray) -> np.ndarray:
     """Each asset's part of the mean return per year, and last the rest: interest, less the costs."""
     returns = returns_of(ledger)
     parts = (ledger.weights[: len(returns)] * asset_returns[: len(returns)]).mean(axis=0)
-    return np.append(parts, returns.mean() - parts.sum()) / dt
+    return np.append(parts, returns.mean() - parts.sum()) * rows_per_year(ledger)

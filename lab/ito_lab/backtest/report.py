@@ -11,6 +11,7 @@ import pandas as pd
 from ito_lab.backtest import plots
 from ito_lab.backtest.settings import CASH, EVERY_ASSET, BacktestSettings
 from ito_lab.backtest.tables import BacktestTables
+from ito_lab.prices.frequency import gaps_in_days
 from ito_lab.rendering import Page, terminal_table
 from ito_lab.tables.request import counted, listed
 
@@ -136,10 +137,12 @@ def _percent_table(table: pd.DataFrame, labels: list[str], form: str) -> Table:
 
 
 def _years_table(result: BacktestTables) -> Table:
-    """The first and last year are marked if they lack more rows than holidays explain."""
-    rows, years = result.wealth.index[1:].year.value_counts(), list(result.years.index)
-    is_part = rows < 0.95 * (result.settings.periods_per_year or 0)
-    labels = [f"{year}{' (part)' if is_part[year] and year in (years[0], years[-1]) else ''}" for year in years]
+    """The first and last year are marked if they lack more days than holidays explain."""
+    dates, years = result.wealth.index, list(result.years.index)
+    days = pd.Series(gaps_in_days(dates)).groupby(dates.year[1:]).sum()
+    labels = [
+        f"{year}{' (part)' if days[year] < 0.95 * 365 and year in (years[0], years[-1]) else ''}" for year in years
+    ]
     return _percent_table(result.years, labels, "z.1%")
 
 

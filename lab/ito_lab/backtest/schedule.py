@@ -7,25 +7,36 @@ import numpy as np
 import pandas as pd
 
 from ito_lab.backtest.settings import CALENDARS, BacktestSettings
-from ito_lab.prices.frequency import infer_periods_per_year
+from ito_lab.prices.frequency import gaps_in_days, infer_periods_per_year
 from ito_lab.tables.request import counted, option
 
 _LEAST_WINDOW = 2  # returns, for a variance
-_SAME_FREQUENCY = 1.2
+_SAME_FREQUENCY = 1.15
+_DAYS_PER_YEAR, _MOST_SHIFT = 365.25, 5  # days by which a month's last trading day may move
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """`window` and `horizon` count steps between rows. `first` is the row of the first decision."""
+    """`window` and `horizon` count steps between rows. `first` is the row of the first decision.
+
+    It `follows_dates` unless the user has given a frequency that the dates do not have.
+    """
 
     periods_per_year: float
     window: int
     horizon: int
     first: int
+    follows_dates: bool = True
 
     @property
     def dt(self) -> float:
         return 1 / self.periods_per_year
+
+    def years(self, dates: pd.DatetimeIndex) -> np.ndarray:
+        """From each row to the next. A month or a longer period counts whole, whatever its days."""
+        days = gaps_in_days(dates)
+        is_whole = (np.abs(days - _DAYS_PER_YEAR * self.dt) <= _MOST_SHIFT) & (self.periods_per_year <= 12)
+        return np.where(is_whole | (not self.follows_dates), self.dt, days / _DAYS_PER_YEAR)
 
     def recorded_in(self, settings: BacktestSettings) -> BacktestSettings:
         periods = self.periods_per_year
@@ -74,7 +85,7 @@ def settle(dates: pd.DatetimeIndex, settings: BacktestSettings, assets: int, row
             f"A horizon of {settings.horizon:g} years is less than one row, at {periods:g} rows a year. "
             f"Lengthen {option('horizon')}."
         )
-    return Schedule(float(periods), window, horizon, first)
+    return Schedule(float(periods), window, horizon, first, periods == infer_periods_per_year(dates[: first + 1]))
 
 
 def _too_short(
@@ -103,7 +114,8 @@ def frequency_warnings(dates: pd.DatetimeIndex, schedule: Schedule) -> list[str]
     latest = infer_periods_per_year(dates[-schedule.window - 1 :])
     if 1 / _SAME_FREQUENCY < latest / schedule.periods_per_year < _SAME_FREQUENCY:
         return []
+    counts = "The windows and horizons count each row" if schedule.follows_dates else "Each row counts"
     return [
-        f"Each row counts as 1/{schedule.periods_per_year:g} of a year, but the latest dates suggest 1/{latest:g}. "
+        f"{counts} as 1/{schedule.periods_per_year:g} of a year, but the latest dates suggest 1/{latest:g}. "
         f"If that is not meant, give evenly spaced prices, or set {option('periods_per_year')}."
     ]

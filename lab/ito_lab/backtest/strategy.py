@@ -59,13 +59,14 @@ class Desk:
 
     def __init__(self, market: Market, start: int, settings: BacktestSettings, schedule: Schedule) -> None:
         self._market, self._start, self._settings, self._schedule = market, start, settings, schedule
+        self._years = schedule.years(market.dates[start : start + schedule.horizon])
         self._windows: dict[int, Window] = {}
         self._plans: dict[tuple[Strategy, int], tuple[Plan, np.ndarray, list[str]]] = {}
 
     def decide(self, strategy: Strategy, row: int, growth: float, held: np.ndarray) -> np.ndarray | None:
         """The weights to trade to, or None. Wealth has grown by the factor `growth` since the horizon began."""
         market = self._market
-        interest = math.fsum(market.rates[self._start : row].tolist()) * self._schedule.dt
+        interest = math.fsum((market.rates[self._start : row] * self._years[: row - self._start]).tolist())
         try:
             plan, columns, names = self._plan(strategy, row)
             position = Position(

@@ -12,7 +12,6 @@ from ito_lab.backtest.ledger import Ledger
 from ito_lab.backtest.market import Market
 from ito_lab.backtest.schedule import Schedule
 from ito_lab.backtest.settings import BacktestSettings
-from ito_lab.backtest.targets import target_growth
 from ito_lab.prices import PriceHistory
 from ito_lab.tables.request import counted, listed, option
 
@@ -55,7 +54,7 @@ class BacktestTables:
         self.summary = self._summary(ledgers)
         self.years = pd.DataFrame({name: measures.yearly_returns(ledger, dates) for name, ledger in ledgers.items()})
         returns = market.price_ratios[schedule.first + 1 :] - 1
-        parts = {name: measures.contributions(ledger, returns, schedule.dt) for name, ledger in ledgers.items()}
+        parts = {name: measures.contributions(ledger, returns) for name, ledger in ledgers.items()}
         order = [*map(market.names.index, settings.assets or ()), -1]
         self.contributions = pd.DataFrame(parts, pd.Index([*market.names, REST], name="asset")).iloc[order]
         self.warnings = (*warnings, *self._gathered(notes), *self._stops(market), *self._cautions(ledgers))
@@ -63,10 +62,11 @@ class BacktestTables:
     def _horizon_rows(self, name: str, ledger: Ledger, notes: Mapping[tuple[str, int], list[str]]) -> list[list[Any]]:
         """A horizon runs from before its first trade to before the next one's. After ruin, each misses its target."""
         dates, wealth, length = self.wealth.index, ledger.wealth_before_trading, self._schedule.horizon
-        target, rows = target_growth(self.settings, self._schedule), []
+        rows = []
         for start in range(0, len(dates), length):
             end = min(start + length, len(dates) - 1)
             growth = wealth[end] / wealth[start] if wealth[start] > 0 else 1.0
+            target = (1 + self.settings.target_return) ** ledger.years[start:end].sum()
             is_met = bool(wealth[end] > 0 and growth >= target) if end == start + length else None
             rows.append(
                 [name, dates[start], dates[end], wealth[start], growth - 1, is_met, " ".join(notes[name, start])]
@@ -74,12 +74,10 @@ class BacktestTables:
         return rows
 
     def _summary(self, ledgers: Mapping[str, Ledger]) -> pd.DataFrame:
-        lead, periods = next(iter(ledgers.values())), self._schedule.periods_per_year
+        lead = next(iter(ledgers.values()))
         names, reference = pd.Index(ledgers, name="strategy"), ledgers[self.settings.reference_name]
-        summary = pd.DataFrame(
-            [measures.figures_of(ledgers[name], lead, periods) for name in names], names, dtype=float
-        )
-        risks = [measures.risks_of(ledgers[name], reference, periods) for name in names]
+        summary = pd.DataFrame([measures.figures_of(ledgers[name], lead) for name in names], names, dtype=float)
+        risks = [measures.risks_of(ledgers[name], reference) for name in names]
         met = self.horizons.groupby("strategy")["target_met"]
         ruined = [ledger.ruin_row is not None for ledger in ledgers.values()]
         summary = summary.assign(targets_met=met.sum().astype(int), horizons=met.count().astype(int), ruined=ruined)

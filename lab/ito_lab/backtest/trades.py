@@ -20,16 +20,18 @@ class Holdings(NamedTuple):
     cash: float | None  # None if it was not stated
 
 
-def read_holdings(path: str | os.PathLike[str], decimal: str | None = None) -> pd.DataFrame:
-    return read_asset_table(path, [UNITS, AMOUNT], decimal)
+def read_holdings(path: str | os.PathLike[str], assets: list[str], decimal: str | None = None) -> pd.DataFrame:
+    return read_asset_table(path, [UNITS, AMOUNT], decimal, assets)
 
 
 def holdings_in(market: Market, given: Any) -> Holdings:
     """Rows for one asset add up. An amount counts where the units are not given."""
     if isinstance(given, str | os.PathLike):
-        table = read_holdings(given)
+        table = read_holdings(given, market.names)
     elif isinstance(given, pd.DataFrame) and {UNITS, AMOUNT} & set(given.columns):
-        table = given.reindex(columns=[UNITS, AMOUNT]).astype(float).dropna(how="all")
+        table = given.reindex(columns=[UNITS, AMOUNT]).astype(float)
+        if (is_empty := table.isna().all(axis=1)).any():
+            raise ValueError(f"In {option('holdings')}, {is_empty.idxmax()} has no units. Fill them in, or write 0.")
     else:
         table = pd.DataFrame({UNITS: numbers_by_name(given, option("holdings")), AMOUNT: np.nan})
     units, cash = np.zeros(len(market.names)), None

@@ -54,7 +54,7 @@ def backtest(
     accounts = {
         name: _Account(
             strategy,
-            Ledger(wealth, market.rates[first:], len(market.names), settings, schedule.dt),
+            Ledger(wealth, market.rates[first:], len(market.names), settings, schedule.years(market.dates[first:])),
             first,
             settings.delay,
         )

@@ -37,13 +37,14 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"{arguments.out} already exists, or its folder does not. Choose another --out.")
     if arguments.out is not None and arguments.holdings is None and not arguments.whole_units:
         raise ValueError("--out is for a list of trades, which needs --holdings FILE. Its only row may be the cash.")
-    holdings = None if arguments.holdings is None else read_holdings(arguments.holdings, arguments.decimal)
     recorded, reading = (None, {}) if arguments.backtest is None else read_record(arguments.backtest)
     if recorded is not None and arguments.assets is not None:
         recorded = replace(recorded, assets=None)
     settings = settings_of(arguments, recorded)
     reading |= {"assets": settings.assets, "periods_per_year": settings.periods_per_year} | price_keywords(arguments)
     history = read_prices(arguments.file, argparse.Namespace(**reading), all_rows=True)
+    assets = list(history.prices)
+    holdings = None if arguments.holdings is None else read_holdings(arguments.holdings, assets, arguments.decimal)
     allocation = allocate(
         history,
         replace(settings, assets=None),

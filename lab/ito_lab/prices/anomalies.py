@@ -56,7 +56,7 @@ def describe_shifted_days(written: pd.DataFrame) -> list[str]:
 def describe_spacing(dates: pd.DatetimeIndex) -> list[str]:
     """Flag a lasting change of spacing, or else long gaps."""
     gaps = gaps_in_days(dates)
-    remedy = f"Every row counts as one period; choose a regular stretch with {option('start')} and {option('end')}."
+    remedy = f"To an agent each row is one period. Choose a regular stretch with {option('start')} and {option('end')}."
     local = pd.Series(gaps).rolling(7, center=True).median().dropna()
     if len(local):
         has_changed = (local > 3.5 * local.iloc[0]) | (local < local.iloc[0] / 3.5)
