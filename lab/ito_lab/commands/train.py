@@ -178,12 +178,12 @@ def run(arguments: argparse.Namespace) -> None:
         preload_plotting()
         if agent.num_timesteps < training.logged_steps:
             _learn_log(training, agent)
-        # A finished run changes only when there is a new agent to store. With a further log alone, all at once.
-        is_finished = (folder / RESULT).exists()
-        at_once = is_finished and training.log is not None and training.steps <= agent.num_timesteps
-        if not is_finished:
+        # A further log is stored with the agent that has learnt it, and if no steps follow, with the result too.
+        adds_log = arguments.log is not None and (folder / RESULT).exists()
+        at_once = adds_log and training.steps <= agent.num_timesteps
+        if not adds_log:
             write_together(folder, training.files())
-        saver = Saver(folder, training.files() if is_finished else {})
+        saver = Saver(folder, training.files() if adds_log else {})
         try:
             if not at_once:
                 _learn(training, agent, saver)

@@ -22,7 +22,7 @@ class Saver:
     """A callback that saves checkpoints in a locked run folder.
 
     If the folder holds a finished result, that stands, with its agent, until `finish` replaces both.
-    `record` has the run's settings and data. They are stored together with the first agent that is.
+    `record` has those of the run's files that must be stored together with the next agent.
     """
 
     only_reads = True  # lets the compiled engine work ahead
