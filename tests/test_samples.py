@@ -11,6 +11,7 @@ from ito_lab.commands import solve
 from ito_lab.compare.results import read_comparison
 from ito_lab.files import read_versioned_json
 from ito_lab.training import report
+from ito_lab.training.opening import read_run
 
 SAMPLES = Path(__file__).parent / "samples"
 OWN = "problem.py:make --agent agent.py:RandomSearch"
@@ -69,3 +70,11 @@ def test_a_list_of_trades_is_written_as_it_was(itogym):
     assert itogym("allocate --window 3 --long-only --holdings holdings.csv --out trades.csv", prices).code == 0
     before = pd.read_csv(SAMPLES / "trades-v1.csv")
     pd.testing.assert_frame_equal(pd.read_csv("trades.csv")[before.columns], before, rtol=1e-4)
+
+
+def test_runs_of_version_3_keep_their_edits_and_the_times_of_their_steps(itogym):
+    shutil.copytree(SAMPLES / "run-v3-edited", "run")
+    edited = itogym(f"evaluate run {OWN} --json").json
+    assert (edited["steps"], any("earlier version" in warning for warning in edited["warnings"])) == (80, True)
+    assert read_run(SAMPLES / "run-v3-log").moments[[0, -1]].tolist() == [0, 14.95]
+    assert itogym("evaluate --json", SAMPLES / "run-v3-log").json["steps"] == 300
