@@ -100,6 +100,9 @@ SAME = {
     "lists of one": CLEAN.assign(action=[f"[{a}]" for a in ACTION], reward=[f"tensor([{r}])" for r in REWARD]),
     "lists beside decimal commas": CLEAN.assign(state=[f"[{x}]" for x in STATE]).to_csv(sep=";", decimal=","),
     "a minus behind": CLEAN.assign(reward=[f"{abs(r)}{'-' * (r < 0)}" for r in REWARD.tolist()]),
+    "date and time apart, and no year": VALUES.assign(Date=STAMPS.dt.strftime("%m/%d"), Time=STAMPS.dt.time),
+    "times named after their channels": VALUES.assign(state_time=CLEAN["time"], action_time=CLEAN["time"] + 0.001),
+    "a comment below": saved_by_numpy("time state action reward", footer="end of run 5 after 40 rows"),
     "a state called Index": CLEAN.rename(columns={"state": "Index"}),
     "a state called T": CLEAN.rename(columns={"state": "T"}),
     "a state called path": CLEAN.rename(columns={"state": "path"}),
@@ -199,6 +202,12 @@ def test_lists_in_cells(load, written):
     log = load(CLEAN.assign(state=[written(pair) for pair in np.column_stack([STATE, 2 * STATE])]))
     assert_same(log, load(CLEAN.assign(state1=2 * STATE)))
     assert log.states == ["state[0]", "state[1]"]
+
+
+def test_lists_that_numpy_broke_into_lines(load):
+    states = STATE[:, None] / 7 + np.arange(12)
+    log = load(CLEAN.assign(state=list(map(str, states))))
+    np.testing.assert_allclose(log.transitions["observation"], states[:-1], atol=1e-7)
 
 
 ENDS, CUTS = np.arange(ROWS) == 9, np.arange(ROWS) == 24

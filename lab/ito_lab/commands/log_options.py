@@ -99,8 +99,8 @@ def meaning_options(arguments: argparse.Namespace) -> list[str]:
     """The words of the command that say what a log's times and rewards are."""
     words = []
     for name, value in _given(arguments, ["time_column", "reward_column", "episode_column", *_LAYOUT]).items():
-        if name in ("time_zone", "max_gap"):  # a later file may be the first to need them
-            continue
+        if name in ("time_zone", "max_gap") or (name, value) == ("reward_kind", "gain"):
+            continue  # a later file may be the first to need these
         words += [_flag(name), *([] if value is True else value if isinstance(value, list) else [str(value)])]
     return words
 

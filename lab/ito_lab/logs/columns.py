@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ito_lab.logs.layout import under_header, with_lists_spread
-from ito_lab.logs.names import ROLES, bare, role_of
+from ito_lab.logs.names import ROLES, bare, role_of, words
 from ito_lab.tables.grid import Grid
 from ito_lab.tables.numerals import looks_like_number
 from ito_lab.tables.request import Findings, listed
@@ -20,6 +20,7 @@ _OPTION_OF = {
     **{role: f"--{role}-columns" for role in ("state", "action")},
 }
 _SEVERAL = ("time", "state", "action", "next_state", "counter")
+_INDICES = ("index", "sample", "frame")
 _MAIN = ("time", "action", "reward", "state")
 
 Chosen = Mapping[str, Sequence[str]]  # the headers that the user gave, by role
@@ -76,7 +77,7 @@ def _counts(grid: Grid, row: int, position: int) -> bool:
     """False for a column that is named like a label, a counter or the time, but holds a measurement."""
     name = bare(grid.row(row)[position])
     is_capital_t = name == "t" and grid.row(row)[position].startswith("T")
-    if name not in ("index", "id", "row", "step", "path", "run", "trial") and not is_capital_t:
+    if name not in (*_INDICES, "id", "row", "step", "path", "run", "trial") and not is_capital_t:
         return True
     texts = pd.Series(grid.column(position)[row + 1 :], dtype=object).replace(",", ".", regex=True)
     values = pd.to_numeric(texts, errors="coerce").dropna().to_numpy(dtype=float)
@@ -84,7 +85,7 @@ def _counts(grid: Grid, row: int, position: int) -> bool:
     if is_capital_t:  # a temperature goes up and down, and a time only returns to its start
         falls = (steps < 0) & (values[1:] > values.min(initial=np.inf))
         return bool(min(falls.sum(), (steps > 0).sum()) <= 0.1 * len(steps) or (steps < 0).sum() < 3)
-    if (values % 1).any() or name != "index":
+    if (values % 1).any() or name not in _INDICES:
         return not (values % 1).any()
     counts = (steps >= 0) | (values[1:] == values.min(initial=np.inf))
     return bool(counts.all() or (steps <= 0).all() or (np.diff(np.unique(values)) == 1).sum() == len(steps))
@@ -92,10 +93,25 @@ def _counts(grid: Grid, row: int, position: int) -> bool:
 
 def _time_part(cells: Sequence[str]) -> str | None:
     """Whether a column holds only the "date" or only the "clock" of its stamps."""
-    stamps = [stamp for text in cells if (stamp := split_stamp(text))]
+    stamps = [stamp for text in cells if text and (stamp := split_stamp(text) or split_stamp(f"{text} 0:00"))]
     if stamps and all(re.match(r"$|1899-|1900-", stamp.day) for stamp in stamps):
         return "clock"
     return "date" if stamps and not any(stamp.nanoseconds for stamp in stamps) else None
+
+
+def _channel_times(header: list[str], cells: list[tuple[str, ...]], free: list[int], times: list[int]) -> list[int]:
+    """Columns such as `valve_time` that rise, and that follow the log's time if it has one."""
+
+    def numbers(position: int) -> np.ndarray:
+        return pd.to_numeric(pd.Series(cells[position], dtype=object), errors="coerce").to_numpy(dtype=float)
+
+    def is_time(values: np.ndarray) -> bool:
+        steps = np.diff(values[~np.isnan(values)])
+        if 2 * (steps > 0).sum() <= len(values):
+            return False
+        return not times or np.allclose(values, numbers(times[0]), 0, np.median(steps) / 2, equal_nan=True)
+
+    return [each for each in free if "time" in words(header[each]) and is_time(numbers(each))]
 
 
 def _times(found: list[int], others: list[int], cells: list[tuple[str, ...]], is_joined: bool) -> list[list[int]]:
@@ -129,9 +145,11 @@ def find_columns(grid: Grid, chosen: Chosen, findings: Findings) -> tuple[Grid, 
     taken = [position for each in positions.values() for position in each]
     if len(set(taken)) < len(taken):
         raise ValueError(f"The column {header[max(taken, key=taken.count)]!r} is named twice. Give it one role.")
-    unknown, other_times = [], []
-    for position in sorted(set(range(len(header))) - set(taken)):
-        role = role_of(header[position])
+    free = sorted(set(range(len(header))) - set(taken))
+    named_times = positions["time"] or [each for each in free if role_of(header[each]) == "time"]
+    channel_times, unknown, other_times = _channel_times(header, cells, free, named_times), [], []
+    for position in free:
+        role = "time" if position in channel_times else role_of(header[position])
         if role == "time" and role in chosen and bare(header[position]) != "t":
             other_times.append(position)
         elif role is None or role in chosen or not _counts(grid, row, position):

@@ -18,8 +18,12 @@ def _width(cells: list[str]) -> int:
 
 def under_header(grid: Grid, row: int, findings: Findings) -> Grid:
     """Refuse a text whose rows have more or fewer cells than its header, since every later column would shift."""
-    below = [cells for cells in grid.head()[row + 1 :] if any(map(looks_like_number, cells))]
-    if grid.delimiter is None or not below:
+    if grid.delimiter is None:
+        return grid
+    is_comment = (grid.cells[:, 0] == "#") | np.strings.startswith(grid.cells[:, 0], "# ")
+    if (is_comment := is_comment & (np.arange(len(is_comment)) > row)).any():
+        grid = replace(grid, cells=grid.cells[~is_comment], lines=grid.lines[~is_comment])
+    if not (below := [cells for cells in grid.head()[row + 1 :] if any(map(looks_like_number, cells))]):
         return grid
     names = grid.row(row)
     names, widest = names[: _width(names)], max(map(_width, below))

@@ -18,7 +18,7 @@ _PATTERNS = {
     "next_state": rf"next (?!time|action|reward).+|next({_STATE})|({_STATE}) ?next",
     "action": r"(actions?|controls?)( .*)?|(acts?|a|u)( \d+)*",
     "state": _STATE,
-    "counter": r"|index|id|row|(time ?)?steps?|unnamed( \d+)?",
+    "counter": r"|index|sample|frame|id|row|(time ?)?steps?|unnamed( \d+)?",
 }
 ROLES = tuple(_PATTERNS)
 _COSTS = {"cost", "costs", "costrate"}

@@ -170,7 +170,8 @@ class _Cells:
                 time = counted if steps and np.isfinite(counted := self._column(steps[0])).all() else time
             return time, time
         names = [columns.header[position] for each in columns.times for position in each]
-        remedy = "Choose one with --time-column." if len(set(names)) > 1 else "Bring the channels onto common times."
+        choose = "Choose one with --time-column NAME, or join a date and its time of day with --time-column DATE,TIME."
+        remedy = choose if len(set(names)) > 1 else "Bring the channels onto common times."
         several = ValueError(f"Several columns could be the log's time, and they differ: {listed(names)}. {remedy}")
         time, moments = self._time(columns.times[0], self._findings)
         for other in columns.times[1:]:

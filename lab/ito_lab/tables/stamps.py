@@ -134,7 +134,7 @@ def parse_stamps(texts: Sequence[str], place: Callable[[int], str], options: Rea
     clock = parts["nanoseconds"].to_numpy() - _summer_shift(parts["zone"])
     is_local, days = parts["zone"].nunique() == 1 and parts["zone"][0] != "UTC", parts["day"].replace("", None)
     if days.isna().all():
-        return Stamps(clock, DAY, False)
+        return Stamps(clock, HOUR if _MINUTES.fullmatch(texts[0]) else DAY, False)
     # A workbook shows a duration of over a day as a date in 1900. Elsewhere a date holds until the next.
     days = days.fillna("1899-12-31") if days.dropna().str.startswith("1900-").all() else days.ffill().fillna("")
     codes, distinct = pd.factorize(days)

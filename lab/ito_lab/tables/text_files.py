@@ -103,6 +103,7 @@ def _delimiter(head: list[str]) -> str:
     head = [line for line in head if not _COMMENT.match(line)] or head
     dated = {candidate: _dated_lines(head, candidate) for candidate in _DELIMITERS}
     fitting = [candidate for candidate, count in dated.items() if 2 * count > max(*dated.values(), len(head) / 8)]
+    head = re.sub(r'"[^"]*"', '""', "".join(head)).splitlines()  # a quoted cell may hold any mark, and several lines
     common = [candidate for candidate in _DELIMITERS if 2 * sum(candidate in line for line in head) > len(head)]
     # Another mark may divide lists within cells, but then the header lacks it.
     even = [each for each in common if each != " " and len({line.count(each) for line in head}) == 1]
