@@ -253,3 +253,19 @@ def test_choices_need_not_count_from_zero(space):
 def test_choices_along_two_axes_are_refused():
     with pytest.raises(ValueError, match="along one axis"):
         Baseline("ppo", Echo(gym.spaces.MultiDiscrete([[2, 3], [3, 2]])))
+
+
+class Rebuilt(Echo, gym.utils.EzPickle):
+    """Copied as MuJoCo's environments are."""
+
+    def __init__(self):
+        Echo.__init__(self, gym.spaces.Discrete(2))
+        gym.utils.EzPickle.__init__(self)
+        self.physics = {"timestep": 0.02}
+
+
+def test_copies_keep_what_was_changed_after_the_environment_was_made():
+    env = Rebuilt()
+    env.physics["timestep"] = 0.005
+    first, second = Baseline("a2c", env, settings={"copies": 2}).model.env.unwrapped.env.envs
+    assert second.physics == {"timestep": 0.005} and second.physics is not first.physics
