@@ -45,12 +45,12 @@ CASES = [
 ]
 
 
-def make(task: str, steps: str) -> gym.Env:
+def make(task: str, steps: str, discount: float = DISCOUNT) -> gym.Env:
     """Rewards are scaled with the step, so that a return means the same for every kind of step."""
     finer = 1 if steps == "usual" else FINER
     env = gym.make(task, max_episode_steps=gym.spec(task).max_episode_steps * finer)
     core = env.unwrapped
-    discount_rate = -math.log(DISCOUNT) / core.dt
+    discount_rate = -math.log(discount) / core.dt
     if hasattr(core, "model"):
         core.model.opt.timestep /= finer
     else:
@@ -79,7 +79,7 @@ def builder(name: str) -> Callable[[gym.Env, int], Any]:
 
 def mean_return(case: Case, act: Callable[[np.ndarray], np.ndarray]) -> float:
     """Over one episode of each copy, from the same starts for every agent."""
-    copies = gym.vector.SyncVectorEnv([lambda: make(case.task, case.steps)] * EPISODES[case.task])
+    copies = gym.vector.SyncVectorEnv([lambda: make(case.task, case.steps, discount=1.0)] * EPISODES[case.task])
     observations, _ = copies.reset(seed=2**31)
     totals, playing = np.zeros(copies.num_envs), np.ones(copies.num_envs, dtype=bool)
     while playing.any():

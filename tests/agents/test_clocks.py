@@ -56,6 +56,7 @@ def stacked(env):
         lambda: Twice(system()),
         lambda: Twice(market()),
         lambda: Twice(system(step_lengths="exponential")),
+        lambda: ContinuousTime(Twice(system(step_lengths="exponential")), dt=2 * DT),
         lambda: Twice(ContinuousTime(gym.make("Pendulum-v1"))),
         lambda: ContinuousTime(Twice(gym.make("Pendulum-v1"))),
         lambda: SyncVectorEnv(2 * [lambda: Twice(system())]),

@@ -29,6 +29,16 @@ def test_a_step_is_that_many_of_the_environments_own(shortest, extra, seed):
     assert elapsed == pytest.approx(held.metadata["horizon"])
 
 
+def test_holding_keeps_the_discounted_return():
+    def discounted(env):
+        env.reset(seed=0)
+        rewards = [env.step(np.ones(1))[1] for _ in range(round(2 / env.metadata["dt"]))]
+        return np.exp(-0.5 * env.metadata["dt"] * np.arange(len(rewards))) @ rewards
+
+    plain, inner = (gym.make("DoubleWell-v0", discount_rate=0.5) for _ in range(2))
+    assert discounted(IrregularSteps(inner, 20, shortest=20)) == pytest.approx(discounted(plain), rel=1e-12)
+
+
 def test_the_typical_step_is_the_mean_one_and_a_seed_repeats_the_lengths():
     env = IrregularSteps(gym.make("Pendulum-v1", max_episode_steps=10**6), 9)
 

@@ -1,5 +1,6 @@
 """Irregular steps for any environment."""
 
+import math
 from typing import Any
 
 import gymnasium as gym
@@ -15,8 +16,9 @@ _MOST_STEPS = 1_000_000
 class IrregularSteps(gym.Wrapper, RecordConstructorArgs):
     """Hold each action for a random number of the environment's own steps, or until the episode ends.
 
-    The reward is the sum over those steps, and `info["dt"]` is their whole length. `metadata["dt"]` becomes the mean
-    length. Put this wrapper outside `ContinuousTime`, which then turns rates into amounts before they are added up.
+    The reward is the sum over those steps, discounted to the start of the first, and `info["dt"]` is their whole
+    length. `metadata["dt"]` becomes the mean length. Put this wrapper outside `ContinuousTime`, which then gives the
+    discount rate, and turns rates into amounts before they are added up.
 
     Args:
         env: A single environment. For copies, pass this wrapper to `gymnasium.make_vec(wrappers=...)`.
@@ -38,6 +40,7 @@ class IrregularSteps(gym.Wrapper, RecordConstructorArgs):
         self._own_dt = time_step(env, dt)
         mean = self._own_dt * (self._shortest + self._longest) / 2
         self.metadata = {**env.metadata, "dt": min(mean, env.metadata.get("horizon") or mean)}
+        self._discount_rate = env.metadata.get("discount_rate") or 0.0
         self._rng = np.random.default_rng()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
@@ -59,7 +62,7 @@ class IrregularSteps(gym.Wrapper, RecordConstructorArgs):
         total = length = 0.0
         for _ in range(self._rng.integers(self._shortest, self._longest, endpoint=True)):
             observation, reward, terminated, truncated, info = self.env.step(action)
-            total += float(reward)
+            total += math.exp(-self._discount_rate * length) * float(reward)
             length += step_lengths(info["dt"]).item() if "dt" in info else self._own_dt
             if terminated or truncated:
                 break

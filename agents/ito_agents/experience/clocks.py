@@ -77,7 +77,8 @@ def _layers(env: Any) -> list[Any]:
 
 def _declares(layer: Any, dt: float) -> bool:
     said = layer.metadata.get("dt"), getattr(layer, "dt", None), getattr(layer, "tau", None)
-    return any(isinstance(each, int | float) and each == dt for each in said)
+    is_irregular = layer.metadata.get("irregular_steps", False)  # then its info overrides any other layer's dt
+    return is_irregular or any(isinstance(each, int | float) and each == dt for each in said)
 
 
 def _first_length(info: Any, task: Task) -> float:
