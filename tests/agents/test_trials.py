@@ -1,5 +1,7 @@
 """A trial finds a clear loss, leaves equals alone, and measures the task's own objective."""
 
+import itertools
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -11,20 +13,28 @@ from ito_agents.experience.trials import clear_loss
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-def losses_found(draw_gain, trials=300):
+def losses_found(draw_gain, trials=300, learnt=0):
+    """Each episode lasts one step."""
     rng = np.random.default_rng(0)
 
     def returns(draw):
-        while True:
-            yield np.array([draw(rng)])
+        for steps in itertools.count(1):
+            yield np.array([draw(rng)]), steps
 
-    return np.mean([clear_loss(returns(draw_gain), returns(lambda rng: 0.0), 24) is not None for _ in range(trials)])
+    found = [clear_loss(returns(draw_gain), returns(lambda rng: 0.0), 24, learnt) for _ in range(trials)]
+    return np.mean([each is not None for each in found])
 
 
 def test_only_a_real_loss_is_found():
     assert losses_found(lambda rng: rng.normal()) < 0.004 + 4 * (0.004 / 300) ** 0.5
     assert losses_found(lambda rng: rng.normal(-2)) > 0.99 - 4 * (0.01 / 300) ** 0.5
     assert losses_found(lambda rng: -(10 ** rng.uniform(0, 30))) == 1  # no standard error shows these
+
+
+def test_a_premium_against_a_rare_loss_is_weighed_on_as_many_steps_as_were_learnt():
+    """The loss of 50 comes in one episode of 50, so 24 episodes miss it three times in five."""
+    assert losses_found(lambda rng: 50 * (rng.random() < 0.02) - 0.3, trials=30, learnt=2500) == 0
+    assert losses_found(lambda rng: 50 * (rng.random() < 0.02) - 10, trials=30, learnt=2500) > 0.8
 
 
 class Investment(gym.Env):

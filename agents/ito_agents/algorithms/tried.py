@@ -1,7 +1,6 @@
 """Agents that end each call of `learn` with a trial, and hand over no policy that clearly loses to their first."""
 
 import functools
-import itertools
 import json
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
@@ -81,8 +80,8 @@ class TriedAgent(Agent):
         self._progress = self._progress._replace(kept=kept)
 
     def _closed(self, progress: Progress, env: Connection | None) -> Progress:
-        kept, steps, most = progress.kept or self._kept, progress.steps, self._options.trial_episodes
-        if not most or kept.tried_at >= steps or steps < (self.task.horizon_steps or 0):
+        kept, steps, episodes = progress.kept or self._kept, progress.steps, self._options.trial_episodes
+        if not episodes or kept.tried_at >= steps or steps < (self.task.horizon_steps or 0):
             return progress
         if env is None:
             return progress._replace(kept=kept._replace(note=_UNTRIED))
@@ -92,10 +91,10 @@ class TriedAgent(Agent):
             trial_returns(self.task, env, Behaviour(self._policy, each), float(latest.multiplier), steps, self.seed)
             for each in (latest, *kept.parameters.values())
         )
-        if (played := clear_loss(own, first, most)) is None:
+        if (played := clear_loss(own, first, episodes, steps)) is None:
             return progress._replace(kept=kept)
         waves = played.shape[1] // env.copies
-        means = [played[1].mean(), *(np.mean([*itertools.islice(each, waves)]) for each in later)]
+        means = [played[1].mean(), *(np.mean([next(each)[0] for _ in range(waves)]) for each in later)]
         step, best = list(kept.parameters.items())[np.argmax(means)]
         chosen = f"that of step {step:,}, which earned {max(means):.4g}" if np.argmax(means) else "the first"
         note = (

@@ -18,6 +18,8 @@ _FEWEST_EPISODES, _SURE = 3, 3.0  # before a policy passes; standard errors
 _MOSTLY = 7 / 8
 _LOST = -1e100  # the return of an episode that overflows
 
+Trial = Iterator[tuple[np.ndarray, int]]  # the returns of an episode of each copy, and the steps taken so far
+
 
 def _most_steps(task: Task, learnt: int) -> int | None:
     """Where a trial's episodes are cut, so that it takes a time in proportion to the steps that were `learnt`."""
@@ -44,8 +46,8 @@ def _returns(task: Task, rows: Transitions) -> np.ndarray:
 
 def trial_returns(
     task: Task, connection: Connection, act: Behaviour, multiplier: float, learnt: int, seed: int
-) -> Iterator[np.ndarray]:
-    """The returns of `act`'s mean action, an episode of each copy at a time. Equal seeds give equal noise."""
+) -> Trial:
+    """Play `act`'s mean action. Equal seeds give equal noise."""
     lanes, rng = Lanes(connection.env, task, connection.has_protocol), np.random.default_rng([seed, 2, learnt])
     player, calm, episode = Player(task, lanes, act), np.zeros((_BLOCK, lanes.copies, task.action_size)), 0
     while True:
@@ -59,20 +61,40 @@ def trial_returns(
                 returns = _returns(task, Transitions.unpacked(task, np.concatenate(pieces)))
         except FloatingPointError:
             returns = np.full(lanes.copies, _LOST)
-        yield returns
+        yield returns, lanes.transitions
 
 
-def clear_loss(own: Iterator[np.ndarray], rival: Iterator[np.ndarray], episodes: int) -> np.ndarray | None:
-    """Both policies' returns, as two rows, if `own` clearly loses. The trial ends early once it is ahead."""
-    played = np.zeros((2, 0))
-    while True:
-        played = np.hstack([played, [next(own), next(rival)]])
-        if len(gains := played[0] - played[1]) < _FEWEST_EPISODES:
-            continue
-        error = gains.std(ddof=1) / math.sqrt(len(gains))
-        if gains.mean() >= error:
+def _error(gains: np.ndarray) -> float:
+    return float(gains.std(ddof=1) / math.sqrt(len(gains)))
+
+
+def _is_clear_loss(gains: np.ndarray) -> bool:
+    """An unstable policy's losses differ by powers of ten, which no standard error sums up."""
+    return bool(gains.mean() < -_SURE * _error(gains) or (gains.mean() < 0 and np.mean(gains < 0) >= _MOSTLY))
+
+
+def clear_loss(own: Trial, rival: Trial, episodes: int, learnt: int) -> np.ndarray | None:
+    """Both policies' returns, as two rows, if `own` clearly loses. The trial ends early once it is ahead.
+
+    A policy that insures against a rare event loses every episode without one. So a loss in so many `episodes` counts
+    only if it lasts until the trial has taken as many steps as were `learnt` from.
+    """
+    waves: list[list[np.ndarray]] = []
+
+    def play() -> int:
+        (returns, taken), (rival_returns, rival_taken) = next(own), next(rival)
+        waves.append([returns, rival_returns])
+        return taken + rival_taken
+
+    def gains() -> np.ndarray:
+        return np.subtract(*np.hstack(waves))
+
+    while not waves or len(gains()) < max(episodes, _FEWEST_EPISODES):
+        steps = play()
+        if len(gains()) >= _FEWEST_EPISODES and gains().mean() >= _error(gains()):
             return None
-        if len(gains) >= episodes:
-            # An unstable policy's losses differ by powers of ten, which no standard error sums up.
-            is_clear = gains.mean() < -_SURE * error or (gains.mean() < 0 and np.mean(gains < 0) >= _MOSTLY)
-            return played if is_clear else None
+    if not _is_clear_loss(gains()):
+        return None
+    while steps < learnt:
+        steps = play()
+    return np.hstack(waves) if _is_clear_loss(gains()) else None

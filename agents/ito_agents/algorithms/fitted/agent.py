@@ -84,8 +84,8 @@ class FittedActorCritic(TriedAgent):
         updates: How often the policy is updated on the fitted diffusion at the end of a call. The default is 1,000.
         width: Of the networks' two hidden layers. The default is 32.
         replay_limit: How many of the latest transitions are kept, fitted and saved. The default is 500,000.
-        trial_episodes: The most episodes in which a call of `learn` ends by trying the policy against the first. The
-            default is 24, and 0 leaves the trial out.
+        trial_episodes: `learn` ends by trying the policy against the first, in steps beyond its budget. A policy that
+            does not clearly lose in so many episodes passes. The default is 24, and 0 leaves the trial out.
         engine: "auto" or "gym". This agent always uses the environment's own `step`.
     """
 

@@ -101,8 +101,8 @@ class QLearning(TriedAgent):
         batch_size: The transitions in one update. The default is 128.
         replay_limit: How many of the latest transitions are kept and saved. The default is 2,000,000, or as many as
             fit 1.6 GB.
-        trial_episodes: The most episodes in which a call of `learn` ends by trying the policy against the first. The
-            default is 24, and 0 leaves the trial out.
+        trial_episodes: `learn` ends by trying the policy against the first, in steps beyond its budget. A policy that
+            does not clearly lose in so many episodes passes. The default is 24, and 0 leaves the trial out.
     """
 
     _objectives = ("episodic", "discounted", "ergodic")
