@@ -9,6 +9,7 @@ import pytest
 
 from ito_lab.baselines import BASELINES, Baseline, load_baseline
 from ito_lab.evaluation import evaluate
+from ito_wrappers import ContinuousTime
 
 torch = pytest.importorskip("torch")
 pytest.importorskip("stable_baselines3")
@@ -269,3 +270,11 @@ def test_copies_keep_what_was_changed_after_the_environment_was_made():
     env.physics["timestep"] = 0.005
     first, second = Baseline("a2c", env, settings={"copies": 2}).model.env.unwrapped.env.envs
     assert second.physics == {"timestep": 0.005} and second.physics is not first.physics
+
+
+def test_repeated_actions_are_discounted_by_their_true_length_or_refused():
+    repeated = gym.wrappers.RepeatAction(gym.make("DoubleWell-v0"), 5)
+    with pytest.raises(ValueError, match="RepeatAction takes several steps at once"):
+        Baseline("a2c", repeated, seed=0).learn(5)
+    agent = Baseline("a2c", ContinuousTime(repeated, dt=0.1, discount_rate=0.5), seed=0).learn(5)
+    assert agent.model.gamma == pytest.approx(np.exp(-0.05))

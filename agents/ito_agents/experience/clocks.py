@@ -105,9 +105,9 @@ def _listening(layer: Any, infos: list[Any]) -> Iterator[None]:
             layer.step = step
 
 
-def _refuse_remote_repeats(core: Any) -> None:
-    names = core.call("__str__") if isinstance(core, AsyncVectorEnv) else core.vec_env.env_method("__str__")
-    if (found := _TIMING.search(names[0])) and found[2]:
+def refuse_repeats(layers: str) -> None:
+    """For an environment whose steps cannot be counted. `layers` is what `str` gives of it."""
+    if (found := _TIMING.search(layers)) and found[2]:
         raise ValueError(f"{found[2]} takes several steps at once, which metadata['dt'] leaves out. {_HOLDING}")
 
 
@@ -115,8 +115,10 @@ def checked_step(env: Any, task: Task, step: Callable[[], Any], time: float) -> 
     """Take `step`, for which the first copy stands at `time`. Refuse a wrapper that changes time without saying so."""
     layers, infos = _layers(env), list[Any]()
     source = next((layer for layer in reversed(layers) if _declares(layer, task.dt)), env)
-    if source is layers[-1] and (isinstance(source, AsyncVectorEnv) or hasattr(source, "vec_env")):
-        _refuse_remote_repeats(source)
+    if source is layers[-1] and isinstance(source, AsyncVectorEnv):
+        refuse_repeats(source.call("__str__")[0])
+    elif source is layers[-1] and hasattr(source, "vec_env"):
+        refuse_repeats(source.vec_env.env_method("__str__")[0])
     with _listening(source, infos):
         observation, _, terminated, truncated, info = result = step()
     if np.ravel(terminated)[0] or np.ravel(truncated)[0]:  # the step may be cut short, or followed by a reset

@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 
 from ito_agents.base import storage
 from ito_agents.core.checks import DivergenceError, check_choice, check_count, check_rows
+from ito_agents.experience.clocks import refuse_repeats
 from ito_lab.baselines.settings import BASELINES, full_settings, time_step
 from ito_lab.environments import with_first_bounds
 from ito_lab.extras import require_extra
@@ -69,6 +70,7 @@ class Baseline:
         copies = self.settings["copies"]
         env = adapter.same_step_copies(problem, copies)
         self._metadata, self._plain_actions = dict(env.metadata), env.single_action_space
+        self._layers = str(problem.env)
         self.engine_reason = f"Stable-Baselines3's {name.upper()} on {copies} {'copy' if copies == 1 else 'copies'}"
         self.num_timesteps = 0
         self._rows: list[dict[str, float]] = []
@@ -151,6 +153,8 @@ class Baseline:
             The baseline itself.
         """
         total = check_count("total_timesteps", total_timesteps, 0)
+        if self._metadata.get("dt"):  # otherwise time is counted in steps
+            refuse_repeats(self._layers)
         callbacks = [callback] if callable(callback) else list(callback or [])
         start = self.num_timesteps
         with tqdm(total=total, unit="step", unit_scale=True, disable=not progress_bar) as bar:
