@@ -231,7 +231,7 @@ def test_flags_under_other_names(load, flags):
 
 
 def test_an_unknown_flag_is_named_and_can_be_chosen(load):
-    with pytest.warns(UserWarning, match="not used: over.*--truncated-column"):
+    with pytest.warns(UserWarning, match="end no episode: over.*--truncated-column"):
         load(CLEAN.assign(over=CUTS))
     assert_same(load(CLEAN.assign(over=CUTS), columns={"truncated": ["over"]}), load(CLEAN.assign(truncated=CUTS)))
 
@@ -290,3 +290,51 @@ def test_a_pause_within_a_horizon_keeps_the_clock_and_ends_nothing(load):
 def test_what_cannot_be_read_right_is_refused(load, content, options, message):
     with pytest.raises(ValueError, match=message):
         load(content, **options)
+
+
+@pytest.mark.parametrize(
+    ("step", "form"), [("10s", "%H%M%S"), ("15min", "%H%M"), ("1D", "%Y%m%d")], ids=["seconds", "minutes", "days"]
+)
+@pytest.mark.parametrize("kind", [int, float])
+def test_stamps_that_were_saved_as_numbers(load, step, form, kind):
+    stamps = pd.date_range("2023-12-31 23:58", periods=ROWS, freq=step)
+    log = load(VALUES.assign(time=stamps.strftime(form).astype(kind)))
+    assert (log.transitions["dt"] == pd.Timedelta(step).total_seconds()).all()
+
+
+def test_plain_times_that_could_be_times_of_day_stay_numbers(load):
+    assert (load(VALUES.assign(time=50 * np.arange(ROWS))).transitions["dt"] == 50).all()
+
+
+@pytest.mark.filterwarnings("ignore:The log does not show the final")
+@pytest.mark.parametrize("name", ["episode_done", "done_flag", "ep_terminated", "episode_ended"])
+def test_a_flag_is_known_with_a_word_around_it(load, name):
+    flags = (np.arange(ROWS) % 10 == 9).astype(int)
+    assert_same(load(CLEAN.assign(**{name: flags})), load(CLEAN.assign(terminated=flags)))
+
+
+def test_a_column_that_may_end_episodes_is_named(load):
+    with pytest.warns(UserWarning, match="end no episode: reset"):
+        load(CLEAN.rename(columns={"state": "level"}).assign(reset=(np.arange(ROWS) % 10 == 9).astype(int)))
+
+
+@pytest.mark.parametrize("name", ["cost_per_hour", "Cost (EUR/h)", "reward [1/s]"])
+def test_a_reward_with_a_unit_of_time_is_not_silently_an_amount(load, name):
+    with pytest.warns(UserWarning, match="--reward-is-rate"):
+        load(CLEAN.rename(columns={"reward": name}), columns={"reward": [name]})
+
+
+def test_a_row_that_pushes_its_remark_beyond_the_header_is_refused(load):
+    lines = CLEAN.assign(remark="ok").to_csv(index=False).splitlines()
+    assert_same(load("\n".join([*lines[:9], lines[9] + ", all well", *lines[10:]])), load(CLEAN))
+    with pytest.raises(ValueError, match="line 10 has more cells than its header"):
+        load("\n".join([*lines[:9], lines[9].replace(".", ",", 1), *lines[10:]]))
+
+
+def test_steps_of_exponential_length_hold_no_pause_but_a_true_one(load):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(5000, 3)), columns=VALUES.columns)
+    time = rng.exponential(size=5000).cumsum()
+    assert len(load(table.assign(time=time)).transitions["dt"]) == 4999
+    with pytest.warns(UserWarning, match="at 1 pause"):
+        load(table.assign(time=time + 30 * (np.arange(5000) > 2000)))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ito_lab.logs.layout import under_header, with_lists_spread
-from ito_lab.logs.names import ROLES, bare, role_of, words
+from ito_lab.logs.names import MAY_MARK_ENDS, ROLES, bare, role_of, words
 from ito_lab.tables.grid import Grid
 from ito_lab.tables.numerals import looks_like_number
 from ito_lab.tables.request import Findings, listed
@@ -91,6 +91,11 @@ def _counts(grid: Grid, row: int, position: int) -> bool:
     return bool(counts.all() or (steps <= 0).all() or (np.diff(np.unique(values)) == 1).sum() == len(steps))
 
 
+def _may_mark_ends(name: str, cells: Sequence[str]) -> bool:
+    values = {text.lower().removesuffix(".0") for text in cells}
+    return {"true", "false"} <= values or (values <= {"0", "1", ""} and not MAY_MARK_ENDS.isdisjoint(words(name)))
+
+
 def _time_part(cells: Sequence[str]) -> str | None:
     """Whether a column holds only the "date" or only the "clock" of its stamps."""
     stamps = [stamp for text in cells if text and (stamp := split_stamp(text) or split_stamp(f"{text} 0:00"))]
@@ -160,9 +165,9 @@ def find_columns(grid: Grid, chosen: Chosen, findings: Findings) -> tuple[Grid, 
     times = _times(positions["time"], other_times, cells, is_joined)
 
     unknown = [each for each in unknown if not any(cells[each] == cells[time] for time in positions["time"])]
-    if flags := [each for each in unknown if {"true", "false"} <= set(map(str.lower, cells[each]))]:
+    if flags := [each for each in unknown if _may_mark_ends(header[each], cells[each])]:
         findings.warnings.append(
-            f"These columns of true and false are not used: {listed(header[position] for position in flags)}. "
+            f"These columns of true and false end no episode: {listed(header[position] for position in flags)}. "
             "If one marks where episodes end, name it with --terminated-column or --truncated-column."
         )
     unknown = [position for position in unknown if any(map(looks_like_number, cells[position]))]

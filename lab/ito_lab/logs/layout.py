@@ -38,8 +38,9 @@ def under_header(grid: Grid, row: int, findings: Findings) -> Grid:
         findings.notes.append("The first column only numbers the rows, and has no header.")  # as R writes it
         names.insert(0, "")
     if len(names) < grid.cells.shape[1]:
-        for index in (row + 1 + np.flatnonzero(grid.cells[row + 1 :, len(names)] != "")).tolist():
-            if looks_like_number(grid.row(index)[len(names)].strip("[]()")):
+        for index in (row + 1 + np.flatnonzero((grid.cells[row + 1 :, len(names) :] != "").any(axis=1))).tolist():
+            # Only a remark in the last column may run on.
+            if any(looks_like_number(text.strip("[]()")) for text in grid.row(index)[len(names) - 1 :]):
                 raise ValueError(
                     f"The log's {grid.place(index)} has more cells than its header in {grid.place(row)}. Give every "
                     "column a name, and put quotation marks around cells that contain the delimiter."

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ito_agents import Task
-from ito_lab.logs.names import is_rate
+from ito_lab.logs.names import is_per_time, is_rate
 from ito_lab.logs.options import LogOptions
 from ito_lab.logs.table import read_rows
 from ito_lab.logs.transitions import Log, Meaning, transitions_of
@@ -76,6 +76,11 @@ def load_log(path: Path, options: LogOptions, task: Task | dict[str, Any]) -> Lo
         objective = _objective(task, bool(rows.terminated.any()))
         shape = {"objective": objective, "horizon": horizon, "time_index": None if horizon is None else 0}
     options = replace(options, reward_is_rate=options.reward_is_rate or is_rate(reward))
+    if is_per_time(reward) and not options.reward_is_rate:
+        findings.warnings.append(
+            f"{reward!r} is taken as the amount earned in each step. If it is a rate, pass --reward-is-rate, and "
+            "count time in its unit."
+        )
     log, moments, episodes = transitions_of(rows, Meaning(**shape), options, columns.unit, findings)  # type: ignore[arg-type]
     task = task if isinstance(task, Task) else _new_task({**task, **shape}, log)
     print(

@@ -5,14 +5,15 @@ import re
 from ito_lab.tables.words import key
 
 _STATE = r"(states?|observations?|obs)( .*)?|[xs]( \d+)*"
+_FLAG = r"(is ?|ep |episode |env )?({})( flags?)?"
 # Matched against a header's words, with a space between them.
 _PATTERNS = {
     "time": r"t|(times?|time ?stamps?|time ?(s|sec|seconds|ms)|date|date ?time|elapsed( ?time)?|x value)( \d+)?",
     "episode": r"(episode|ep|trajectory|traj|path|run|trial)s?( ?(ids?|no|nr|number|index|idx))?",
     "reward": r"r|(reward|cost)s?( ?rate)?",
-    "terminated": r"(is ?)?(terminated|terminals?|terminations?)",
-    "truncated": r"(is ?|time ?limit )?(truncated|truncations?|time ?outs?)",
-    "done": r"(is ?)?dones?|is ?last|episode ends?",
+    "terminated": _FLAG.format("terminated|terminals?|terminations?"),
+    "truncated": _FLAG.format("(time ?limit )?(truncated|truncations?|time ?outs?)"),
+    "done": _FLAG.format("dones?|is ?last|(ep|episode) end(s|ed)?"),
     "first": r"is ?first|episode starts?",
     "dt": r"dt",
     "next_state": rf"next (?!time|action|reward).+|next({_STATE})|({_STATE}) ?next",
@@ -24,6 +25,7 @@ ROLES = tuple(_PATTERNS)
 _COSTS = {"cost", "costs", "costrate"}
 _TURN_A_COST = {"neg", "negative", "minus", "less", "net", "after", "reward", "profit", "gain", "saving", "savings"}
 _MAY_BE_COSTS = {"loss", "losses", "penalty", "penalties", "error", "errors", "regret", "expense", "expenses"}
+MAY_MARK_ENDS = {"reset", "end", "done", "term", "trunc", "final", "last"}
 
 
 def words(header: str) -> list[str]:
@@ -44,6 +46,12 @@ def role_of(header: str) -> str | None:
 def is_rate(header: str) -> bool:
     found = words(header)
     return found[:2] == ["rate", "of"] or re.fullmatch(r"((reward|cost)s?)?rates?", "".join(found[-1:])) is not None
+
+
+def is_per_time(header: str) -> bool:
+    """As `cost_per_hour` or `reward [1/s]`. That unit need not be the one in which the log counts time."""
+    unit = r"(s|sec|second|min|minute|h|hr|hour|d|day|week|month|yr|year)s?"
+    return re.search(rf"(\bper |/ ?){unit}\b", header.lower().replace("_", " ")) is not None
 
 
 def is_cost(header: str, has_positive_values: bool) -> bool:

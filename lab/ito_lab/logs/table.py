@@ -12,7 +12,7 @@ from ito_lab.logs.columns import Columns, find_columns
 from ito_lab.logs.names import bare, is_cost
 from ito_lab.logs.options import LogOptions
 from ito_lab.logs.rows import LogRows, in_order
-from ito_lab.logs.times import SECONDS_IN, as_dates, joined, seconds_of
+from ito_lab.logs.times import SECONDS_IN, as_stamps, joined, seconds_of
 from ito_lab.tables.grid import Grid, text_of
 from ito_lab.tables.numerals import MISSING, find_decimal_mark, looks_like_number, parse_numbers
 from ito_lab.tables.request import Findings, listed, quoted
@@ -142,10 +142,11 @@ class _Cells:
 
         form = options.reading.date_format
         if _is_number(texts[0]) and not (form and is_stamp(texts[0], form)):
-            if (dates := as_dates(texts)) is None:
-                return self._plain_times(self._column(positions[0]), findings)
-            findings.notes.append(f"Times such as {texts[0]} were read as dates.")
-            texts = dates
+            if (stamps := as_stamps(numbers := self._column(positions[0]))) is None:
+                return self._plain_times(numbers, findings)
+            read = f"times of day: {stamps[0]}" if ":" in stamps[0] else "dates"
+            findings.notes.append(f"Times such as {texts[0]} were read as {read}.")
+            texts = stamps
         seconds, moments = seconds_of(texts, self.episodes, place, options.time_zone, options.reading, findings)
         unit = options.time_unit or "seconds"
         if options.dt is None:

@@ -27,11 +27,28 @@ def joined(parts: Sequence[str]) -> str:
     return " ".join([*days, re.sub(r"^(1899-12-3[01]|1900-01-01)[T ]", "", clock)]).strip()
 
 
-def as_dates(texts: Sequence[str]) -> list[str] | None:
-    """Whole numbers as stamps, if every one is a date such as 202301, 20230131 or 202301311345."""
-    found = []
-    for text in texts:
-        if len(text) != len(texts[0]) or not re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])(\d\d){0,4}", text):
+def _as_clocks(numbers: np.ndarray) -> list[str] | None:
+    """Times of day such as 1345 or 134510 show by their steps, which are 40 longer where a hundred turns."""
+    steps, turns = np.abs(np.diff(numbers)), np.diff(numbers // 100) != 0
+    if numbers.min() < 0 or numbers.max() > 240_000 or (numbers % 100 > 59).any() or turns.sum() < 3 or turns.all():
+        return None
+    if np.median(steps[turns]) != np.median(steps[~turns]) + 40:
+        return None
+    width = 4 if numbers.max() <= 2400 else 6
+    return [":".join(re.findall("..", f"{number:0{width}.0f}")) for number in numbers]
+
+
+def as_stamps(numbers: np.ndarray) -> list[str] | None:
+    """Whole numbers as stamps, if every one is a date such as 202301, 20230131 or 202301311345, or a time of day."""
+    if (numbers % 1 != 0).any():
+        return None
+    return _as_dates(numbers) or _as_clocks(numbers)
+
+
+def _as_dates(numbers: np.ndarray) -> list[str] | None:
+    found, width = [], len(f"{numbers[0]:.0f}")
+    for text in (f"{number:.0f}" for number in numbers):
+        if len(text) != width or not re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])(\d\d){0,4}", text):
             return None
         found.append(f"{text[:4]}-{text[4:]}" if len(text) == 6 else text)
         if not (looks_like_date(found[-1]) or split_stamp(text)):

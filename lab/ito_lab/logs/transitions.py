@@ -12,6 +12,7 @@ Log = dict[str, np.ndarray]  # as `learn_from` takes it
 
 _ROUNDING = 0.05  # of a typical gap: how far a saved time may lie from the horizon that it stands for
 _PAUSE = 5  # times the gap that three quarters of all stay within
+_FALSE_PAUSES = 0.01  # in a whole log that was sampled at random times
 
 
 @dataclass(frozen=True)
@@ -51,12 +52,13 @@ def _pauses(rows: LogRows, max_gap: float | None, unit: str, findings: Findings)
     gaps = _following(rows.time, is_last) - rows.time
     if not (gaps > 0).any():
         return np.zeros(len(gaps), dtype=bool)
-    usual = float(np.quantile(gaps[gaps > 0], 0.75, method="lower"))
+    short, usual = np.quantile(gaps[gaps > 0], [0.25, 0.75], method="lower")
+    by_chance = (usual - short) / np.log(3) * np.log(len(gaps) / _FALSE_PAUSES)  # were the gaps exponential
     is_stated = np.isfinite(rows.dt) if rows.next_state.shape[1] else rows.dt >= (1 - _ROUNDING) * gaps
     ends_in_final_state = np.roll(is_last & np.isnan(rows.action).all(axis=1), -1) & (
         rows.terminated | np.roll(rows.terminated, -1)
     )
-    is_pause = (gaps > (max_gap or _PAUSE * usual)) & ~is_stated & ~ends_in_final_state
+    is_pause = (gaps > (max_gap or max(_PAUSE * usual, by_chance))) & ~is_stated & ~ends_in_final_state
     if is_pause.any():
         findings.warnings.append(
             f"An episode was cut short at {counted(int(is_pause.sum()), 'pause')} of the log. The gap after {unit} "
