@@ -55,8 +55,8 @@ def run_study(
     store = Store(Path(folder), settings)
     if is_current is not None and (moved := store.set_apart(is_current)):
         warnings.warn(
-            f"The code or the simulation behind {len(moved)} stored run(s) has changed, such as {moved[0]!r}. "
-            f"They were moved to {Path(folder) / 'outdated'}, and are left out of the report.",
+            f"The code or the simulation behind {len(moved)} stored run(s) has changed or was not noted, such as "
+            f"{moved[0]!r}. They were moved to {Path(folder) / 'outdated'}, and are left out of the report.",
             stacklevel=2,
         )
     results = {run.name: result for run in runs if (result := store.result(run)) is not None}
