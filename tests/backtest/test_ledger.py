@@ -165,3 +165,10 @@ def test_years_come_from_the_dates_when_the_week_gets_shorter(simulate):
     assert result.wealth["cash"].iloc[-1] == pytest.approx(math.exp(0.02 * years))
     told = backtest(prices, periods_per_year=200, **options).wealth["cash"]  # the user's word stands
     assert told.iloc[-1] == pytest.approx(math.exp(0.02 * (len(told) - 1) / 200))
+
+
+def test_a_horizon_that_outlasts_its_year_is_named_although_most_of_the_window_has_six_days():
+    days = pd.date_range("2000-01-01", "2011-12-31")
+    days = days[(days.day_of_week < 5) | ((days.day_of_week == 5) & (days.year < 2009))]
+    prices = pd.DataFrame({"A": np.random.default_rng(0).lognormal(0, 0.01, len(days)).cumprod()}, days)
+    assert any("suggest 1/252" in line for line in allocate(prices, strategy="equal-weight").warnings)

@@ -12,6 +12,7 @@ from ito_lab.tables.request import counted, option
 
 _LEAST_WINDOW = 2  # returns, for a variance
 _SAME_FREQUENCY = 1.15
+_LATEST_ROWS = 250  # a long window would be ruled by a spacing that has ended
 _DAYS_PER_YEAR, _MOST_SHIFT = 365.25, 5  # days by which a month's last trading day may move
 
 
@@ -110,8 +111,8 @@ def _rounded_down(years: float) -> float:
 
 
 def frequency_warnings(dates: pd.DatetimeIndex, schedule: Schedule) -> list[str]:
-    """Say so if the last window's dates do not fit the frequency in use. This changes no decision."""
-    latest = infer_periods_per_year(dates[-schedule.window - 1 :])
+    """Say so if the latest dates do not fit the frequency in use. This changes no decision."""
+    latest = infer_periods_per_year(dates[-min(schedule.window, _LATEST_ROWS) - 1 :])
     if 1 / _SAME_FREQUENCY < latest / schedule.periods_per_year < _SAME_FREQUENCY:
         return []
     counts = "The windows and horizons count each row" if schedule.follows_dates else "Each row counts"
