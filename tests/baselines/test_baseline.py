@@ -278,3 +278,9 @@ def test_repeated_actions_are_discounted_by_their_true_length_or_refused():
         Baseline("a2c", repeated, seed=0).learn(5)
     agent = Baseline("a2c", ContinuousTime(repeated, dt=0.1, discount_rate=0.5), seed=0).learn(5)
     assert agent.model.gamma == pytest.approx(np.exp(-0.05))
+
+
+def test_a_box_of_whole_numbers_is_refused_with_a_remedy():
+    env = gym.wrappers.TransformAction(gym.make("DoubleWell-v0"), np.float64, gym.spaces.Box(-3, 3, (1,), int))
+    with pytest.raises(ValueError, match="Declare them as Discrete"):
+        Baseline("a2c", env)

@@ -88,6 +88,8 @@ class Baseline:
         self._lagrange: LagrangeMultiplier | None = None
         box, reach = env.single_action_space, self.settings["action_range"] or math.inf
         if isinstance(box, Box):
+            if not np.issubdtype(box.dtype, np.floating):
+                raise ValueError(f"The baselines take no whole numbers from {box}. Declare them as Discrete choices.")
             low, high = np.maximum(box.low, -reach), np.minimum(box.high, reach)
             if not np.isfinite([low, high]).all():
                 raise ValueError("Stable-Baselines3 needs bounded actions. Set action_range to the largest useful one.")
