@@ -1,15 +1,18 @@
-"""The solver's accuracy and speed: `python benchmarks/solver.py [suite] [grid] [own]`, about three minutes for all.
+"""The solver's accuracy and speed: `python benchmarks/solver.py [suite] [grid] [own] [score]`.
 
 suite: each problem's optimum against a plain simulation, perturbations of itself, and the plain policy.
 grid: the grid against the closed form, wherever there is one.
 own: problems in odd units, which are not in the suite.
+score: `score` against a closed form, over time steps and discount rates. This part takes about ten minutes.
 """
 
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import gymnasium as gym
@@ -134,7 +137,27 @@ def own() -> None:
     report("bead", DiffusionEnv(bead, 1e-4, horizon=0.005), perturb=False)
 
 
+def score() -> None:
+    """The action `-0.2 x` on `dX = (a - 0.1 X) dt + dW` from 1, whose second moment is a geometric series."""
+    plant = Diffusion(
+        lambda p, t, x, a: a - 0.1 * x, lambda p, t, x, a: 1.0, lambda p, t, x, a: -(x**2 + a**2)[..., 0], [1.0]
+    )
+    for dt, rate in product((1.0, 0.1, 1e-2, 1e-3, 1e-4), (10.0, 1.0, 0.1, 0.01)):
+        discount, kept = np.exp(-rate * dt), (1 - 0.3 * dt) ** 2
+        exact = -1.04 * dt / (1 - discount * kept) * (1 + dt * discount / (1 - discount))
+        with warnings.catch_warnings(record=True, action="always") as said:
+            found, seconds = timed(
+                partial(solutions.score, DiffusionEnv(plant, dt, discount_rate=rate), lambda x: -0.2 * x)
+            )
+        print(
+            f"dt {dt:6g} rate {rate:4g}  exact {exact:9.5g}  "
+            f"z {(found.objective - exact) / found.objective_error:5.2f}  "
+            f"error {found.objective_error / -exact:7.2%}  {seconds:5.1f} s{'  announced' * bool(said)}",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["suite", "grid", "own"]:
-        {"suite": suite, "grid": grid, "own": own}[part]()
+    for part in sys.argv[1:] or ["suite", "grid", "own", "score"]:
+        {"suite": suite, "grid": grid, "own": own, "score": score}[part]()
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")

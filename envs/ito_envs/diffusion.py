@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ito_envs.arrays import Array, array_namespace, column, per_state
 
 Params = Mapping[str, Any]
@@ -44,11 +46,20 @@ class EulerMaruyama:
         drift = per_state(self.drift(params, t, state, action), state)
         return state + drift * dt + shock * dt**0.5, self.reward_rate(params, t, state, action) * params["dt"]
 
+    def directions(self, params: Params, t: Array, state: Array, action: Array, count: int) -> list[Array]:
+        """The move that a unit of each of the `count` noises makes."""
+        volatility = array_namespace(state).asarray(self.volatility(params, t, state, action))
+        root = column(params["dt"]) ** 0.5
+        if self.diagonal:
+            return [per_state(volatility, state) * root * unit for unit in np.eye(count)]
+        return [volatility[..., index] * root for index in range(count)]
+
 
 @dataclass(frozen=True)
 class Jump:
     """One kind of jump. It happens at most once in a step, with probability `intensity * dt`.
 
+    A step in which that would pass one raises an error that names the `dt` needed, so no jump is ever lost.
     Its functions see the state at which the step began, and its size is added to the step's continuous move.
 
     Args:
@@ -86,8 +97,9 @@ class Diffusion:
         exact_transition: a function of `(params, t, state, action, noise)` that returns the next state and the
             step's reward. It replaces the Euler-Maruyama step, and so the first three functions.
         random_start: a function of `(params, noise)` that turns `n` standard normal numbers into a start.
-        exit: a function of `(params, t, state)` that returns `(...)`, true where the episode ends. It is asked
-            after each step.
+        exit: a function of `(params, t, state)` that returns `(...)`, true where the episode ends. A path that
+            crosses it within a step ends on its boundary.
+        exit_on_dates: watch the exit only at the end of each step, as for a barrier that is checked once a day.
         exit_reward: a function of `(params, t, state)`, paid on an exit in place of `terminal_reward`.
         jumps: a `Jump` for each kind of jump.
         observe: a function of `(params, state)` that returns what the agent sees, `(..., k)`.
@@ -110,6 +122,7 @@ class Diffusion:
     _: KW_ONLY
     random_start: OfArray | None = None
     exit: OfTimeAndState | None = None
+    exit_on_dates: bool = False
     exit_reward: OfTimeAndState | None = None
     jumps: Sequence[Jump] = ()
     observe: OfArray | None = None

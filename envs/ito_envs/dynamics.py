@@ -10,10 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ito_envs.arrays import Array, array_namespace, column, never, per_state, uniform
-from ito_envs.diffusion import Coefficient, Jump, OfArray, OfTimeAndState, Params, Transition
+from ito_envs.crossings import Path, Place
+from ito_envs.diffusion import Coefficient, EulerMaruyama, Jump, OfArray, OfTimeAndState, Params, Transition
 from ito_envs.step_lengths import StepLengths
 
 START = "__start__"  # the key of the initial state in `params`
+DISCOUNT_RATE = "__discount_rate__"
+MOST_JUMPS = 1 + 1e-9  # of one kind, expected in a step
 _SHORTEST_LAST_STEP = 0.05  # of dt. Less time than this before the horizon is added to the step before.
 
 
@@ -32,8 +35,9 @@ class Dynamics:
     """A diffusion's functions without its numbers, which are in `params`. Equal ones share compiled code.
 
     All randomness is one vector of `noise_size` standard normal numbers per step. In order, they drive the Brownian
-    motions, the sizes of the jumps, whether each jump happens, the step's length, and a start. Because every step
-    carries the noise of a start, the stream of random numbers does not depend on when episodes end.
+    motions, the sizes of the jumps, whether each jump happens, the step's length, the path's excursions towards an
+    exit, and a start. Because every step carries the noise of a start, the stream of random numbers does not depend
+    on when episodes end.
     """
 
     transition: Transition
@@ -43,6 +47,7 @@ class Dynamics:
     horizon: float | None
     random_start: OfArray | None
     exit: OfTimeAndState | None
+    watches_path: bool  # for an exit between the ends of a step
     exit_reward: OfTimeAndState | None
     jumps: tuple[Jump, ...]
     observation: OfArray | None
@@ -72,9 +77,13 @@ class Dynamics:
         return self.brownian_size + sum(jump.noise_size for jump in self.jumps)
 
     @cached_property
+    def excursion_columns(self) -> slice:
+        first = self.smooth_noise_size + len(self.jumps) + (self.step_lengths is not None)
+        return slice(first, first + self.brownian_size * self.watches_path)
+
+    @cached_property
     def noise_size(self) -> int:
-        start = 0 if self.random_start is None else self.state_size
-        return self.smooth_noise_size + len(self.jumps) + (self.step_lengths is not None) + start
+        return self.excursion_columns.stop + (0 if self.random_start is None else self.state_size)
 
     def start(self, params: Params, noise: Array) -> Array:
         """The first state of an episode, `(..., n)`, from a step's `noise`."""
@@ -84,32 +93,93 @@ class Dynamics:
         return self.wrap(per_state(self.random_start(params, own), own))
 
     def step(self, params: Params, time: Array, state: Array, action: Array, noise: Array) -> Step:
-        """Move from `state` at `time` under `action`, which is within its bounds."""
+        """Move from `state` at `time` under `action`, which is within its bounds.
+
+        The reward is NaN where the step is too long for its jumps, because compiled code cannot raise.
+        """
         if self.irregular:
             params, next_time, at_horizon = self.irregular_clock(params, time, state, action, noise)
         else:
             next_time, at_horizon = self._regular_clock(params["dt"], time)
-        fired: Sequence[Array] = ()
-        if self.jumps:
-            chances = enumerate(self.jump_probabilities(params, time, state, action), self.smooth_noise_size)
-            fired = [uniform(noise[..., index]) < chance for index, chance in chances]
-        state, reward = self._move(params, time, state, action, noise, fired)
-        return self._arrive(params, next_time, at_horizon, state, reward)
+        brownian = noise if self.noise_size == self.brownian_size else noise[..., : self.brownian_size]
+        moved, earned = self.transition(params, time, state, action, brownian)
+        reached, reward, exited = moved, earned, False
+        expected = self.expected_jumps(params, time, state, action) if self.jumps else ()
+        if expected:
+            fired = [uniform(noise[..., index]) < each for index, each in enumerate(expected, self.smooth_noise_size)]
+            reached, reward = self._jump(params, time, state, action, noise, fired, moved, earned)
+        if self.watches_path:
+            path = self._path(params, time, state, action, noise, moved)
+            exited, place = path.crossing(uniform(noise[..., self.excursion_columns]))
+            if not never(exited):
+                xp = array_namespace(moved)
+                reached = xp.where(column(exited), place.state, reached)
+                reward = xp.where(exited, self._earned_until(place, earned), reward)
+        for each in expected:
+            if not never(is_lost := (each > MOST_JUMPS) | (each != each)):
+                reward = array_namespace(moved).where(is_lost, np.nan, reward)
+        return self._arrive(params, next_time, at_horizon, reached, reward, exited)
 
     def branches(
         self, params: Params, time: Array, state: Array, action: Array, noise: Array
     ) -> list[tuple[Array, Step]]:
-        """The step under each set of jumps that may happen, with its probability, for taking expectations."""
+        """Each way in which jumps and exits may end the step, with its probability, for taking expectations."""
+        sets = itertools.product((False, True), repeat=len(self.jumps))
+        return [each for fired in sets for each in self.branches_with(fired, params, time, state, action, noise)]
+
+    def branches_with(
+        self, fired: Sequence[bool], params: Params, time: Array, state: Array, action: Array, noise: Array
+    ) -> list[tuple[Array, Step]]:
+        """The branches in which the `fired` jumps are due. In all but the first, the path has met an exit before."""
         if self.irregular:
             raise ValueError("A step has branches only on a regular time grid. Drop step_lengths and step_scale.")
         clock, chances = self._regular_clock(params["dt"], time), self.jump_probabilities(params, time, state, action)
-        return [
-            (
-                math.prod((p if happens else 1 - p for p, happens in zip(chances, fired, strict=True)), start=1.0),
-                self._arrive(params, *clock, *self._move(params, time, state, action, noise, fired)),
-            )
-            for fired in itertools.product((False, True), repeat=len(self.jumps))
+        chance = math.prod((p if happens else 1 - p for p, happens in zip(chances, fired, strict=True)), start=1.0)
+        moved, earned = self.transition(params, time, state, action, noise[..., : self.brownian_size])
+        whole = self._arrive(params, *clock, *self._jump(params, time, state, action, noise, fired, moved, earned))
+        if not self.watches_path:
+            return [(chance, whole)]
+        stays, places = self._path(params, time, state, action, noise, moved).crossings()
+        return [(chance * stays, whole)] + [
+            (chance * each, self._arrive(params, *clock, place.state, self._earned_until(place, earned), True))
+            for each, place in places
         ]
+
+    def exits(
+        self,
+        fired: Sequence[bool],
+        height: float,
+        params: Params,
+        time: Array,
+        state: Array,
+        action: Array,
+        noise: Array,
+    ) -> Array:
+        """Whether the step exits if the `fired` jumps are due, and its excursions have this `height`."""
+        assert self.exit is not None
+        moved, earned = self.transition(params, time, state, action, noise[..., : self.brownian_size])
+        reached = self._jump(params, time, state, action, noise, fired, moved, earned)[0]
+        exited = self.exit(params, time + params["dt"], self.wrap(reached))
+        if not self.watches_path:
+            return exited
+        return exited | self._path(params, time, state, action, noise, moved).leaves(height)
+
+    def _path(self, params: Params, time: Array, state: Array, action: Array, noise: Array, moved: Array) -> Path:
+        """The way from `state` to `moved`, where the continuous move ends."""
+
+        def is_out(share: Array, place: Array) -> Array:
+            assert self.exit is not None
+            return self.exit(params, time + share * params["dt"], self.wrap(place))
+
+        def moved_by(unit: np.ndarray) -> Array:
+            return self.transition(params, time, state, action, 0 * noise[..., : len(unit)] + unit)[0]
+
+        if isinstance(self.transition, EulerMaruyama):
+            directions = self.transition.directions(params, time, state, action, self.brownian_size)
+        else:
+            directions = [self.wrap(moved_by(unit) - moved_by(-unit)) / 2 for unit in np.eye(self.brownian_size)]
+            moved = state + self.wrap(moved - state)
+        return Path(is_out, state, moved, directions, noise, isinstance(time, float) and not self.irregular)
 
     def observe(self, params: Params, time: Array, state: Array) -> Array:
         """What the agent sees. With a horizon, time comes first."""
@@ -137,10 +207,12 @@ class Dynamics:
         periods = np.array(self.periods)
         return state - periods * array_namespace(state).floor(state / np.where(periods, periods, 1.0) + 0.5)
 
+    def expected_jumps(self, params: Params, time: Array, state: Array, action: Array) -> list[Array]:
+        return [jump.intensity(params, time, state, action) * params["dt"] for jump in self.jumps]
+
     def jump_probabilities(self, params: Params, time: Array, state: Array, action: Array) -> list[Array]:
         xp = array_namespace(state)
-        expected = (jump.intensity(params, time, state, action) * params["dt"] for jump in self.jumps)
-        return [xp.minimum(xp.maximum(count, 0.0), 1.0) for count in expected]
+        return [xp.minimum(xp.maximum(count, 0.0), 1.0) for count in self.expected_jumps(params, time, state, action)]
 
     def _regular_clock(self, dt: Array, time: Array) -> tuple[Array, Array]:
         """The next time, and whether it is the horizon. Counting whole steps keeps rounding from adding up."""
@@ -157,16 +229,27 @@ class Dynamics:
             dt = dt * self.step_lengths(noise[..., self.smooth_noise_size + len(self.jumps)])
         if self.step_scale is not None:
             dt = dt * self.step_scale(params, time, state, action)
+        xp, longest = array_namespace(state), math.inf
+        for count in self.expected_jumps(params, time, state, action):  # a step ends before it could lose a jump
+            longest = xp.minimum(longest, params["dt"] / xp.maximum(count, 1e-30))
+            dt = xp.minimum(dt, longest)
         if self.horizon is None:
             return {**params, "dt": dt}, time + dt, False
-        xp, last = array_namespace(state), time + dt > self.horizon - _SHORTEST_LAST_STEP * params["dt"]
+        last = (time + dt > self.horizon - _SHORTEST_LAST_STEP * params["dt"]) & (self.horizon - time <= longest)
         return {**params, "dt": xp.where(last, self.horizon - time, dt)}, xp.where(last, self.horizon, time + dt), last
 
-    def _move(
-        self, params: Params, time: Array, state: Array, action: Array, noise: Array, fired: Sequence[Array]
+    def _jump(
+        self,
+        params: Params,
+        time: Array,
+        state: Array,
+        action: Array,
+        noise: Array,
+        fired: Sequence[Array],
+        moved: Array,
+        reward: Array,
     ) -> tuple[Array, Array]:
-        brownian = noise if self.noise_size == self.brownian_size else noise[..., : self.brownian_size]
-        moved, reward = self.transition(params, time, state, action, brownian)
+        """Add the jumps to the continuous move and its reward."""
         for index, happens in enumerate(fired):
             if not never(happens):
                 xp, jump = array_namespace(state), self.jumps[index]
@@ -174,16 +257,23 @@ class Dynamics:
                 moved = moved + xp.where(column(happens), per_state(jump.size(*arguments), state), 0.0)
                 if jump.reward is not None:
                     reward = reward + xp.where(happens, jump.reward(*arguments), 0.0)
-        return moved if self.periods is None else self.wrap(moved), reward
+        return moved, reward
 
-    def _arrive(self, params: Params, time: Array, at_horizon: Array, state: Array, reward: Array) -> Step:
-        exited, terminated = False, at_horizon
+    def _earned_until(self, place: Place, earned: Array) -> Array:
+        """A rate stops at the exit. An exact step's reward may hold anything, and is paid whole."""
+        return earned * place.share if isinstance(self.transition, EulerMaruyama) else earned
+
+    def _arrive(
+        self, params: Params, time: Array, at_horizon: Array, state: Array, reward: Array, exited: Array = False
+    ) -> Step:
+        state, terminated = self.wrap(state), at_horizon
         if self.exit is not None:
-            exited = self.exit(params, time, state)
+            exited = exited | self.exit(params, time, state)
             terminated = exited | at_horizon
         if terminated is not False and not never(terminated):
             xp, lump = array_namespace(state), self.terminal_reward(params, state)
             if self.exit_reward is not None:
                 lump = xp.where(exited, self.exit_reward(params, time, state), lump)
-            reward = reward + xp.where(terminated, lump, 0.0)
+            # A reward counts from the beginning of its step, and this part of it is paid at the end.
+            reward = reward + xp.where(terminated, lump * xp.exp(-params[DISCOUNT_RATE] * params["dt"]), 0.0)
         return Step(state, reward, params["dt"], terminated, time)  # keywords would add a tenth to the cost of a step

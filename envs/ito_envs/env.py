@@ -12,10 +12,11 @@ import numpy as np
 
 from ito_envs import checks
 from ito_envs.diffusion import Diffusion
+from ito_envs.failures import failure_of, step_length_error
 from ito_envs.labels import Labels
 from ito_envs.probing import check_one_copy
 from ito_envs.rendering import TRAIL_STEPS, draw_panels, draw_path
-from ito_envs.simulator import build_simulator, overflow_error, step_length_error
+from ito_envs.simulator import build_simulator
 
 _LARGEST = float(np.finfo(np.float64).max)
 
@@ -35,7 +36,8 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
 
     The observation is the state, or what `diffusion.observe` makes of it, with time in front if there is a horizon.
     An action beyond its bounds is clipped, and `info["action_clipped"]` says so. The reward is the reward rate times
-    the step's length, plus any lump sums. It is never discounted, and never includes the entropy bonus.
+    the step's length, plus any lump sums. It is a value at the beginning of its step, so only what is paid at the
+    step's end is discounted, by that one step. It never includes the entropy bonus.
 
     Args:
         diffusion: the dynamics and the rewards.
@@ -87,7 +89,7 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         self.diffusion = diffusion
         self.render_mode = render_mode
         self.plain_policy: Callable[[np.ndarray], np.ndarray] | None = None
-        self.simulator = build_simulator(diffusion, dt, horizon, truncate_after, step_lengths)
+        self.simulator = build_simulator(diffusion, dt, horizon, discount_rate, truncate_after, step_lengths)
         dynamics, start = self.simulator.dynamics, self.simulator.initial_state
         low, high = checks.action_bounds(diffusion.action_low, diffusion.action_high, max_action, diffusion.action_size)
         check_one_copy(self.simulator, np.clip(0.0, low, high))
@@ -210,7 +212,7 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
                 raise step_length_error(info["dt"])
         if not math.isfinite(sum(state.tolist(), reward)):
             self._running = False
-            raise overflow_error(step.time)
+            raise failure_of(simulator.dynamics, simulator.params, self._time, self._state, action, noise)
 
         self._state, self._time, self._count = state, float(step.time), count + 1
         self._running = not (terminated or truncated)

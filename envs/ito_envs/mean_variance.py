@@ -38,7 +38,7 @@ def _earn_simulated(params: Params, t: Array, state: Array, action: Array, noise
     returns = xp.exp(params["log_growth"] * dt + noise @ params["loadings"] * dt**0.5) - 1.0
     if "jump_intensity" in params:  # take out the jumps' mean, so that mu remains the expected return
         mean_jump = xp.expm1(params["jump_mean"] + params["jump_std"] ** 2 / 2)
-        returns = returns - xp.minimum(params["jump_intensity"] * dt, 1.0) * mean_jump
+        returns = returns - params["jump_intensity"] * dt * mean_jump
     return _earn(params, t, state, action, returns)
 
 

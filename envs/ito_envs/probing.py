@@ -1,11 +1,12 @@
 """Try a diffusion's functions once, so that a mistake in them is named before any episode runs."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from ito_envs.arrays import per_state
+from ito_envs.diffusion import EulerMaruyama
+from ito_envs.failures import check_jumps
 from ito_envs.simulator import Simulator
 
 _ADVICE = "See help(ito_envs.Diffusion) for the shape that each function returns."
@@ -44,11 +45,25 @@ def _due_shape(name: str, value: Any, states: int) -> tuple[int, ...]:
     return (states,) if "state" in name or name == "random_start" else ()
 
 
+def _check_volatility(simulator: Simulator, action: np.ndarray) -> None:
+    """A row in place of the matrix would broadcast, and give every state variable the same shock."""
+    dynamics, transition = simulator.dynamics, simulator.transition
+    if isinstance(transition, EulerMaruyama) and not transition.diagonal:
+        shape = np.shape(transition.volatility(simulator.params, 0.0, simulator.initial_state, action))
+        due = (dynamics.state_size, dynamics.brownian_size)
+        if due not in (shape, (1, *shape)):
+            raise ValueError(
+                f"volatility has shape {shape}, but with noise_size it must be the matrix {due}. "
+                "Drop noise_size to give each state variable a Brownian motion of its own"
+            )
+
+
 def check_one_copy(simulator: Simulator, action: np.ndarray) -> None:
     """Check the functions at the initial state, under `action`."""
     dynamics, start = simulator.dynamics, simulator.initial_state
     try:
         with np.errstate(all="ignore"):
+            _check_volatility(simulator, action)
             outputs = _outputs(simulator, 0.0, start, action, np.zeros(dynamics.noise_size))
     except (ValueError, IndexError, TypeError) as error:
         raise ValueError(f"The diffusion fails on its initial state ({error}). {_ADVICE}") from error
@@ -69,13 +84,7 @@ def check_one_copy(simulator: Simulator, action: np.ndarray) -> None:
         raise ValueError("initial_state lies beyond the exit. exit must be true where the episode ends.")
     if "state_of" in outputs and not np.allclose(dynamics.wrap(outputs["state_of"] - start), 0.0, atol=1e-6):
         raise ValueError(f"state_of must undo observe, but the two turn {start} into {outputs['state_of']}.")
-    for name, rate in outputs.items():
-        if name.startswith("intensity") and rate * simulator.params["dt"] > 1:
-            warnings.warn(
-                f"The {name} is {rate:g} at the start, but a step holds one such jump at most, so jumps are lost. "
-                f"Use a dt below {1 / rate:.3g}.",
-                stacklevel=3,
-            )
+    check_jumps(dynamics, simulator.params, 0.0, start, action)
 
 
 def check_many_copies(simulator: Simulator, action: np.ndarray) -> None:

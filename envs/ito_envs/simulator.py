@@ -9,7 +9,7 @@ import numpy as np
 from ito_envs import checks, limits
 from ito_envs.arrays import Array
 from ito_envs.diffusion import Diffusion, Jump, OfArray, Params, Transition, no_terminal_reward
-from ito_envs.dynamics import START, Dynamics
+from ito_envs.dynamics import DISCOUNT_RATE, START, Dynamics
 from ito_envs.labels import Labels, in_order
 from ito_envs.step_lengths import read_step_lengths
 
@@ -103,8 +103,8 @@ def _check_parts(diffusion: Diffusion, horizon: float | None) -> None:
             raise ValueError("terminal_reward would never be paid. Give a horizon or an exit, or drop it.")
         if diffusion.exit_reward is not None:
             raise ValueError("terminal_reward would never be paid, as exit_reward is. Give a horizon, or drop one.")
-    for name, needed in (("exit_reward", "exit"), ("state_of", "observe")):
-        if getattr(diffusion, name) is not None and getattr(diffusion, needed) is None:
+    for name, needed in (("exit_reward", "exit"), ("exit_on_dates", "exit"), ("state_of", "observe")):
+        if getattr(diffusion, name) and getattr(diffusion, needed) is None:
             raise ValueError(f"{name} has no effect without {needed}. Give the Diffusion both, or neither.")
 
 
@@ -123,7 +123,12 @@ def _periods(given: Any, size: int) -> tuple[float, ...] | None:
 
 
 def build_simulator(
-    diffusion: Diffusion, dt: float, horizon: float | None, truncate_after: float | None, step_lengths: Any
+    diffusion: Diffusion,
+    dt: float,
+    horizon: float | None,
+    discount_rate: float,
+    truncate_after: float | None,
+    step_lengths: Any,
 ) -> Simulator:
     _check_parts(diffusion, horizon)
     if horizon is not None and truncate_after is not None:
@@ -142,6 +147,7 @@ def build_simulator(
         horizon=None if steps is None else steps * dt,
         random_start=diffusion.random_start,
         exit=diffusion.exit,
+        watches_path=diffusion.exit is not None and not diffusion.exit_on_dates,
         exit_reward=diffusion.exit_reward,
         jumps=tuple(diffusion.jumps),
         observation=diffusion.observe,
@@ -156,7 +162,7 @@ def build_simulator(
         dynamics=dynamics,
         with_multiplier=with_multiplier,
         draw_noise=NormalNoise(dynamics.noise_size),
-        params={**diffusion.params, "dt": dt, START: dynamics.wrap(start)},
+        params={**diffusion.params, "dt": dt, DISCOUNT_RATE: discount_rate, START: dynamics.wrap(start)},
         horizon_steps=None if dynamics.irregular else steps,
         truncation_steps=(
             None
@@ -164,14 +170,3 @@ def build_simulator(
             else checks.whole_steps("truncate_after", truncate_after, dt, limits.TRUNCATION_STEPS)
         ),
     )
-
-
-def overflow_error(time: float) -> FloatingPointError:
-    return FloatingPointError(
-        f"The state or the reward left the finite numbers at time {time:g}: the controlled system is unstable. "
-        "Use a stabilising policy, a smaller dt or a smaller max_action."
-    )
-
-
-def step_length_error(dt: float) -> ValueError:
-    return ValueError(f"A step came out {dt:g} long. The Diffusion's step_scale must return positive numbers.")

@@ -13,9 +13,9 @@ from gymnasium.vector.utils import batch_space
 
 from ito_envs import checks, limits
 from ito_envs.env import DiffusionEnv
+from ito_envs.failures import failure_of, step_length_error
 from ito_envs.probing import check_many_copies
 from ito_envs.rendering import TRAIL_STEPS
-from ito_envs.simulator import overflow_error, step_length_error
 
 
 def _check_size(env: DiffusionEnv, copies: int) -> None:
@@ -215,12 +215,14 @@ class DiffusionVectorEnv(VectorEnv):
                 lengths[running] = step.dt
                 if not np.all(step.dt > 0):
                     raise step_length_error(np.min(step.dt))
-            self._states[running], self._times[running] = step.state, step.time
             rewards[running], terminated[running] = step.reward, step.terminated
+            if not math.isfinite(step.state.sum() + rewards.sum()):
+                self._started = False
+                row = np.isfinite(step.state.sum(axis=1) + step.reward).argmin()
+                before = (each[row] for each in (self._times[running], states, actions[running], noise))
+                raise failure_of(simulator.dynamics, simulator.params, *before)
+            self._states[running], self._times[running] = step.state, step.time
         self._counts += 1
-        if not math.isfinite(self._states.sum() + rewards.sum()):
-            self._started = False
-            raise overflow_error(self._times.max())
         if filler is not None:
             self._restart(filler)
         return rewards, terminated, lengths

@@ -174,7 +174,7 @@ def test_your_own_diffusion_follows_a_plain_loop():
     for step, noise in enumerate(np.random.default_rng(3).standard_normal(4)):
         observation, reward, *_ = env.step([0.5])
         earned, x = x * 0.5 * 0.25, x + (1.0 + step * 0.25) * 0.25 + np.cos(x) * 0.5 * noise
-        assert (observation[1], reward) == pytest.approx((x, earned + 10 * x * (step == 3)))
+        assert (observation[1], reward) == pytest.approx((x, earned + 10 * x * (step == 3) * np.exp(-0.3 * 0.25)))
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def one_step(env, action, copies=40_000, **options):
 
 
 def test_episodes_follow_a_plain_loop():
-    env, rng, ends = DiffusionEnv(EVENTFUL, dt=0.1), np.random.default_rng(4), 0
+    env, rng, ends = DiffusionEnv(replace(EVENTFUL, exit_on_dates=True), dt=0.1), np.random.default_rng(4), 0
     observation, _ = env.reset(seed=4)
     x, t = stats.norm.cdf(rng.standard_normal(4)[3]) - 0.5, 0.0
     for _ in range(200):
@@ -295,6 +295,6 @@ def test_an_event_that_would_mix_up_copies_is_refused(changes):
         DiffusionVectorEnv(DiffusionEnv(replace(EVENTFUL, **changes)), 2)
 
 
-def test_a_step_too_long_for_its_jumps_warns():
-    with pytest.warns(UserWarning, match="dt below 0.5"):
+def test_a_step_too_long_for_its_jumps_is_refused():
+    with pytest.raises(ValueError, match=r"dt below 0\.5"):
         DiffusionEnv(EVENTFUL, dt=1.0)

@@ -60,8 +60,10 @@ def test_single_vector_and_jax_take_the_same_steps(env_id, arguments):
     single.action_space.seed(0)
     for _ in range(5):
         action = single.action_space.sample()
-        for one, many in zip(single.step(action)[:4], vector.step([action])[:4], strict=True):
+        for one, many in zip(step := single.step(action)[:4], vector.step([action])[:4], strict=True):
             np.testing.assert_allclose(many[0], one, rtol=1e-12)
+        if step[2]:
+            np.testing.assert_allclose(vector.reset(seed=3)[0][0], single.reset(seed=3)[0])
 
     dynamics = single.simulator.dynamics
 

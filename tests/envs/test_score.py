@@ -29,9 +29,12 @@ def hidden(env):
     return gym.wrappers.TransformReward(env, lambda reward: reward)
 
 
+@pytest.mark.filterwarnings("ignore:Scoring may follow")
 @pytest.mark.parametrize("rate", [0.5, 1e-4])
 def test_a_discounted_objective_includes_its_tail(rate):
-    result = score(linear(discount_rate=rate), lambda x: -2 * x, episodes=256)
+    env = linear(discount_rate=rate)
+    env.plain_policy = lambda x: -3 * x  # a constant's random walk would have to be followed to the end
+    result = score(env, lambda x: -2 * x, episodes=256)
     assert (result.kind, result.against, result.stable) == ("discounted", "optimum", True)
     assert abs(result.objective - discounted_value(2, rate)) < 4 * result.objective_error < 0.05 * abs(result.objective)
     assert result.regret == pytest.approx(result.best - result.objective)

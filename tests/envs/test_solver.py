@@ -155,10 +155,10 @@ def test_the_rate_of_selling_tends_to_almgren_and_chriss():
     assert gaps[0] / gaps[1] == pytest.approx(4, rel=0.1)
 
 
-def test_the_value_of_escaping_tends_to_its_limit_as_the_root_of_dt():
+def test_the_value_of_escaping_tends_to_its_limit_as_dt():
     limit = -np.log(np.cosh(np.sqrt(2)))
     gaps = [solve(gym.make("Escape-v0", dt=dt)).value([0.0]) - limit for dt in (0.1, 0.025)]
-    assert np.log(gaps[0] / gaps[1]) / np.log(4) == pytest.approx(0.5, abs=0.15)
+    assert np.log(gaps[0] / gaps[1]) / np.log(4) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize(("seed", "unit", "rate"), [(0, 1e-4, 0.0), (1, 1e-4, 0.7), (2, 1e5, 0.0), (3, 1e5, 0.7)])

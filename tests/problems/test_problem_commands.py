@@ -37,6 +37,14 @@ def test_solve_reports_and_stores_the_optimum(itogym):
     assert itogym("solve Merton-v0 --out solved").code == 2
 
 
+def test_solve_says_how_the_optimum_moves_with_dt(itogym):
+    coarse, fine = (solutions.solve(make_env("Execution-v0", {"dt": dt})).objective for dt in (0.1, 0.05))
+    assert (
+        f"With dt halved it is {fine:.6g}, a change of {fine - coarse:+.2g}"
+        in itogym("solve Execution-v0 --env dt=0.1").out
+    )
+
+
 def test_solve_says_why_it_cannot_and_then_takes_a_reference(itogym):
     refused = itogym("solve Pendulum-v1")
     assert refused.code == 2 and "not built on" in refused.err and "--reference" in refused.err

@@ -5,6 +5,7 @@ the bound on actions.
 """
 
 from ito_envs.solutions.affine import AffinePolicy
+from ito_envs.solutions.halving import solve_at_half_dt
 from ito_envs.solutions.linear_quadratic import linear_quadratic_optimum, linear_quadratic_value
 from ito_envs.solutions.mean_variance import mean_variance_optimum, mean_variance_value, plug_in_policy
 from ito_envs.solutions.model import Unsolvable
@@ -25,4 +26,5 @@ __all__ = [
     "plug_in_policy",
     "score",
     "solve",
+    "solve_at_half_dt",
 ]

@@ -25,3 +25,7 @@ class CoordinateSolution(Solution):
     def _action_values(self, count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         gains = self._one._action_values(count, states.reshape(-1, 1), actions.reshape(-1, 1))
         return gains.reshape(states.shape).sum(axis=1)
+
+    def _advantages(self, count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        gains = self._one._advantages(count, states.reshape(-1, 1), actions.reshape(-1, 1))
+        return gains.reshape(states.shape).sum(axis=1)

@@ -63,7 +63,7 @@ def return_moments(env: MeanVarianceEnv) -> tuple[np.ndarray, np.ndarray, np.nda
     mean = np.expm1(params["excess_return"] * params["dt"])
     covariance = np.outer(1 + mean, 1 + mean) * np.expm1(params["loadings"].T @ params["loadings"] * params["dt"])
     if "jump_intensity" in params:  # the jumps are compensated, so they leave the mean alone
-        chance = min(params["jump_intensity"] * params["dt"], 1.0)
+        chance = params["jump_intensity"] * params["dt"]
         size, square = _jump_moments(params)
         covariance += chance * square - chance**2 * np.outer(size, size)
     return mean, covariance, covariance + np.outer(mean, mean)

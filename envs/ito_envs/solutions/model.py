@@ -4,6 +4,7 @@ import math
 import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -12,6 +13,7 @@ from gymnasium.spaces import Box
 from ito_envs.diffusion import Params
 from ito_envs.dynamics import START, Dynamics, Step
 from ito_envs.env import DiffusionEnv
+from ito_envs.probing import check_many_copies
 from ito_envs.problems import DoubleWellEnv
 from ito_envs.simulator import NormalNoise
 from ito_envs.vector import DiffusionVectorEnv
@@ -32,6 +34,10 @@ class Unsolvable(ValueError):
 
 class Hopeless(Unsolvable):
     """A refusal that no other method would change."""
+
+
+class Refuted(Exception):
+    """A policy has shown that a solution is wrong. The message says how."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +77,27 @@ class Model:
         """The allowed action that is nearest to zero."""
         return np.clip(0.0, self.low, self.high)
 
+    @cached_property
+    def on_dates(self) -> "Model":
+        """With the exit watched only at the ends of steps. Far from it this is the same problem, and quicker."""
+        return replace(self, dynamics=replace(self.dynamics, watches_path=False), memory={})
+
+    @cached_property
+    def endless(self) -> "Model":
+        """With steps that do not stop at the horizon, for a solver that holds the terminal reward as a value."""
+        return replace(self, dynamics=replace(self.dynamics, horizon=None), memory={})
+
     def with_multiplier(self, multiplier: float) -> "Model":
         return replace(self, params={**self.params, "multiplier": multiplier})
+
+    def merged(self, span: int) -> "Model":
+        """The same diffusion in steps that are `span` times as long."""
+        if span == 1:
+            return self
+        dt, steps = self.dt * span, self.steps and self.steps // span
+        return replace(
+            self, params={**self.params, "dt": dt}, metadata={**self.metadata, "dt": dt}, steps=steps, memory={}
+        )
 
     def starts(self, noise: np.ndarray) -> np.ndarray:
         return np.array(np.broadcast_to(self.dynamics.start(self.params, noise), (len(noise), len(self.start))))
@@ -86,13 +111,24 @@ class Model:
         """Step number `count` with each combination of the jumps, and the probability of each."""
         return self.dynamics.branches(self.params, count * self.dt, states, actions, noise)
 
+    def landings(self, states: np.ndarray, actions: np.ndarray) -> list[np.ndarray]:
+        """For each kind of jump, where it takes these states, however rare it is."""
+        dynamics, found = self.on_dates.dynamics, []
+        noise = np.random.default_rng(0).standard_normal((len(states), dynamics.smooth_noise_size))
+        for fired in np.eye(len(dynamics.jumps), dtype=bool).tolist():
+            times = {0.0, (self.steps or 0) // 2 * self.dt}
+            branches = (dynamics.branches_with(fired, self.params, time, states, actions, noise)[0] for time in times)
+            rows = ((step, (p > 0) & np.logical_not(step.terminated)) for p, step in branches)
+            found.append(np.vstack([step.state[live & np.isfinite(step.state.sum(axis=1))] for step, live in rows]))
+        return [each for each in found if len(each)]
+
     def ended(self, counts: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Whether these lie at the horizon or beyond an exit."""
         exited = self.dynamics.exit is not None and self.dynamics.exit(self.params, counts * self.dt, states)
         return (counts == self.steps) | exited
 
     def observe(self, time: Any, states: np.ndarray) -> np.ndarray:
-        return np.array(self.dynamics.observe(self.params, np.broadcast_to(time, len(states)), states))
+        return np.array(self.dynamics.observe(self.params, time, states))
 
     def locate(self, observations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The number of steps taken, which is 0 where there is no horizon, and the states."""
@@ -188,12 +224,27 @@ def _numbers(model: Model) -> bytes:
     )
 
 
+def _some_steps(model: Model) -> bytes:
+    """They tell if a function has changed through a variable that is not in `params`."""
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal((16, model.dynamics.noise_size))
+    states = model.starts(noise) + rng.standard_normal((16, len(model.start)))
+    actions = np.clip(rng.standard_normal((16, len(model.low))), model.low, model.high)
+    with np.errstate(all="ignore"):
+        steps = [model.step(count * model.dt, states, actions, noise) for count in (0, (model.steps or 1) - 1)]
+    return b"".join(np.asarray(part).tobytes() for step in steps for part in step)
+
+
 def model_of(env: Any) -> Model:
     """Raises `Unsolvable` unless the pure step is all that `env` does. An unchanged `env` gets the same model."""
     model = _read(env)
     if any(_numbers(_read(each)) != _numbers(model) for each in getattr(env.unwrapped, "envs", ())):
         raise Unsolvable("The copies in this vector environment differ. Solve each one by itself.")
-    key = (innermost(env), model.dynamics, id(model.stated_plain), _numbers(model))
+    try:
+        check_many_copies(innermost(env).simulator, model.rest)
+    except ValueError as error:
+        raise Unsolvable(str(error)) from None
+    key = (innermost(env), model.dynamics, id(model.stated_plain), _numbers(model), _some_steps(model))
     _models[key] = _models.pop(key, model)
     if len(_models) > _REMEMBERED:
         del _models[next(iter(_models))]

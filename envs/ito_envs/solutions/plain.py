@@ -2,63 +2,89 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from ito_envs.solutions.model import Model
+from ito_envs.solutions.pace import Pace
 from ito_envs.solutions.paths import Policy, Tick, walk
-from ito_envs.solutions.returns import MOST_STEPS, natural_steps, returns_of
+from ito_envs.solutions.returns import BRIEF, natural_steps, returns_of
 from ito_envs.solutions.search import Search
 from ito_envs.solutions.solution import Solution
 
 Paths = Callable[..., Iterator[Tick]]  # `walk` or `play`, given its first argument
 
 _MOST_ACTIONS = 12
+_MOST_TICKS = 512  # without a horizon
 
 
-def _step_weights(metadata: dict[str, Any]) -> np.ndarray:
-    """The weight of each step's reward. Without a horizon, the second half of the steps stands for all that follow."""
-    per_step = metadata["discount_rate"] * metadata["dt"]
-    if metadata["objective"] == "ergodic":
-        return np.repeat([0.0, 1.0], 512)
-    if metadata["horizon"] is not None:
-        return np.exp(-per_step * np.arange(natural_steps(metadata) * 2))  # irregular steps may be more
-    if not per_step:
-        return np.ones(MOST_STEPS // 2)
-    steps = min(natural_steps(metadata), 1024)
-    tail = np.exp(-per_step * steps) / -np.expm1(-per_step)
-    return np.exp(-per_step * np.arange(steps)) + np.repeat([0.0, 2 * tail / steps], steps // 2)
+def _objectives(paths: Paths, metadata: dict[str, Any], episodes: int, actions: np.ndarray) -> np.ndarray:
+    """`(actions, episodes)`. Where the walk is cut short, its second half stands for all that follows."""
+
+    def policy(observations: np.ndarray) -> np.ndarray:
+        return actions.repeat(len(observations) // len(actions), axis=0)
+
+    rate, is_endless = metadata["discount_rate"], metadata["horizon"] is None
+    total: Any = 0.0
+    late: Any = 0.0
+    late_time = 0.0
+    for index, tick in enumerate(islice(paths(policy, episodes, 0, len(actions)), _MOST_TICKS if is_endless else None)):
+        rewards = np.where(tick.live, tick.rewards, 0.0)
+        total = total + rewards * np.exp(-rate * tick.time)
+        if index >= _MOST_TICKS // 2:
+            late, late_time = late + rewards, late_time + np.mean(tick.dt)
+        if is_endless and tick.count > natural_steps(metadata):
+            break
+    if late_time and metadata["objective"] == "ergodic":
+        total = total * 0 + late / late_time
+    elif late_time and is_endless and rate:
+        total = total + tick.live * late / late_time * np.exp(-rate * tick.time) / rate
+    return np.where(np.isfinite(total), total, -np.inf).reshape(len(actions), -1)
+
+
+def _contest(objectives: Callable[[int, np.ndarray], np.ndarray], actions: np.ndarray, episodes: int) -> np.ndarray:
+    """The best of `actions`. Those that noise leaves in the running get more paths."""
+    for paths in episodes * 4 ** np.arange(4):
+        if len(actions) == 1:
+            break
+        results = objectives(int(paths), actions)
+        best = results.mean(axis=1).argmax()
+        gaps = results[best] - results
+        is_close = gaps.mean(axis=1) < 3 * gaps.std(axis=1) / results.shape[1] ** 0.5
+        actions = np.vstack([actions[best], actions[is_close]])
+    return actions[0]
 
 
 def best_constant(
-    paths: Paths, metadata: dict[str, Any], low: np.ndarray, high: np.ndarray, episodes: int
+    paths: Callable[[], Paths], metadata: dict[str, Any], low: np.ndarray, high: np.ndarray, episodes: int
 ) -> Policy | None:
-    """Search by simulation, with the same noise for every action. None if the best has no finite objective."""
+    """Search by simulation, with the same noise for every action. None if the best has no finite objective.
+
+    Each call of `paths` gives a way to simulate whose steps are the same every time that it is used.
+    """
     if len(low) > _MOST_ACTIONS:
         return None
-    weights = _step_weights(metadata)
-
-    def objectives(count: int, _: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        def policy(observations: np.ndarray) -> np.ndarray:
-            return actions.repeat(len(observations) // len(actions), axis=0)
-
-        totals: Any = 0.0
-        for weight, tick in zip(weights, paths(policy, count, 0, len(actions)), strict=False):
-            totals = totals + np.where(tick.live, weight * tick.rewards, 0.0)
-        means = totals.reshape(len(actions), -1).mean(axis=1)
-        return np.where(np.isfinite(means), means, -np.inf)
-
     search = Search(np.clip(0.0, low, high)[None], low, high)
-    search.improve(partial(objectives, episodes), rungs=8, rounds=0)
-    short = metadata["horizon"] is not None and natural_steps(metadata) <= 256
-    search.improve(partial(objectives, episodes * (8 if short else 2)), rungs=None, rounds=3)
-    action = search.actions[0]
+    is_short = metadata["horizon"] is not None and natural_steps(metadata) <= 256
+
+    def climb(count: int, rungs: int | None, rounds: int) -> None:
+        objectives = partial(_objectives, paths(), metadata, count)
+        search.improve(lambda _, actions: objectives(actions).mean(axis=1), rungs=rungs, rounds=rounds)
+
+    climb(episodes, 8, 0)
+    climb(episodes * (8 if is_short else 2), None, 3)
+    # A bound can be a peak of its own, too narrow for the climb and too slight for its few paths.
+    found, units = search.actions[0], np.eye(len(low), dtype=bool)
+    rivals = np.vstack([found, np.where(units, low, found), np.where(units, high, found)])
+    rivals = np.unique(rivals[np.isfinite(rivals).all(axis=1)], axis=0)
+    action = _contest(partial(_objectives, paths(), metadata), rivals, episodes)
 
     def constant(observations: np.ndarray) -> np.ndarray:
         return np.zeros((*np.shape(observations)[:-1], 1)) + action
 
-    return None if returns_of(paths(constant, episodes, 0), metadata).failure else constant
+    return None if returns_of(paths()(constant, episodes, 0), metadata).failure else constant
 
 
 def plain_of(model: Model) -> Policy | None:
@@ -66,8 +92,9 @@ def plain_of(model: Model) -> Policy | None:
         one = plain_of(model.coordinate)
         return None if one is None else lambda observations: one(np.asarray(observations)[..., None])[..., 0]
     if "plain" not in model.memory:
-        search = partial(best_constant, partial(walk, model), model.metadata, model.low, model.high, 128)
-        model.memory["plain"] = model.stated_plain or search()
+        model.memory["plain"] = model.stated_plain or best_constant(
+            lambda: partial(walk, model, pace=Pace(0.1, own_steps=32)), model.metadata, model.low, model.high, 128
+        )
     return model.memory["plain"]
 
 
@@ -78,5 +105,5 @@ def stake(solution: Solution) -> float:
     plain = plain_of(model)
     if plain is None:
         return size
-    shortfalls = solution._shortfalls(plain, 64, 0)
+    shortfalls = solution._shortfalls(walk(model, plain, 64, 0, pace=Pace(0.1)), BRIEF)
     return size if shortfalls.failure else max(-float(shortfalls.values.mean()), 0.01 * size)

@@ -5,10 +5,11 @@ from itertools import combinations, islice
 
 import numpy as np
 
-from ito_envs.solutions.model import Hopeless, Model, Unsolvable
+from ito_envs.solutions.model import Hopeless, Model, Refuted, Unsolvable
 from ito_envs.solutions.paths import walk
-from ito_envs.solutions.quadrature import active_noises, normal_rule
+from ito_envs.solutions.quadrature import active_noises
 from ito_envs.solutions.riccati import QuadraticProblem, Unstabilisable
+from ito_envs.solutions.rules import normal_rule
 from ito_envs.solutions.solution import Solution
 
 _MOST_VARIABLES = 24  # states and actions
@@ -16,11 +17,13 @@ _MOST_STEPS = 20_000
 
 
 class QuadraticSolution(Solution):
-    """V = y' K y / 2, with y = (x - origin, 1). `problem_at` gives the problem of each step."""
+    """V = y' K y / 2, with y = (x - origin, 1). `problem_at` gives the problem of each step, `units` the size of x."""
 
     method = "Riccati's equation"
 
-    def __init__(self, model: Model, problem_at: Callable[[int], QuadraticProblem], origin: np.ndarray) -> None:
+    def __init__(
+        self, model: Model, problem_at: Callable[[int], QuadraticProblem], origin: np.ndarray, units: np.ndarray
+    ) -> None:
         super().__init__(model)
         self._origin = origin
         self._critics: list[np.ndarray] = []
@@ -31,7 +34,7 @@ class QuadraticSolution(Solution):
             problem = problem_at(count)
             try:
                 if not model.steps:
-                    _, critic, self._average_reward = problem.stationary_optimum()
+                    _, critic, self._average_reward = problem.without_free_states(units).stationary_optimum()
                 gain = problem.greedy(critic)
             except ValueError as error:
                 # Bounds stabilise nothing, but a grid may still succeed if the state that grows costs nothing.
@@ -41,9 +44,11 @@ class QuadraticSolution(Solution):
             if model.steps:
                 critic = problem.close_loop(form, gain)
                 critic = (critic + critic.T) / 2
-            self._critics.insert(0, critic)
-            self._gains.insert(0, gain)
-            self._forms.insert(0, form)
+            self._critics.append(critic)
+            self._gains.append(gain)
+            self._forms.append(form)
+        for each in (self._critics, self._gains, self._forms):
+            each.reverse()
 
     def _lift(self, states: np.ndarray, *more: np.ndarray) -> np.ndarray:
         return np.hstack([states - self._origin, np.ones((len(states), 1)), *more])
@@ -63,7 +68,7 @@ class QuadraticSolution(Solution):
 def _rule(axes: tuple[int, ...], size: int, second: bool) -> tuple[np.ndarray, np.ndarray]:
     """One of two different rules, both exact for the moments of a step that is affine in its noise."""
     if len(axes) <= 3:
-        return normal_rule((1, 12, 7, 5)[len(axes)] + second * bool(axes), axes, size)
+        return normal_rule(dict.fromkeys(axes, (1, 12, 7, 5)[len(axes)] + second), size, gaussian=True)
     directions = np.eye(len(axes))
     if second:
         directions = np.linalg.qr(np.random.default_rng(0).standard_normal(directions.shape))[0]
@@ -84,16 +89,19 @@ class _Probe:
         actions = action + push * np.random.default_rng(0).uniform(-1, 1, (16, len(push)))
         reached = [tick.reached for tick in islice(walk(model, lambda _: actions, 16, 0), 4)][-1]
         moves = np.maximum(abs(reached - model.start).max(axis=0), abs(model.start) / 8)
-        self._unit = np.append(np.where(moves > 0, moves, 1.0), push)
+        self.unit = np.append(np.where(moves > 0, moves, 1.0), push)
         self._noises = active_noises(model, *self.scattered(64))
         self._forms: dict[int, np.ndarray] = {}
 
     def scattered(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
         """States and allowed actions at many distances from the start."""
         rng = np.random.default_rng(0)
-        shape = (rows, len(self._unit))
-        distances = 10 ** (rng.uniform(-1.5, 2.5, (rows, 1)) + rng.uniform(-4, 0, shape) * (rng.random(shape) < 0.3))
-        points = self._centre + self._unit * distances * rng.standard_normal(shape)
+        shape = (rows, len(self.unit))
+        distances = 10 ** (
+            rng.uniform(-1.5, 2.5 + (rows > 512) * 1.5, (rows, 1))
+            + rng.uniform(-4, 0, shape) * (rng.random(shape) < 0.3)
+        )
+        points = self._centre + self.unit * distances * rng.standard_normal(shape)
         return points[:, : self.size], np.clip(points[:, self.size :], self.model.low, self.model.high)
 
     def _moments(self, count: int, states: np.ndarray, actions: np.ndarray, second: bool) -> np.ndarray:
@@ -113,9 +121,9 @@ class _Probe:
     def forms(self, count: int) -> np.ndarray:
         """`(moments, z, z)`, by finite differences, which are exact for a quadratic."""
         if count not in self._forms:
-            n, size = self.size, len(self._unit)
+            n, size = self.size, len(self.unit)
             units, pairs = np.eye(size), np.array(list(combinations(range(size), 2))).T
-            points = self._centre + self._unit * np.vstack([np.zeros(size), units, -units, units[pairs].sum(axis=0)])
+            points = self._centre + self.unit * np.vstack([np.zeros(size), units, -units, units[pairs].sum(axis=0)])
             moments = self._moments(count, points[:, :n], points[:, n:], False)
             middle, up, down, both = np.split(moments, [1, 1 + size, 1 + 2 * size])
             forms = np.zeros((size + 1, size + 1, moments.shape[1]))  # in the offsets, and then 1
@@ -125,7 +133,7 @@ class _Probe:
             forms[-1, :-1] = forms[:-1, -1] = (up - down) / 4
             forms[-1, -1] = middle[0]
             shift = np.append(np.zeros(n), -self._centre[n:])
-            offsets = np.vstack([np.insert(units, n, shift, axis=1) / self._unit[:, None], np.eye(size + 1)[n]])
+            offsets = np.vstack([np.insert(units, n, shift, axis=1) / self.unit[:, None], np.eye(size + 1)[n]])
             self._forms[count] = offsets.T @ np.moveaxis(forms, -1, 0) @ offsets
         return self._forms[count]
 
@@ -145,12 +153,29 @@ class _Probe:
         forms = self.forms(count if self.model.steps else 0)
         z = np.hstack([states - self.model.start, np.ones((len(states), 1)), actions])
         fitted = np.vecdot(z @ forms, z).T
-        reach = abs(z) + np.insert(self._unit, self.size, 0.0)
+        reach = abs(z) + np.insert(self.unit, self.size, 0.0)
         sizes = np.vecdot(reach @ abs(forms), reach).T
         spreads = np.sqrt(sizes[:, 1 + self.size :: self.size + 1]) + 1e-7 * (abs(states) + reach[:, : self.size])
         floor = np.hstack([0 * sizes[:, :1], spreads, (spreads[:, :, None] * spreads[:, None]).reshape(len(z), -1)])
         tolerance = 1e-8 * (np.vecdot(abs(z) @ abs(forms), abs(z)).T + floor) + 1e-12 * sizes
+        units = np.insert(self.unit, self.size, 1.0)  # the forms' rounding grows with the square of the distance
+        tolerance += 1e-13 * np.outer(((z / units) ** 2).sum(axis=1), units @ abs(forms) @ units)
         return bool((abs(self._moments(count, states, actions, True) - fitted) <= tolerance).all())
+
+
+class _Recognised(QuadraticSolution):
+    """Forms that were fitted to a step. They are checked again wherever a policy under test goes."""
+
+    def __init__(self, probe: _Probe) -> None:
+        super().__init__(probe.model, probe.problem, probe.model.start, probe.unit[: probe.size])
+        self._probe = probe
+
+    def _advantages(self, count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        distances = abs(np.hstack([states - self._origin, actions])) / self._probe.unit
+        rows = np.flatnonzero(distances.max(axis=1) < 1e4)[:32]  # further out, rounding decides
+        if len(rows) and not self._probe.holds(count, states[rows], actions[rows]):
+            raise Refuted("The problem is not linear-quadratic where a policy goes")
+        return super()._advantages(count, states, actions)
 
 
 def recognise(model: Model) -> QuadraticSolution | None:
@@ -162,8 +187,12 @@ def recognise(model: Model) -> QuadraticSolution | None:
         return None
     probe = _Probe(model)
     counts = {0, steps // 2, steps - 1} if steps else {0}
-    if not all(probe.holds(count, *probe.scattered(rows)) for rows in (16, 512) for count in counts):
+    most = 8_192 if len(model.start) <= 2 else 512  # in few dimensions, enough to hit a small bump far away
+    if not all(probe.holds(count, *probe.scattered(rows)) for rows in (16, most) for count in counts):
         return None
-    solution = QuadraticSolution(model, probe.problem, model.start)
+    landings = model.landings(*probe.scattered(256))
+    if not all(probe.holds(count, each, np.tile(model.rest, (len(each), 1))) for each in landings for count in counts):
+        return None
+    solution = _Recognised(probe)
     ticks = islice(walk(model, solution._act, 16, 0), steps or 256)
     return solution if all(probe.holds(tick.count, tick.states, tick.actions) for tick in ticks) else None

@@ -1,32 +1,24 @@
-"""Expectations over one step, taken by Gaussian quadrature and not by sampling."""
+"""Expectations over one step, taken by quadrature and not by sampling."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
+from scipy.special import ndtr
 
+from ito_envs.crossings import FAR
 from ito_envs.solutions.model import Model
+from ito_envs.solutions.rules import REACH, normal_rule, random_rule
 
 Values = Callable[[np.ndarray], np.ndarray]
+Fired = tuple[bool, ...]
 
-_FAR = 5.5  # standard deviations; the chance of more is 4e-8
-_PROBES = np.array([-_FAR, -2.5, -1.0, 0.0, 1.0, 2.5, _FAR])
-_BISECTIONS = 14
+_PROBES = np.array([-REACH, -2.5, -1.0, 0.0, 1.0, 2.5, REACH])
+_BISECTIONS = 16
 _CHUNK = 30_000  # outcomes at a time, to stay in the processor's cache
-
-
-@cache
-def normal_rule(points: int, axes: tuple[int, ...], size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite nodes `(nodes, size)` and weights for `size` standard normals, of which only `axes` vary."""
-    line, weights = np.polynomial.hermite_e.hermegauss(points)
-    index = np.array(list(product(range(points), repeat=len(axes))), dtype=int)
-    nodes = np.zeros((len(index), size))
-    nodes[:, list(axes)] = line[index]
-    return nodes, (weights / weights.sum())[index].prod(axis=1)
-
-
 _legendre = cache(np.polynomial.legendre.leggauss)
 
 
@@ -41,9 +33,41 @@ class Outcomes:
     ended: np.ndarray
 
 
+@dataclass(frozen=True)
+class _Batch:
+    """Steps in which the same jumps are due. `rows` are their places in the whole batch."""
+
+    model: Model
+    count: int
+    fired: Fired
+    rows: np.ndarray
+    states: np.ndarray
+    actions: np.ndarray
+
+    def at(self, index: np.ndarray) -> "_Batch":
+        return replace(self, rows=self.rows[index], states=self.states[index], actions=self.actions[index])
+
+    def repeated(self, times: int) -> "_Batch":
+        rows, states, actions = (each.repeat(times, 0) for each in (self.rows, self.states, self.actions))
+        return replace(self, rows=rows, states=states, actions=actions)
+
+    def follow(self, noise: np.ndarray, weights: np.ndarray) -> Iterator[Outcomes]:
+        """`noise` is `(rows, nodes, size)`, and `weights` `(rows, nodes)`."""
+        each, model, size = self.repeated(noise.shape[1]), self.model, noise.shape[0] * noise.shape[1]
+        arguments = (model.params, self.count * model.dt, each.states, each.actions, noise.reshape(size, -1))
+        for chance, step in model.dynamics.branches_with(self.fired, *arguments):
+            rewards, ended = step.reward + np.zeros(size), step.terminated | np.zeros(size, dtype=bool)
+            yield Outcomes(each.rows, weights.ravel() * chance, step.state, rewards, ended)
+
+    def exits(self, noise: np.ndarray, height: float = 0.0) -> np.ndarray:
+        model = self.model
+        arguments = (model.params, self.count * model.dt, self.states, self.actions, noise)
+        return model.dynamics.exits(self.fired, height, *arguments) | np.zeros(len(noise), dtype=bool)
+
+
 def active_noises(model: Model, states: np.ndarray, actions: np.ndarray) -> tuple[int, ...]:
     """The noises that change some step from these states: a state without volatility needs no quadrature."""
-    size = model.dynamics.smooth_noise_size
+    size, model = model.dynamics.smooth_noise_size, model.on_dates
     base = np.random.default_rng(0).standard_normal((len(states), size))
 
     def results(noise: np.ndarray) -> np.ndarray:
@@ -57,15 +81,50 @@ def active_noises(model: Model, states: np.ndarray, actions: np.ndarray) -> tupl
 
 @dataclass(frozen=True, eq=False)
 class Quadrature:
-    """A rule with `points` nodes for each noise in `axes`, and a branch for each combination of the jumps."""
+    """A rule for each combination of the jumps, over the noises in `axes` that it uses.
+
+    A Brownian motion gets `points` nodes. A jump's size gets more, as it reaches further. Without `points`, the rule
+    is shifted at random, and has no bias.
+    """
 
     model: Model
     axes: tuple[int, ...]
-    points: int
+    points: int | None
+
+    @cached_property
+    def plans(self) -> dict[Fired, dict[int, int]]:
+        """The nodes along each axis, for each set of jumps."""
+        dynamics, points, plans = self.model.dynamics, self.points or 4, {}
+        brownian = [axis for axis in self.axes if axis < dynamics.brownian_size]
+        chances = dynamics.jump_probabilities(self.model.params, 0.0, self.model.start, self.model.rest)
+        # Beside a jump of random size, the step's own noise matters only if such steps are common.
+        is_frequent = points > 12 or not 0 < sum(chances) < 0.03
+        beside_sizes = max(2, min(points // 2, 7) * dynamics.watches_path) if is_frequent else 1
+        for fired in product((False, True), repeat=len(dynamics.jumps)):
+            columns = [each for each, happens in zip(dynamics.jump_columns, fired, strict=True) if happens]
+            sizes = [axis for axis in self.axes if any(each.start <= axis < each.stop for each in columns)]
+            plans[fired] = dict.fromkeys(brownian, beside_sizes if sizes else points)
+            plans[fired] |= dict.fromkeys(
+                sizes,
+                2 * points + 4 + 16 * (len(self.model.start) == 1 and not is_frequent)
+                if len(sizes) == 1
+                else min(points, 5),
+            )
+        return plans
+
+    @cached_property
+    def size(self) -> int:
+        """The outcomes of one step, away from exits."""
+        return sum(int(np.prod(list(plan.values()))) for plan in self.plans.values())
+
+    @property
+    def gap(self) -> float:
+        """Between the middle nodes of a Brownian motion, in standard deviations."""
+        return float(np.diff(normal_rule({0: self.points or 4}, 1)[0][:, 0]).min())
 
     def action_values(self, count: int, states: np.ndarray, actions: np.ndarray, values: Values) -> np.ndarray:
         """Q = E[reward + discount * V(next state)], with no V after the end. Minus infinity where a step fails."""
-        chunk = max(1, _CHUNK // self.points ** len(self.axes))
+        chunk = max(1, _CHUNK // self.size // (1 if self.points else 4))
         result = np.zeros(len(states))
         for first in range(0, len(states), chunk):
             rows = slice(first, first + chunk)
@@ -74,88 +133,81 @@ class Quadrature:
                 if not part.ended.any():
                     gains = gains + self.model.discount * values(part.states)
                 elif not part.ended.all():
-                    gains = gains.copy()
                     gains[~part.ended] += self.model.discount * values(part.states[~part.ended])
                 gains = np.where(part.weights > 0, part.weights * gains, 0.0)
                 result[rows] += np.bincount(part.rows, gains, len(result[rows]))
         return np.where(np.isnan(result), -np.inf, result)
 
-    def outcomes(self, count: int, states: np.ndarray, actions: np.ndarray) -> list[Outcomes]:
-        last = count + 1 == self.model.steps
-        # Every value function is smoothed by a step's noise, except the terminal reward.
-        points = self.points * {1: 4, 2: 2}.get(len(self.axes), 1) if last else self.points
-        nodes, weights = normal_rule(points, self.axes, self.model.dynamics.smooth_noise_size)
-        rows, parts = np.arange(len(states)), []
-        if self.model.dynamics.can_exit and self.axes and not last:
-            crossings = np.array([self._crossings(count, states, actions, axis) for axis in self.axes])
-            near = crossings.any(axis=0)
-            for index, axis in enumerate(self.axes):
-                chosen = rows[near & (crossings.argmax(axis=0) == index)]
-                if len(chosen):
-                    parts += self._split_at_exits(count, chosen, states, actions, axis)
-            rows = rows[~near]
-        if len(rows):
-            noise, weights = np.tile(nodes, (len(rows), 1)), np.tile(weights, len(rows))
-            parts += self._follow(count, np.repeat(rows, len(nodes)), states, actions, noise, weights)
-        return parts
+    def outcomes(self, count: int, states: np.ndarray, actions: np.ndarray) -> Iterator[Outcomes]:
+        dynamics = self.model.dynamics
+        # The shifts depend on the states alone, so two policies that act alike are scored alike.
+        rng = None if self.points else np.random.default_rng([count, zlib.crc32(states.tobytes())])
+        whole = _Batch(
+            self.model.on_dates, count, (False,) * len(dynamics.jumps), np.arange(len(states)), states, actions
+        )
+        groups = [whole]
+        if dynamics.watches_path:
+            watched = replace(whole, model=self.model)
+            is_near = watched.exits(np.zeros((len(states), dynamics.smooth_noise_size)), 2 * FAR**2)
+            groups = [each.at(rows) for each, rows in ((whole, ~is_near), (watched, is_near)) if rows.any()]
+        for group, (fired, plan) in product(groups, self.plans.items()):
+            batch = replace(group, fired=fired)
+            if rng is not None:
+                sizes = tuple(axis for axis in plan if axis >= dynamics.brownian_size)
+                noise, weights = random_rule(rng, len(batch.rows), sizes or tuple(plan), dynamics.smooth_noise_size)
+                if sizes:  # beside the jump's size the step's own noise is small, so it is drawn, in opposite pairs
+                    drawn = rng.standard_normal((len(noise), noise.shape[1] // 2, dynamics.brownian_size))
+                    noise[:, ::2, : dynamics.brownian_size], noise[:, 1::2, : dynamics.brownian_size] = drawn, -drawn
+                yield from batch.follow(noise, weights)
+            else:
+                yield from self._by_plan(batch, plan)
 
-    def _follow(
-        self,
-        count: int,
-        rows: np.ndarray,
-        states: np.ndarray,
-        actions: np.ndarray,
-        noise: np.ndarray,
-        weights: np.ndarray,
-    ) -> list[Outcomes]:
-        return [
-            Outcomes(
-                rows=rows,
-                weights=weights * probability,
-                states=step.state,
-                rewards=step.reward + np.zeros(len(rows)),
-                ended=step.terminated | np.zeros(len(rows), dtype=bool),
-            )
-            for probability, step in self.model.branches(count, states.take(rows, 0), actions.take(rows, 0), noise)
-        ]
+    def _by_plan(self, batch: _Batch, plan: dict[int, int]) -> Iterator[Outcomes]:
+        dynamics = self.model.dynamics
+        is_jump = any(batch.fired)
+        if plan and dynamics.can_exit and (is_jump or batch.model is self.model or not dynamics.watches_path):
+            axes = [axis for axis, points in plan.items() if points == max(plan.values())]
+            crossings = np.array([self._crossings(batch, axis) for axis in axes])
+            is_split = crossings.max(axis=0) > 0
+            for index, axis in enumerate(axes):
+                if (chosen := is_split & (crossings.argmax(axis=0) == index)).any():
+                    yield from self._split_at_exits(batch.at(chosen), plan, axis)
+            batch = batch.at(~is_split)
+        if len(batch.rows):
+            nodes, weights = normal_rule(plan, dynamics.smooth_noise_size)
+            yield from batch.follow(np.tile(nodes, (len(batch.rows), 1, 1)), np.tile(weights, (len(batch.rows), 1)))
 
-    def _exits(self, count: int, states: np.ndarray, actions: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """Whether the step without a jump exits."""
-        return np.broadcast_to(self.model.branches(count, states, actions, noise)[0][1].terminated, len(states))
-
-    def _crossings(self, count: int, states: np.ndarray, actions: np.ndarray, axis: int) -> np.ndarray:
+    def _crossings(self, batch: _Batch, axis: int) -> np.ndarray:
         """A count that grows as the exit's boundary comes nearer along one noise. Zero if it is out of reach."""
-        noise = np.zeros((len(states) * len(_PROBES), self.model.dynamics.smooth_noise_size))
-        noise[:, axis] = np.tile(_PROBES, len(states))
-        exits = self._exits(count, states.repeat(len(_PROBES), 0), actions.repeat(len(_PROBES), 0), noise)
-        exits = exits.reshape(len(states), -1)
+        noise = np.zeros((len(batch.rows) * len(_PROBES), self.model.dynamics.smooth_noise_size))
+        is_rough = any(batch.fired) and len(self.model.start) > 1  # there a rare size is not worth a split
+        noise[:, axis] = np.tile(_PROBES.clip(-2.5, 2.5) if is_rough else _PROBES, len(batch.rows))
+        exits = batch.repeated(len(_PROBES)).exits(noise).reshape(len(batch.rows), -1)
         return (exits != exits[:, _PROBES == 0]).sum(axis=1)
 
-    def _split_at_exits(
-        self, count: int, rows: np.ndarray, states: np.ndarray, actions: np.ndarray, axis: int
-    ) -> list[Outcomes]:
-        """The value jumps at an exit, which ruins a Gaussian rule. Find the jumps, and integrate between them."""
-        others = tuple(other for other in self.axes if other != axis)
-        nodes, weights = normal_rule(self.points, others, self.model.dynamics.smooth_noise_size)
-        noise, weights, rows = np.tile(nodes, (len(rows), 1)), np.tile(weights, len(rows)), rows.repeat(len(nodes))
+    def _split_at_exits(self, batch: _Batch, plan: dict[int, int], axis: int) -> Iterator[Outcomes]:
+        """The value breaks at an exit, which ruins a Gaussian rule. Find the breaks, and integrate between them."""
+        size = self.model.dynamics.smooth_noise_size
+        nodes, weights = normal_rule({other: points for other, points in plan.items() if other != axis}, size)
+        noise, weights = np.tile(nodes, (len(batch.rows), 1)), np.tile(weights, len(batch.rows))
+        batch, rows = batch.repeated(len(nodes)), len(noise)
 
-        both = states[rows].repeat(2, 0), actions[rows].repeat(2, 0)  # one search in each direction
-        probe = noise.repeat(2, 0)
-        at_zero = self._exits(count, *both, probe)
-        reach = np.tile([-_FAR, _FAR], len(rows))
-        for _ in range(_BISECTIONS):
+        both, probe = batch.repeated(2), noise.repeat(2, 0)  # one search in each direction
+        at_zero, reach = both.exits(probe), np.tile([-REACH, REACH], rows)
+        bisections = _BISECTIONS // (1 + self.model.dynamics.watches_path)  # a watched exit leaves only a kink
+        for _ in range(bisections):
             reach = reach / 2
             probe[:, axis] += reach
-            probe[:, axis] -= np.where(self._exits(count, *both, probe) != at_zero, reach, 0.0)
+            probe[:, axis] -= np.where(both.exits(probe) != at_zero, reach, 0.0)
         cuts = (probe[:, axis] + reach / 2).reshape(-1, 2)
-        cuts = np.where(abs(cuts) > _FAR * (1 - 2.0**-_BISECTIONS), np.sign(cuts) * 2, cuts)  # no exit on that side
-        edges = np.insert(cuts, [0, 1, 2], [-_FAR, 0.0, _FAR], axis=1)[..., None]
+        cuts = np.where(abs(cuts) > REACH * (1 - 2.0**-bisections), np.sign(cuts) * 2, cuts)  # no exit on that side
+        edges = np.insert(cuts, [0, 1, 2], [-REACH, 0.0, REACH], axis=1)[..., None]
 
-        line, lengths = _legendre(self.points + 2)
-        widths = np.diff(edges, axis=1) / 2
-        positions = (edges[:, :-1] + widths * (1 + line)).reshape(len(rows), -1)
-        masses = (widths * lengths).reshape(len(rows), -1) * np.exp(-(positions**2) / 2)
-        masses *= (weights / masses.sum(axis=1))[:, None]
-        noise = noise.repeat(positions.shape[1], 0)
-        noise[:, axis] = positions.ravel()
-        return self._follow(count, rows.repeat(positions.shape[1]), states, actions, noise, masses.ravel())
+        line, lengths = _legendre(6 + plan[axis] // 5)
+        positions = edges[:, :-1] + np.diff(edges, axis=1) / 2 * (1 + line)
+        masses = lengths * np.exp(-(positions**2) / 2)
+        masses *= np.diff(ndtr(edges), axis=1) / masses.sum(axis=2, keepdims=True)
+        positions, masses = positions.reshape(rows, -1), masses.reshape(rows, -1)
+        noise = noise[:, None].repeat(positions.shape[1], 1)
+        noise[..., axis] = positions
+        yield from batch.follow(noise, masses * (weights / masses.sum(axis=1))[:, None])

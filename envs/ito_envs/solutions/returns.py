@@ -2,138 +2,226 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ito_envs.failures import StepTooLong, UndefinedStep
+from ito_envs.solutions.ledger import Ledger, standard_error
 from ito_envs.solutions.paths import Tick
 
-MOST_STEPS = 8_192
-_FIRST_CHECK = 512
+Terms = Callable[[int, np.ndarray, np.ndarray], np.ndarray]  # (steps taken, states, actions) -> amounts per step
+
+FADED = 7.0  # the discount rate times the time after which a tail is usually small
+_FIRST_CHECK, _LONG_ENOUGH_TO_SKETCH = 256, 4_096
+_FOREVER = 1e9  # steps, which only a sketch reaches
+_HUGE = 1e100
 
 
 @dataclass(frozen=True)
 class Returns:
-    """One figure per path, and where each path stopped. `failure` says why there is no finite objective."""
+    """One figure per path, and where each path stopped.
+
+    `failure` says why there is no figure. The values are then minus infinity if the policy has no finite objective,
+    and NaN if that is not known. `doubt` is what the part that was not simulated adds to the standard error.
+    `steps` is how many it took for the figure to stop changing, and `live` the paths that had not ended by then.
+    """
 
     values: np.ndarray
     last: np.ndarray
+    live: np.ndarray
+    steps: float
+    doubt: float = 0.0
     failure: str | None = None
 
+    @property
+    def error(self) -> float:
+        return math.hypot(standard_error(self.values), self.doubt)
 
-def standard_error(samples: np.ndarray) -> float:
-    largest = float(abs(samples).max()) or 1.0  # squares of huge samples would overflow
-    return float(np.std(samples / largest, ddof=1) / math.sqrt(len(samples))) * largest
-
-
-def natural_steps(metadata: dict[str, Any]) -> int:
-    """How many steps matter: up to the horizon, or until discounting leaves 2% of the weight."""
-    if metadata["horizon"] is not None:
-        return round(metadata["horizon"] / metadata["dt"])
-    per_step = metadata["discount_rate"] * metadata["dt"]
-    return min(64 * math.ceil(4 / per_step / 64), MOST_STEPS // 4) if per_step else _FIRST_CHECK
+    @property
+    def is_unstable(self) -> bool:
+        return bool(np.isneginf(self.values).all())
 
 
-@dataclass
-class _Ledger:
-    """Sums per path of the discounted terms and of the discounted time lived, over each stretch of steps.
+@dataclass(frozen=True)
+class Patience:
+    """How long a run without a horizon goes on, in steps of the walk.
 
-    They are not running sums, in which the late stretches would round to nothing.
+    It ends early once the states keep their distribution. If they never do, the rewards alone decide after `enough`.
+    Without a discount, `foresee` is asked for a sketch when the run grows long.
     """
 
-    counts: list[int] = field(default_factory=list)
-    sums: list[np.ndarray] = field(default_factory=list)
-
-    def mark(self, count: int, sums: np.ndarray) -> None:
-        self.counts.append(count)
-        self.sums.append(sums.copy())
-        sums[:] = 0.0
-
-    def between(self, begin: float, end: float) -> np.ndarray:
-        """Both sums over a part of the run, whose ends are given as shares of it."""
-        first, last = np.searchsorted(self.counts, [begin * self.counts[-1], end * self.counts[-1]])
-        return sum(self.sums[first + 1 : last + 1], self.sums[0])
-
-    def growth(self, begin: float, negligible: float) -> float:
-        """The terms' rate in the last quarter over that in the quarter from `begin`, or 1 if they look the same."""
-        early, late = (part[0] / part[1].mean() for part in (self.between(begin, begin + 0.25), self.between(0.75, 1)))
-        if not abs(late.mean()) > negligible:
-            return 1.0
-        typical = np.median(abs(late)) / np.median(abs(early))
-        if 4 < typical < np.inf:  # a few exploding paths hide the trend from a test of the means
-            return float(typical)
-        changed = abs((late - early).mean()) > max(3 * standard_error(late - early), negligible)
-        return float(abs(late.mean() / early.mean())) if changed else 1.0
+    enough: float
+    most: float
+    foresee: Callable[[], Returns] | None = None
 
 
-def _long_run(ledger: _Ledger, negligible: float, final: bool) -> np.ndarray | str | None:
-    """The average over the second half, once that agrees with the quarter before it."""
-    growth = ledger.growth(0.25, negligible)
-    if growth > (1.5 if final else 1e9):
-        return (
-            f"The reward per unit of time has not settled after {ledger.counts[-1]:,} steps, and keeps growing in size."
+BRIEF, SKETCH = Patience(enough=256, most=1_024), Patience(enough=2_048, most=16_384)
+
+
+def natural_steps(metadata: dict[str, Any]) -> float:
+    """How many steps matter: up to the horizon, or until the discount has faded."""
+    rate = metadata["discount_rate"]
+    return (metadata["horizon"] or (FADED / rate if rate else math.inf)) / metadata["dt"]
+
+
+class _Run:
+    """Adds up the ticks of one walk, a stretch at a time, and decides when that is enough."""
+
+    def __init__(self, first: Tick, metadata: dict[str, Any], terms: Terms | None, patience: Patience) -> None:
+        self.metadata, self.terms, self.patience = metadata, terms, patience
+        self.ledger, self.sums = Ledger(first.states), np.zeros((2, len(first.live)))
+        self.last, self.live = first.reached.copy(), first.live
+        self.ticks = self.steps = self.position = 0
+        self.length, self.time, self.next_check, self.steady_since = 1, 0.0, 0.0, 0.0
+        # Each path's terms are sampled at one step of a stretch. Paths differ in which, so the error shows that noise.
+        self.weights, self.states, self.actions = np.zeros(len(first.live)), first.states.copy(), first.actions.copy()
+        self.rng = np.random.default_rng(0)
+        self.offset = 0
+
+    def add(self, tick: Tick) -> bool:
+        """Returns whether a stretch has ended."""
+        self.ticks, self.steps, self.live = self.ticks + 1, tick.count + tick.span, tick.live
+        weights = np.exp(-self.metadata["discount_rate"] * tick.time) * tick.live
+        self.sums[1] += weights * tick.dt
+        if self.terms is None:
+            self.sums[0] += weights * np.where(tick.live, tick.rewards, 0.0)
+        else:
+            rows = slice((self.position + self.offset) % self.length, None, self.length)
+            self.weights[rows] = weights[rows] * (tick.span * self.length)
+            self.states[rows], self.actions[rows] = tick.states[rows], tick.actions[rows]
+        np.copyto(self.last, tick.reached, where=tick.live[:, None])
+        self.position += 1
+        return self.position == self.length
+
+    def close_stretch(self, tick: Tick) -> None:
+        has_horizon = self.metadata["horizon"] is not None
+        if self.terms is not None and (rows := self.weights > 0).any():
+            terms = self.terms(tick.count if has_horizon else 0, self.states[rows], self.actions[rows])
+            self.sums[0, rows] += self.weights[rows] * terms
+            self.weights[:] = 0.0
+        self.position = 0
+        if has_horizon:
+            return
+        self.time = float(np.broadcast_to(tick.time + tick.dt, len(tick.live))[tick.live].mean())
+        self.ledger.mark(max(self.time, self.ledger.times[-1] + 1e-3 * self.metadata["dt"]), self.sums)
+        if self.ticks <= _FIRST_CHECK:  # later rewards may be those of an explosion
+            rewards = tick.rewards[tick.live]
+            spread = 1e-6 * float(rewards.std()) + 1e-9 * float(abs(rewards).max())
+            self.ledger.negligible = max(self.ledger.negligible, spread / self.metadata["dt"])
+        self.length = max(1, self.steps // tick.span // 32)
+        self.offset = int(self.rng.integers(self.length))
+
+    def result(self, values: np.ndarray, doubt: float = 0.0) -> Returns:
+        return Returns(values, self.last, self.live, self.steady_since or self.steps, doubt)
+
+    def failed(self, reason: str, value: float = -np.inf) -> Returns:
+        return replace(self.result(np.full(len(self.live), value)), failure=reason)
+
+    def total(self) -> np.ndarray:
+        return self.sums[0] if self.metadata["horizon"] is not None else self.ledger.between(0, 1)[0]
+
+    def verdict(self, is_cut: bool) -> Returns | None:
+        """None to go on. A run that `is_cut` cannot."""
+        is_cut = is_cut or self.ticks >= self.patience.most or self.steps >= _FOREVER
+        is_cut = is_cut or abs(self.last[self.live]).max() > _HUGE  # a state that costs nothing may run away
+        if self.time < self.next_check and not is_cut:
+            return None
+        self.next_check = self.time * 2**0.25
+        self.ledger.note_states(self.last)
+        if self.ticks < np.clip(natural_steps(self.metadata), 8, _FIRST_CHECK) and not is_cut:
+            return None
+        verdict = (self._long_run if self.metadata["objective"] == "ergodic" else self._with_tail)(is_cut)
+        if verdict is None and self.patience.foresee is not None and self.ticks >= _LONG_ENOUGH_TO_SKETCH:
+            return self._heed(self.patience.foresee())
+        return verdict
+
+    def _heed(self, sketch: Returns) -> Returns | None:
+        if sketch.is_unstable and self.ledger.trend(0.25, 0.5).ratio >= 1:
+            return self.failed(str(sketch.failure))
+        needed = 0.0 if sketch.failure else sketch.steps
+        if needed > self.patience.most:
+            return self._unsettled(f"It would take about {needed:.0e} steps")
+        most = min(self.patience.most, max(8 * needed, 8 * self.patience.enough))
+        self.patience = Patience(max(self.patience.enough, needed), most)
+        return None
+
+    def _unsettled(self, reason: str | None = None) -> Returns:
+        reason = reason or f"It is still changing after {self.steps:,} steps"
+        return self.failed(
+            f"The objective has not settled, which does not mean that the policy is unstable. {reason}. "
+            "Longer episodes, a larger dt, a discount or a horizon would settle it sooner.",
+            np.nan,
         )
-    terms, lived = ledger.between(0.5, 1)
-    averages = terms / lived
-    # A noisy run shows no growth either. Rewards that settle have averages that draw together as it goes on.
-    draws_together = averages.std() <= max(0.5 * abs(averages.mean()), negligible)
-    if not draws_together:
-        first_terms, first_lived = ledger.between(0.125, 0.25)
-        draws_together = averages.std() <= (first_terms / first_lived).std()
-    return averages if final or (abs(growth - 1) < 0.02 and draws_together) else None
 
+    def _is_steady(self, ratio: float) -> bool:
+        is_steady = abs(ratio - 1) <= 1e-3
+        self.steady_since = (self.steady_since or self.steps) if is_steady else 0.0
+        return is_steady
 
-def _with_tail(ledger: _Ledger, negligible: float, final: bool) -> np.ndarray | str | None:
-    """The sum so far, continued as a geometric series, once that adds little or the terms are steady."""
-    (_, lived_before), (terms, lived) = ledger.between(0.5, 0.75), ledger.between(0.75, 1)
-    growth = ledger.growth(0.5, negligible)
-    ratio = lived.sum() / lived_before.sum() * growth
-    if not ratio < 1 - 1e-9:
-        diverges = f"After {ledger.counts[-1]:,} steps the episodes go on, and their rewards do not die away."
-        return diverges if final or ratio > 1e6 else None
-    total, all_lived = ledger.between(0, 1)
-    tail = ratio / (1 - ratio)
-    small = abs(terms.mean()) * tail <= 0.05 * abs(total.mean()) + negligible * all_lived.mean()
-    steady = growth == 1 and lived.min() == lived.max()  # and no path has ended
-    return total + terms * tail if final or small or steady else None
+    def _explodes(self) -> bool:
+        return self.ledger.spreading() > 1e3 or self.steps >= _FOREVER or abs(self.last).max() > _HUGE
+
+    def _long_run(self, is_cut: bool) -> Returns | None:
+        """The average over the second half, once that agrees with the quarter before it."""
+        trend, (terms, lived, _) = self.ledger.trend(0.25, 0.5), self.ledger.between(0.5, 1)
+        if trend.ratio > 1.2 and self._explodes():
+            return self.failed("The reward per unit of time keeps growing in size.")
+        if self._is_steady(trend.ratio) and (self.ticks >= self.patience.enough or self.ledger.has_mixed()):
+            return self.result(terms / lived, abs(trend.change))
+        if is_cut:
+            # What still grows after a long run may grow for ever. A short episode may just not have finished starting.
+            is_known = trend.ratio < (1.001 if self.ticks >= self.patience.enough else 1.2)
+            return self.result(terms / lived, abs(trend.change)) if is_known else self._unsettled()
+        return None
+
+    def _with_tail(self, is_cut: bool) -> Returns | None:
+        """The sum so far, continued as a geometric series once that adds little, or once nothing changes any more."""
+        total, (tail, fading) = self.total(), self.ledger.tail()
+        faded = self.metadata["discount_rate"] * self.time
+        is_steady = self._is_steady(self.ledger.trend(0.5, 0.75).ratio)
+        has_mixed = self.ticks >= self.patience.enough / 2 and self.live.all() and self.ledger.has_mixed()
+        if not fading > 1e-12 or (has_mixed and not faded and fading < 0.1):
+            if self._explodes() or faded > 4 * FADED or (is_steady and self.ledger.stands_still()):
+                return self.failed("The episodes go on, and their rewards do not die away.")
+            if has_mixed and not faded:
+                return self._unsettled(f"No path has found an exit in {self.steps:,} steps")
+            return self._unsettled() if is_cut else None
+        size, noise = abs(float(tail.mean())), standard_error(total)
+        is_small = size <= max(noise / 3, 1e-4 * abs(total.mean()), self.ledger.negligible * self.metadata["dt"])
+        is_late = faded >= FADED * (1 if total.any() else 3) or self.live.mean() < 0.004
+        is_late = is_late or (not faded and self.ticks >= self.patience.enough)
+        if (is_small and is_late) or (is_steady and has_mixed):
+            self.steady_since = 0.0 if total.any() else self.steady_since
+            return self.result(total + tail, size / 3 if is_small else size * 1e-3)
+        return self.result(total + tail, size / 3) if is_cut else None
 
 
 def returns_of(
-    ticks: Iterator[Tick], metadata: dict[str, Any], terms: Callable[[Tick], np.ndarray] | None = None
+    ticks: Iterator[Tick], metadata: dict[str, Any], terms: Terms | None = None, patience: Patience = SKETCH
 ) -> Returns:
-    """Add up the rewards, or `terms` of the live paths in their place, for as long as the objective needs."""
-    conclude = _long_run if metadata["objective"] == "ergodic" else _with_tail
-    check = math.inf if metadata["horizon"] is not None else natural_steps(metadata)
-    ledger, spread = _Ledger(), 0.0
+    """Add up the rewards, or `terms` in their place, for as long as the objective needs."""
     for tick in ticks:
         if tick.count == 0:
-            sums, last = np.zeros((2, len(tick.live))), tick.reached.copy()
-            ledger.mark(0, sums)
-        steps, live = tick.count + 1, tick.live
-        rewards = tick.rewards[live]
-        added = rewards if terms is None or not np.isfinite(rewards).all() else terms(tick)
-        if not np.isfinite(added).all():
-            cause = "an action was NaN" if np.isnan(tick.actions[live]).any() else "the state or the reward overflowed"
-            return Returns(np.full(len(live), -np.inf), last, f"At step {steps:,} {cause}.")
-        weights = np.exp(-metadata["discount_rate"] * tick.time) * live
-        sums[0, live] += weights[live] * added
-        sums[1] += weights * tick.dt
-        last[live] = tick.reached[live]
-        if steps <= 64 or steps % 16 == 0:
-            ledger.mark(steps, sums)
-        if steps <= 256:  # later rewards may be those of an explosion
-            spread = max(spread, 1e-4 * float(rewards.std()) + 1e-9 * float(abs(rewards).max()))
-        if steps == check:
-            check *= 2
-            verdict = conclude(ledger, spread / metadata["dt"], check > MOST_STEPS)
-            if verdict is not None:
+            run = _Run(tick, metadata, terms, patience)
+        if tick.failure is not None:
+            failure = tick.failure()
+            reason = str(failure) if isinstance(failure, UndefinedStep) else f"At step {tick.count + 1:,} {failure}."
+            return run.failed(reason, np.nan if isinstance(failure, StepTooLong) else -np.inf)
+        if run.add(tick) or tick.truncated:
+            run.close_stretch(tick)
+            if metadata["horizon"] is None and (verdict := run.verdict(tick.truncated)) is not None:
                 break
     else:
-        ledger.mark(steps, sums)
-        ended = metadata["horizon"] is not None or (conclude is _with_tail and not tick.truncated)
-        verdict = ledger.between(0, 1)[0] if ended else conclude(ledger, spread / metadata["dt"], True)
-    if isinstance(verdict, str):
-        return Returns(np.full(len(live), -np.inf), last, verdict)
-    assert verdict is not None
-    return Returns(verdict, last)
+        if run.position:
+            run.close_stretch(tick)
+        run.live, run.steady_since = np.zeros_like(run.live), 0.0
+        if metadata["objective"] == "ergodic":  # of an environment that ends its episodes all the same
+            terms_sum, lived, _ = run.ledger.between(0, 1)
+            verdict = run.result(terms_sum / lived)
+        else:
+            verdict = run.result(run.total())
+    if verdict.failure is None and not np.isfinite(verdict.values).all():
+        return run.failed("The state or the reward overflowed.")
+    return verdict

@@ -6,7 +6,7 @@ unit of time is a quadratic form z' H(K) z / 2. Setting dt = 0 in H gives the co
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -81,6 +81,31 @@ class QuadraticProblem:
             return critic, 0.0
         average_reward, critic[-1, -1] = float(critic[-1, -1]), 0.0
         return critic, average_reward
+
+    def without_free_states(self, units: np.ndarray) -> "QuadraticProblem":
+        """The same problem, in which the directions that never cost anything die away by themselves.
+
+        They may run away under the best policy, which Riccati's stabilising solution would pay to prevent.
+        """
+        n, scales = self.states, np.append(units, 1.0)
+        gain = self.greedy(np.zeros((n + 1, n + 1)))
+        forms, basis = [self.close_loop(self.reward, gain)], np.zeros((n, 0))
+        while True:
+            rows = [(form * np.outer(scales, scales))[:n] for form in forms]
+            stacked = np.hstack([basis, *(each / (abs(each).max() or 1.0) for each in rows)])
+            wider = scipy.linalg.orth(stacked, rcond=1e-11)
+            if wider.shape[1] == n:
+                return self
+            if wider.shape[1] == basis.shape[1]:
+                break
+            basis, costly = wider, np.pad(wider / units[:, None], ((0, 1), (0, 0)))
+            forms = [self.close_loop(self.change(costly @ costly.T), gain)]
+        kept = np.eye(n + 1)
+        kept[:n, :n] = (basis @ basis.T).round(14) * units[:, None] / units
+        fading = (np.eye(n + 1) - kept) @ np.eye(*self.drift.shape) / (2 * self.dt)
+        return replace(
+            self, drift=kept @ self.drift - fading, spread=lambda critic: self.spread(kept.T @ critic @ kept)
+        )
 
     def stabilising_gain(self) -> np.ndarray:
         """Follow the Riccati equation backwards in time until its greedy policy is stable."""

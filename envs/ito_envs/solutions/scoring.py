@@ -1,6 +1,7 @@
 """`score`: how good a policy is, against the optimum, a reference policy, or nothing."""
 
 import math
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,14 +11,19 @@ from typing import Any
 import numpy as np
 
 from ito_envs import checks
-from ito_envs.solutions.model import Model, Unsolvable, innermost, model_of
+from ito_envs.solutions.ledger import standard_error
+from ito_envs.solutions.model import Model, Refuted, Unsolvable, innermost, model_of
+from ito_envs.solutions.pace import Pace
 from ito_envs.solutions.paths import Policy, play, walk
 from ito_envs.solutions.plain import best_constant, plain_of
-from ito_envs.solutions.returns import Returns, returns_of, standard_error
+from ito_envs.solutions.returns import FADED, Patience, Returns, natural_steps, returns_of
 from ito_envs.solutions.solution import Solution
-from ito_envs.solutions.solving import solve
+from ito_envs.solutions.solving import refute, solve
 
 _EPISODES, _PLAYED_EPISODES, _MOST_EPISODES = 1024, 128, 20_000
+_LONG = 1.0001e4 * FADED  # steps of a run that is announced
+_PAIRED_STEPS = 4_096  # in a longer run, the optimum is not followed beside the policy
+_WALKED, _PLAYED = Patience(enough=32_768, most=2**24), Patience(enough=2_048, most=16_384)
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,7 @@ class Score:
         against: what `best` is the objective of: "optimum", "reference" or None.
         episodes: the number of paths.
         stable: whether the policy has a finite objective. If not, that is -inf, and the regret and share are inf.
+            It is None, and they are NaN, where the simulation could not tell.
         objective: the task's own. Under a constraint it is the Lagrangian at the optimal multiplier. Without an optimum
             the multiplier is the target, or the environment's own where paths go through `env.step`.
         best: the objective of the optimum or of the reference.
@@ -44,7 +51,7 @@ class Score:
     kind: str
     against: str | None
     episodes: int
-    stable: bool
+    stable: bool | None
     objective: float
     objective_error: float | None = None
     best: float | None = None
@@ -99,13 +106,15 @@ def plain_policy(env: Any) -> Callable[[np.ndarray], np.ndarray] | None:
         same_spaces = space == inner.action_space and env.metadata.get("task") == inner.metadata.get("task")
         if same_spaces and getattr(inner, "plain_policy", None) is not None:
             return inner.plain_policy
-        return best_constant(partial(play, env), env.metadata, space.low.astype(float), space.high.astype(float), 4)
+        return best_constant(
+            lambda: partial(play, env), env.metadata, space.low.astype(float), space.high.astype(float), 4
+        )
 
 
 def _compare(result: Score, own: Returns, best: Returns | None, plain: Returns | None) -> Score:
     """Add the figures that need other policies. Their paths are paired, so differences have little noise."""
     if plain is not None and plain.failure is None:
-        result = replace(result, plain=float(plain.values.mean()), plain_error=standard_error(plain.values))
+        result = replace(result, plain=float(plain.values.mean()), plain_error=plain.error)
     if best is None:
         return result
     if best.failure is not None:
@@ -113,16 +122,19 @@ def _compare(result: Score, own: Returns, best: Returns | None, plain: Returns |
     regrets = best.values - own.values
     result = replace(result, best=float(best.values.mean()), regret=float(regrets.mean()))
     if result.stable:
-        result = replace(result, regret_error=standard_error(regrets))
+        result = replace(result, regret_error=math.hypot(standard_error(regrets), own.doubt, best.doubt))
     if plain is None or plain.failure is not None:
         return _noted(result, "There is no share missed, because no plain policy has a finite objective.")
     gains = best.values - plain.values
-    if not gains.mean() > 3 * standard_error(gains) + 2 * (result.solver_error or 0.0):
+    if not gains.mean() > 3 * standard_error(gains) + 10 * (result.solver_error or 0.0):
         return _noted(
-            result, f"There is no share missed, because the {result.against} is no better than the plain policy."
+            result, f"There is no share missed, because the {result.against} is not clearly above the plain policy."
         )
     share = float(regrets.mean() / gains.mean())
-    error = standard_error(regrets - share * gains) / float(gains.mean()) if result.stable else None
+    doubts = own.doubt, share * plain.doubt, (1 - share) * best.doubt
+    error = (
+        math.hypot(standard_error(regrets - share * gains), *doubts) / float(gains.mean()) if result.stable else None
+    )
     return replace(result, share_missed=share, share_missed_error=error)
 
 
@@ -135,11 +147,54 @@ def _noted(result: Score, note: str | None) -> Score:
     return replace(result, note=" ".join(filter(None, (result.note, note))) or None)
 
 
+def _announce(steps: float) -> None:
+    if steps > _LONG:
+        warnings.warn(
+            f"Scoring may follow its paths for about {steps:,.0f} steps, which takes minutes for each million. "
+            "A larger dt would be quicker.",
+            stacklevel=2,
+        )
+
+
+def _returns(
+    env: Any, model: Model | None, solution: Solution | None, paths: int, seed: int, policy: Policy, is_own: bool = True
+) -> Returns:
+    if model is None:
+        is_discounted = env.metadata["discount_rate"] > 0
+        patience = replace(_PLAYED, most=_WALKED.most) if is_discounted else _PLAYED
+        return returns_of(play(env, policy, paths, seed), env.metadata, patience=patience)
+
+    # A yardstick that would take minutes to settle is left out.
+    most = _WALKED.most if is_own or model.discount < 1 else 8 * _WALKED.enough
+
+    def foresee() -> Returns:
+        sketch = returns_of(walk(model, policy, paths, seed, pace=Pace(0.01)), model.metadata)
+        _announce(0 if sketch.failure or sketch.steps > most else sketch.steps)
+        return sketch
+
+    ticks = walk(model, policy, paths, seed)
+    patience = replace(_WALKED, most=most, foresee=foresee if model.discount == 1 else None)
+    if solution is None:
+        return returns_of(ticks, model.metadata, patience=patience)
+    try:
+        found = solution._shortfalls(ticks, patience)
+        found = replace(found, values=found.values + solution._claim[0])
+        if found.failure is None and found.values.mean() - 5 * found.error > solution.objective + solution.error:
+            raise Refuted(
+                f"A policy earns {found.values.mean():.6g}, and the solver's best was {solution.objective:.6g}"
+            )
+    except Refuted as how:
+        refute(env, policy, how)
+        raise
+    return found
+
+
 def score(env: Any, policy: Any, *, reference: Any = None, episodes: int | None = None, seed: int = 0) -> Score:
     """Measure a policy's objective, regret and share missed, with standard errors.
 
     Where `solve` finds the optimum, this sums the optimum's advantage along the policy's paths, which has far less
-    noise than its rewards. Otherwise it sums the rewards. Every policy meets the same noise.
+    noise than its rewards. Otherwise it sums the rewards. Every policy meets the same noise. A policy that beats the
+    optimum makes the solver look again, or withdraw it.
 
     Args:
         env: an environment with itogym's metadata. It is left as it is.
@@ -153,44 +208,54 @@ def score(env: Any, policy: Any, *, reference: Any = None, episodes: int | None 
     Returns:
         A `Score`. A policy that diverges gives one with `stable=False`, and raises nothing.
     """
-    act, model = _as_function("policy", policy), _model_or_none(env)
+    _as_function("policy", policy)
+    model = _model_or_none(env)
     paths = (
         (_PLAYED_EPISODES if model is None else _EPISODES) if episodes is None else checks.count("episodes", episodes)
     )
     if not 2 <= paths <= _MOST_EPISODES:
         raise ValueError(f"episodes must be from 2 to {_MOST_EPISODES:,}, not {paths:,}. For more, average over seeds.")
-    solution, note = None, None
+    if not env.metadata["horizon"] and env.metadata["discount_rate"]:
+        _announce(natural_steps(env.metadata))
+    while True:
+        with suppress(Refuted):  # the optimum has been replaced or withdrawn by then
+            return _score(env, model, policy, reference, paths, seed)
+
+
+def _score(env: Any, model: Model | None, policy: Any, reference: Any, paths: int, seed: int) -> Score:
+    act, solution, note = _as_function("policy", policy), None, None
     try:
         solution = solve(env)
     except Unsolvable as reason:
         note = str(reason)
-
-    def run(each: Policy) -> Returns:
-        if solution is None:
-            ticks = play(env, each, paths, seed) if model is None else walk(model, each, paths, seed)
-            return returns_of(ticks, env.metadata)
-        shortfalls = solution._shortfalls(each, paths, seed)
-        return replace(shortfalls, values=shortfalls.values + solution._claim[0])
+    run = partial(_returns, env, model, solution, paths, seed)
 
     def remembered(name: str, each: Policy | None) -> Returns | None:
         memory, key = {} if model is None else model.memory, (name, paths, seed)
         if each is not None and key not in memory:
-            memory[key] = run(each)
+            memory[key] = run(each, is_own=False)
         return memory.get(key)
 
     with np.errstate(all="ignore"):
         own, best, against = run(act), None, None
         if solution is not None:
-            best, against = remembered("optimum", solution._act), "optimum"
+            against = "optimum"
+            if policy is solution:
+                best = own
+            elif model is not None and (model.metadata["constraint"] or own.steps <= _PAIRED_STEPS):
+                best = remembered("optimum", solution._act)
+            else:
+                best = replace(own, values=np.full(len(own.values), solution.objective), doubt=0.0, failure=None)
         elif reference is not None:
             best, against = run(_as_function("reference", reference)), "reference"
         # Through `env.step` the search for a constant action is slow, so there it must be needed.
         plain = remembered("plain", plain_policy(env)) if model is not None or best is not None else None
-        result = Score(env.metadata["objective"], against, len(own.values), own.failure is None, -math.inf, note=note)
+        stable = True if own.failure is None else False if own.is_unstable else None
+        result = Score(env.metadata["objective"], against, len(own.values), stable, float(own.values.mean()), note=note)
         if solution is not None:
             result = replace(result, solver_error=solution.error)
         if result.stable:
-            result = replace(result, objective=float(own.values.mean()), objective_error=standard_error(own.values))
+            result = replace(result, objective_error=own.error)
         constraint = env.metadata.get("constraint")
         if constraint and result.stable:
             gaps = _gaps(model, constraint, own)

@@ -38,7 +38,7 @@ class Search:
         if rungs is not None:
             before = self.actions.copy()
             for index, (low, high) in enumerate(zip(self._low, self._high, strict=True)):
-                values = ladder(low, high, rungs)
+                values = ladder(low, high, rungs) if rungs else self._useful(index)
                 trials = np.tile(self.actions, (len(values) + bool(rungs), 1, 1))
                 trials[-len(values) :, :, index] = values[:, None]
                 self._try(gains, rows, trials)
@@ -46,6 +46,14 @@ class Search:
             self._radius[moved] = self._sizes()[moved] / 4
             self._climb(gains, moved, rounds)
         return self._best
+
+    def _useful(self, index: int) -> np.ndarray:
+        """The bounds, and actions of the size that some nodes take. One node's best may be another's too."""
+        low, high = self._low[index], self._high[index]
+        size = np.quantile(abs(self.actions[:, index]), 0.9)
+        return np.union1d(
+            ladder(low, high, 0)[[0, -1]], np.clip(size * np.array([-2, -1, -0.4, 0, 0.4, 1, 2]), low, high)
+        )
 
     def _sizes(self) -> np.ndarray:
         """The scale of each action, against which a move is large or small."""

@@ -1,16 +1,18 @@
 """What every optimum offers, however it was found."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from ito_envs.solutions.ledger import standard_error
 from ito_envs.solutions.model import Model
-from ito_envs.solutions.paths import Policy, Tick, walk
-from ito_envs.solutions.returns import Returns, returns_of, standard_error
+from ito_envs.solutions.paths import Tick
+from ito_envs.solutions.returns import SKETCH, Patience, Returns, returns_of
 
 
 class Solution(ABC):
@@ -136,22 +138,26 @@ class Solution(ABC):
     def _act(self, observations: np.ndarray) -> np.ndarray:
         return np.clip(self._by_step(self._actions, observations), self._model.low, self._model.high)
 
-    def _advantages(self, tick: Tick) -> np.ndarray:
-        # They change slowly, so in a long run without a horizon one step in four stands for all four.
-        stride = 1 if self._model.steps or tick.count < 64 else 4
-        if tick.count % stride != tick.count // stride % stride:
-            return np.zeros(tick.live.sum())
-        count, states = tick.count if self._model.steps else 0, tick.states[tick.live]
-        gains = self._action_values(count, states, tick.actions[tick.live])
-        return stride * (gains - self._values(count, states) - self._average_reward * self._model.dt)
+    def _advantages(self, count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        gains = self._unbiased_action_values(count, states, actions)
+        return gains - self._values(count, states) - self._average_reward * self._model.dt
 
-    def _shortfalls(self, policy: Policy, episodes: int, seed: int) -> Returns:
+    def _unbiased_action_values(self, count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """As `_action_values`, but any error is noise."""
+        return self._action_values(count, states, actions)
+
+    def _shortfalls(self, ticks: Iterator[Tick], patience: Patience = SKETCH) -> Returns:
         """Each path's sum of Q(x, a) - V(x).
 
         The values telescope, so the mean of this plus `_claim` is the policy's objective, whatever V is.
         The nearer V is to the truth, the less noise is left.
         """
-        return returns_of(walk(self._model, policy, episodes, seed), self._model.metadata, self._advantages)
+        model = self._model
+        found = returns_of(ticks, model.metadata, self._advantages, patience)
+        if found.failure is None and model.discount == 1 and not model.ergodic and found.live.mean() > 0.01:
+            # These paths will never collect what V still promises them.
+            return replace(found, values=found.values - found.live * self._values(0, found.last))
+        return found
 
     @cached_property
     def _claim(self) -> tuple[float, float]:

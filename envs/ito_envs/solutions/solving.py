@@ -11,11 +11,13 @@ from ito_envs.problems import KimOmbergEnv, MarketMakingEnv, MertonEnv
 from ito_envs.solutions.bounds import within_bounds
 from ito_envs.solutions.coordinates import CoordinateSolution
 from ito_envs.solutions.grid.solver import solve_on_grid
+from ito_envs.solutions.grid.visits import visit
 from ito_envs.solutions.investment import KimOmbergSolution, MertonSolution
 from ito_envs.solutions.linear_quadratic import quadratic_problem
 from ito_envs.solutions.market_making import MarketMakingSolution
 from ito_envs.solutions.mean_variance import MeanVarianceSolution
-from ito_envs.solutions.model import Hopeless, Model, Unsolvable, innermost, model_of
+from ito_envs.solutions.model import Hopeless, Model, Refuted, Unsolvable, innermost, model_of
+from ito_envs.solutions.paths import Policy
 from ito_envs.solutions.quadratic import QuadraticSolution, recognise
 from ito_envs.solutions.solution import Solution
 
@@ -52,27 +54,52 @@ def _closed_form(model: Model, env: Any) -> Solution | None:
     if type(env) is MeanVarianceEnv:
         return MeanVarianceSolution(model, env)
     if type(env) is ErgodicLQEnv:
-        return QuadraticSolution(model, lambda _: quadratic_problem(env), np.zeros_like(model.start))
+        return QuadraticSolution(model, lambda _: quadratic_problem(env), 0 * model.start, np.ones_like(model.start))
     return None if model.metadata["constraint"] else recognise(model)
 
 
-def _solve(model: Model, env: Any) -> Solution:
+def _solve(model: Model, env: Any, hint: np.ndarray | None) -> Solution:
     _check_kind(model)
     if model.coordinate is not None:
-        return CoordinateSolution(model, _solve(model.coordinate, env))
+        return CoordinateSolution(model, _solve(model.coordinate, env, None if hint is None else hint.reshape(-1, 1)))
     preface = ""
     try:
-        solution = _closed_form(model, env)
+        solution = _closed_form(model, env) if hint is None else None
         if solution is not None:
             return within_bounds(solution)
     except Hopeless:
         raise
+    except Refuted:
+        pass
     except Unsolvable as reason:
         preface = f"{reason} "
     try:
-        return solve_on_grid(model)
+        return solve_on_grid(model, hint)
     except Unsolvable as reason:
         raise Unsolvable(f"{preface}{reason}") from None
+
+
+def _remember(model: Model, env: Any, hint: np.ndarray | None = None) -> None:
+    try:
+        with np.errstate(all="ignore"):
+            model.memory["solution"] = _solve(model, innermost(env), hint)
+    except Unsolvable as reason:
+        model.memory["solution"] = str(reason)
+
+
+def refute(env: Any, policy: Policy, how: Refuted) -> None:
+    """`policy` has shown the remembered optimum to be wrong. Look again where it goes, once."""
+    model = model_of(env)
+    is_second = "refuted" in model.memory
+    model.memory.clear()
+    model.memory["refuted"] = True
+    if not is_second:
+        _remember(model, env, visit(model, policy)[0])
+    if is_second or isinstance(model.memory["solution"], str):
+        model.memory["solution"] = (
+            f"{how}, so the optimum is not known. Tighter bounds on the actions, or a start near the states that this "
+            "policy visits, would help the solver."
+        )
 
 
 def solve(env: Any) -> Solution:
@@ -93,11 +120,7 @@ def solve(env: Any) -> Solution:
     """
     model = model_of(env)
     if "solution" not in model.memory:
-        try:
-            with np.errstate(all="ignore"):
-                model.memory["solution"] = _solve(model, innermost(env))
-        except Unsolvable as reason:
-            model.memory["solution"] = str(reason)
+        _remember(model, env)
     if isinstance(model.memory["solution"], str):
         raise Unsolvable(model.memory["solution"])
     return model.memory["solution"]

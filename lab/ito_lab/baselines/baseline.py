@@ -1,23 +1,21 @@
 """A Stable-Baselines3 algorithm behind the face of our agents."""
 
-import copy
 import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
-from gymnasium.utils import EzPickle
 from gymnasium.vector import VectorEnv
 from tqdm.auto import tqdm
 
 from ito_agents.base import storage
 from ito_agents.core.checks import DivergenceError, check_choice, check_count, check_rows
 from ito_agents.experience.clocks import refuse_repeats
+from ito_envs.copying import copy_as_it_is
 from ito_lab.baselines.settings import BASELINES, full_settings, time_step
 from ito_lab.environments import with_first_bounds
 from ito_lab.extras import require_extra
@@ -271,17 +269,7 @@ def _problem(env: Any, env_arguments: Mapping[str, Any] | None) -> Problem:
         )
     if env_arguments:
         raise ValueError("env_arguments go with an id. The environment that you passed is made already.")
-    return problem_type(env)(env, lambda: _copy_as_it_is(env))
-
-
-def _copy_as_it_is(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
-    """`deepcopy` alone builds an `EzPickle` anew from its arguments, and forgets every later change."""
-    memo: dict[int, Any] = {}
-    copied = copy.deepcopy(env, memo)
-    for name, value in vars(env.unwrapped).items() if isinstance(env.unwrapped, EzPickle) else ():
-        with suppress(TypeError):  # a handle to a native world, of which the new build has its own
-            vars(copied.unwrapped)[name] = copy.deepcopy(value, memo)
-    return copied
+    return problem_type(env)(env, lambda: copy_as_it_is(env))
 
 
 def _all_finite(arrays: Mapping[str, np.ndarray]) -> bool:

@@ -28,6 +28,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_json(parser)
 
 
+def _at_half_dt(problem: Problem) -> dict[str, Any]:
+    try:
+        finer = solutions.solve_at_half_dt(problem.env)
+    except solutions.Unsolvable as reason:
+        return {"optimal_objective": None, "method": str(reason)}
+    return {"optimal_objective": finer.objective, "solver_error": finer.error, "method": finer.method}
+
+
+def _dependence_on_dt(result: dict[str, Any]) -> str:
+    finer = result["at_half_dt"]
+    if finer["optimal_objective"] is None:
+        return f"How it moves when dt is halved is not known. {finer['method']}"
+    change = finer["optimal_objective"] - result["optimal_objective"]
+    found = f"With dt halved it is {finer['optimal_objective']:.6g}"
+    if abs(change) <= finer["solver_error"] + result["solver_error"]:
+        return f"{found}, the same within the errors."
+    return f"{found}, a change of {change:+.2g}. In continuous time, expect about twice that change."
+
+
 def _best(problem: Problem, reference: Any) -> tuple[dict[str, Any], "list[Curve]"]:
     """The figures and the curves of the optimum, or of the reference where there is no optimum."""
     try:
@@ -48,6 +67,7 @@ def _best(problem: Problem, reference: Any) -> tuple[dict[str, Any], "list[Curve
         "solver_error": solution.error,
         "multiplier": solution.multiplier,
         "method": solution.method,
+        "at_half_dt": _at_half_dt(problem),
     }
     return found, [each.curve(plots.OPTIMUM, actions_and_value) for each in problem.optimal_slices]
 
@@ -73,6 +93,7 @@ def _text(env_id: str, problem: Problem, result: dict[str, Any]) -> str:
             f"The optimum is {result['optimal_objective']:.6g}, to within {result['solver_error']:.2g}, "
             f"by {result['method']}."
         )
+        lines.append(_dependence_on_dt(result))
     if result.get("multiplier") is not None:
         lines.append(f"The multiplier that meets the constraint is {cell_text(result['multiplier'])}.")
     names = ("objective", "regret", "share_missed")

@@ -156,6 +156,8 @@ class Problem:
         return self.objective_name, -math.inf if objective is None else objective, figures["objective_error"] or 0.0
 
     def _setback_warnings(self, result: Evaluation, untrained: Any, request: Request) -> list[str]:
+        if not result.is_settled:
+            return []
         name, after, after_error = self._merit(result.figures)
         start = replace(request, agent=untrained, policy=batch_policy(untrained, self.env), exact=None, brief=True)
         # A few episodes settle the usual case, in which learning has clearly helped.
@@ -206,9 +208,9 @@ class Problem:
         target = (self.metadata.get("constraint") or {}).get("target")
         return {} if target is None else {"terminal_mean": target}
 
-    @functools.cached_property
+    @property
     def solution(self) -> solutions.Solution | None:
-        """The optimum, where it can be found."""
+        """The optimum, where it can be found. The solver remembers it, until a policy proves it wrong."""
         try:
             return solutions.solve(self.env)
         except solutions.Unsolvable:

@@ -22,12 +22,14 @@ class Evaluation:
         method: How the figures were found, such as "exact".
         warnings: What a user must know before believing the figures.
         terminal_wealth: A sample of it, for the portfolio.
+        is_settled: False if the simulation could not tell the objective, which is then no sign of a poor policy.
     """
 
     figures: Figures
     method: str
     warnings: list[str] = field(default_factory=list)
     terminal_wealth: np.ndarray | None = None
+    is_settled: bool = True
 
 
 def finite(value: float | None) -> float | None:

@@ -69,7 +69,7 @@ def by_solver(env: Any, new_env: Callable[[], Any], request: Request) -> Evaluat
     if score.kind == "ergodic":
         figures |= {"average_reward": figures["objective"], "optimal_average_reward": figures["optimal_objective"]}
 
-    result = Evaluation(figures, f"{score.episodes:,} simulated paths")
+    result = Evaluation(figures, f"{score.episodes:,} simulated paths", is_settled=score.stable is not None)
     if score.against == "optimum":
         result.method += f", beside the optimum by {solutions.solve(env).method}"
         if request.reference is not None:

@@ -6,7 +6,9 @@ from itertools import islice
 import numpy as np
 
 from ito_envs.solutions.model import Model, Unsolvable
+from ito_envs.solutions.pace import Pace
 from ito_envs.solutions.paths import walk
+from ito_envs.solutions.returns import natural_steps
 from ito_envs.solutions.search import ladder
 
 _PATHS = 512
@@ -29,7 +31,8 @@ def explore(model: Model) -> tuple[np.ndarray, np.ndarray]:
         actions[changing] = rng.permutation(actions[~constant])[: changing.sum()]
         return actions
 
-    ticks = list(islice(walk(model, policy, len(actions), 0), 256))
+    ticks = list(islice(walk(model, policy, len(actions), 0, pace=Pace(0.2, own_steps=16)), 384))
+    ticks = [tick for tick in ticks if tick.count <= natural_steps(model.metadata)]
     states, live = np.array([tick.states for tick in ticks]), np.array([tick.live for tick in ticks])
     totals = np.where(live, [tick.rewards for tick in ticks], 0.0).sum(axis=0)
     finite = np.isfinite(totals)

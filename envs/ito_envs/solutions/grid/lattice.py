@@ -9,11 +9,17 @@ from scipy import sparse
 
 from ito_envs.solutions.grid.chart import Chart
 
+_STRAIGHT_CELLS = 3
+
 
 class Axis:
-    """Lagrange interpolation through the `order` nodes around each cell. Order 1 takes the nearest whole number."""
+    """Lagrange interpolation through the `order` nodes around each cell. Order 1 takes the nearest whole number.
 
-    def __init__(self, nodes: np.ndarray, order: int, period: float = 0.0) -> None:
+    An end that is among the `walls`, 0 or -1, gets straight lines. A value can fall steeply there, and a policy would
+    live on what a polynomial overshoots.
+    """
+
+    def __init__(self, nodes: np.ndarray, order: int, period: float = 0.0, walls: tuple[int, ...] = ()) -> None:
         self.nodes, self.order, self.period = nodes, order, period
         size = len(nodes)
         cells = np.arange(size if period or order == 1 else size - 1)
@@ -26,6 +32,11 @@ class Axis:
         )
         local = (nodes[self.stencil] + period * (stencil // size) - self._left[:, None]) * self._inverse_width[:, None]
         self.basis = np.linalg.inv(local[..., None] ** np.arange(order))  # (cells, powers, nodes)
+        for cell in (
+            [cell for end in walls for cell in cells[:: -1 if end else 1][:_STRAIGHT_CELLS]] if order > 2 else ()
+        ):
+            left = cell - self.stencil[cell, 0]
+            self.basis[cell] = np.pad([[1.0, 0.0], [-1.0, 1.0]], ((0, order - 2), (left, order - 2 - left)))
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cell of each point, and its place there from 0 to 1."""
