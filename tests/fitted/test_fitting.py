@@ -1,12 +1,15 @@
 """The fitted diffusion against the coefficients that made the data."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
+import ito_envs  # noqa: F401
 from ito_agents import FittedActorCritic, Task
+from ito_agents.algorithms.fitted import fitting
 from ito_agents.algorithms.fitted.checks import _fading_sums, leaving_note
 from ito_agents.algorithms.fitted.coefficients import FittedModel
 from ito_agents.algorithms.fitted.dynamics import build_model
@@ -174,6 +177,31 @@ def test_exits_are_found_where_they_happen_and_pay_their_lump():
     at = fit.scaling.variables(np.array([[-1.0, 0], [0.7, 0], [1.0, 0], [1.3, 0]])).T
     np.testing.assert_allclose(expit(fit.exit_odds.at(at)), [0, 0, 0.4, 1], atol=0.12)
     np.testing.assert_allclose([fit.exit_reward.at(at), fit.reward.at(at)], [[5] * 4, [-1] * 4])
+
+
+@pytest.mark.parametrize("name", ["Harvest-v0", "Escape-v0"])
+def test_steps_that_an_exit_cut_short_do_not_bias_the_fit(name, monkeypatch):
+    env, rng = gym.make(name, dt=DT).unwrapped, np.random.default_rng(0)
+    (low, high), simulator = env.levels, env.simulator
+    x, a = low + (high - low) * rng.random((20_000, 1)) ** 2, rng.random((20_000, 1))
+    step = simulator.dynamics.step(
+        simulator.params, 0.0, x, a, rng.standard_normal((len(x), simulator.dynamics.noise_size))
+    )
+    rows, near = transitions(x, a, step.reward, step.state, terminated=step.terminated), np.array([low + 0.005])
+    drift, spread = (
+        each(simulator.params, 0.0, near, np.ones(1)) for each in (env.diffusion.drift, env.diffusion.volatility)
+    )
+
+    def is_right():
+        model = model_of(rows, objective="episodic")
+        found = model.drift(near, [1.0]), model.variance(near, [1.0])
+        return all(
+            abs(each.value - truth) < 4 * each.error for each, truth in zip(found, (drift, spread**2), strict=True)
+        )
+
+    assert is_right()
+    monkeypatch.setattr(fitting, "whole_steps", lambda task, left, exits: np.ones(len(exits)))
+    assert not is_right()
 
 
 def test_the_compiled_form_of_every_term_is_the_term():

@@ -1,5 +1,6 @@
 """What all agents share: settings, the environment, the learning loop, and saving."""
 
+import copy
 import os
 import warnings
 from abc import ABC, abstractmethod
@@ -25,6 +26,8 @@ from ito_agents.equations.rules import LearnerState
 from ito_agents.experience.connection import Connection, can_resume, connect
 from ito_agents.experience.progress import Progress
 from ito_agents.experience.seeds import Seeds, generator_at
+
+_STEPS_TO_FIND_A_CAUSE = 3_000
 
 
 class Agent(Predictor, ABC):
@@ -301,10 +304,28 @@ class Agent(Predictor, ABC):
                     watchers.after_closing(is_seen=True)
                 if is_last or not goes_on:
                     break
-        except (KeyboardInterrupt, DivergenceError) as error:
+        except KeyboardInterrupt as error:
             return error
         except FloatingPointError as error:
-            return self._divergence(str(error))
+            named = error if isinstance(error, ValueError) else self._undefined_step()
+            return named or (error if isinstance(error, DivergenceError) else self._divergence(str(error)))
+        return None
+
+    def _undefined_step(self) -> Exception | None:
+        """Compiled code cannot raise, so a copy of the environment is asked whether it has a better cause to name."""
+        if self._connection is None or self._connection.engine != "compiled":
+            return None
+        core = self._connection.env.unwrapped
+        env, is_over = copy.deepcopy(getattr(core, "single_env", core)), True
+        try:
+            with np.errstate(all="ignore"):
+                for step in range(_STEPS_TO_FIND_A_CAUSE):
+                    if is_over:
+                        observation = env.reset(seed=step)[0]
+                    observation, _, *ends, _ = env.step(self.predict(observation)[0])
+                    is_over = any(ends)
+        except FloatingPointError as error:
+            return error if isinstance(error, ValueError) else None
         return None
 
     def _close(self, is_orderly: bool) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ito_agents.algorithms.fitted.circles import Circles, circles_of
-from ito_agents.algorithms.fitted.fitting import Fit, inputs_of, precision
+from ito_agents.algorithms.fitted.fitting import Fit, inputs_of, precision, reaches_horizon
 from ito_agents.algorithms.fitted.regression import Regression, constant
 from ito_agents.algorithms.fitted.terms import Basis, Scaling, Term, walls_of
 from ito_agents.core.task import Array, Task
@@ -190,6 +190,8 @@ def build_model(task: Task, fit: Fit, rows: Transitions) -> Model:
     shocks = rows.next_state - rows.state - drift * rows.dt[:, None]
     residuals = shocks * np.sqrt(np.column_stack([precision(each) for each in variance.T]) / rows.dt[:, None])
     residuals = np.where(variance.any(axis=0), residuals, np.random.default_rng(0).standard_normal(shocks.shape))
+    is_cut = rows.terminated & ~reaches_horizon(task, rows)  # short, by an exit
+    residuals = residuals[~is_cut] if is_cut.mean() < 0.5 else residuals
     residuals = (residuals - residuals.mean(axis=0)) / (residuals.std(axis=0) + 1e-300)
     correlation = residuals.T @ residuals / len(residuals)
     correlation = np.where(correlation**2 * len(residuals) > 16, 0.999 * correlation, 0.0)

@@ -12,6 +12,7 @@ from ito_agents.core.task import Task
 _RIDGE = 1e-3  # keeps the coefficients finite where a boundary parts the rows perfectly
 _MOST_STEPS = 40
 _EVIDENCE = 8.0  # twice the log likelihood that each further term must bring
+_LIKELY, _FEWEST_EXITS = 0.05, 4  # a few exits tell no place, and leaving them out biases little
 _BLUR = 0.5  # of a typical step. A wall has no gradient to plan with, so the states reached are shaken by this much.
 
 
@@ -58,3 +59,15 @@ def fit_exit(task: Task, left: np.ndarray, reached: np.ndarray, exits: np.ndarra
         if trial_score < score:
             score, best = trial_score, trial
     return best
+
+
+def whole_steps(task: Task, left: np.ndarray, exits: np.ndarray) -> np.ndarray:
+    """Weights of 0 for the steps that were likely to exit, and 1 for the others.
+
+    An exit cuts its step short, which would pass for a weaker drift and less noise. Leaving out just the steps that did
+    exit would bias both too, since the noise chose them.
+    """
+    if exits.sum() < _FEWEST_EXITS:
+        return 1.0 - exits
+    is_whole = expit(fit_exit(task, left, left, exits).at(left)) < _LIKELY
+    return is_whole * 1.0 if is_whole.mean() > 0.5 else np.ones(len(exits))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ito_agents.algorithms.fitted.exits import fit_exit
+from ito_agents.algorithms.fitted.exits import fit_exit, whole_steps
 from ito_agents.algorithms.fitted.regression import Regression, Search, constant, refit
 from ito_agents.algorithms.fitted.terms import Scaling, Term, wall_bells
 from ito_agents.core.task import Task
@@ -139,15 +139,18 @@ def fit_diffusion(task: Task, rows: Transitions) -> Fit:
     inputs = inputs_of(task, rows.time, rows.state, rows.action)
     scaling = Scaling.of(inputs)
     variables = np.ascontiguousarray(scaling.variables(inputs).T)
-    search, ones = Search(variables, range(inputs.shape[1]), wall_bells(scaling, rows.next_state)), np.ones(len(inputs))
+    search = Search(variables, range(inputs.shape[1]), wall_bells(scaling, rows.next_state))
+    final = reaches_horizon(task, rows)
+    exits = rows.terminated & ~final
+    whole = whole_steps(task, variables, exits)
     changes = (rows.next_state - rows.state).T
-    drift, variances = zip(*(_fit_rate(search, change, rows.dt, ones) for change in changes), strict=True)
+    drift, variances = zip(*(_fit_rate(search, change, rows.dt, whole) for change in changes), strict=True)
 
     shocks = np.array([change - rate.at(variables) * rows.dt for change, rate in zip(changes, drift, strict=True)])
     covariance = {(index, index): variance for index, variance in enumerate(variances)}
     if task.state_size <= MOST_COUPLED_STATES:
         for j, i in itertools.combinations(range(task.state_size), 2):
-            weights = precision(variances[i].at(variables)) * precision(variances[j].at(variables))
+            weights = whole * precision(variances[i].at(variables)) * precision(variances[j].at(variables))
             is_noisy = variances[i].coefficients.any() and variances[j].coefficients.any()
             products = shocks[i] * shocks[j] / rows.dt * is_noisy
             covariance[i, j] = search.fit(products, weights, "polynomial", _NOISE_CAUTION, may_vanish=True)
@@ -162,8 +165,6 @@ def fit_diffusion(task: Task, rows: Transitions) -> Fit:
             reward = _fit_reward(search, rows.reward - luck, rows.dt, running)[0]
             lumps = rows.reward - luck - reward.at(variables) * rows.dt
     reached = np.ascontiguousarray(scaling.variables(inputs_of(task, rows.next_time, rows.next_state, rows.action)).T)
-    final = reaches_horizon(task, rows)
-    exits = rows.terminated & ~final
     return Fit(
         scaling=scaling,
         drift=list(drift),
