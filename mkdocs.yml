@@ -93,4 +93,5 @@ nav:
       - reference/ito_lab.prices.frequency.md
       - reference/ito_lab.backtest.md
       - reference/ito_lab.study.md
+  - Changelog: repository/CHANGELOG.md
   - Contributing: repository/CONTRIBUTING.md
