@@ -9,7 +9,7 @@ from gymnasium.utils import EzPickle
 
 from ito_envs import Diffusion, DiffusionEnv, DiffusionVectorEnv, Jump
 from ito_envs.solutions import Unsolvable, plain_policy, score, solve, solve_at_half_dt
-from ito_envs.solutions.grid import solver
+from ito_envs.solutions.grid import locating, solver
 
 
 def rest(observations):
@@ -77,7 +77,7 @@ def test_a_prize_that_no_path_has_met_is_found():
 
 
 def test_a_policy_that_beats_the_optimum_overturns_it(monkeypatch):
-    monkeypatch.setattr(solver, "lures", lambda *_: [])
+    monkeypatch.setattr(locating, "lures", lambda *_: [])
     env = far_prize()
     assert solve(env).objective < 2.1
     result = score(env, to_the_prize)
@@ -85,7 +85,7 @@ def test_a_policy_that_beats_the_optimum_overturns_it(monkeypatch):
 
 
 def test_an_optimum_that_stays_beaten_is_withdrawn(monkeypatch):
-    monkeypatch.setattr(solver, "_locate", lambda scheme, near, *_: solver._settle(scheme, near)[0])
+    monkeypatch.setattr(solver, "locate", lambda scheme, near, *_: locating.settle(scheme, near)[0])
     env = far_prize()
     result = score(env, to_the_prize)
     assert (result.against, result.share_missed) == (None, None) and result.objective > 3

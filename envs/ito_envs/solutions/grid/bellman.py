@@ -247,6 +247,10 @@ class GridSolution(Solution):
         return self._model.discount * total
 
 
+def change_between(first: GridSolution, second: GridSolution) -> float:
+    return abs(first._promise - second._promise)
+
+
 def _finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         raise Unsolvable("Some states near the optimal paths have no action with a finite value.")
