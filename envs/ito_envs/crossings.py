@@ -13,8 +13,7 @@ import numpy as np
 from ito_envs.arrays import Array, array_namespace, column, never
 
 _BISECTIONS = 20
-FAR = 7.0  # standard deviations of a step, beyond which an exit is out of reach
-_REACH = FAR + 3
+_REACHES = (1.5, 3.5, 6.5, 10.0)  # standard deviations of a step at which an exit is looked for
 
 
 class Place(NamedTuple):
@@ -74,10 +73,14 @@ class Path:
         for corner, direction, noise in zip(self._corners, self._directions, self._noises, strict=False):
             left = 1.0
             for side in self._sides(noise):
-                far = Place(0.5, corner + column(side * _REACH) * direction)
-                if not never(is_near := self._is_out(*far)):
+                reach, is_near = _REACHES[-1] + 0.0 * noise, False
+                for each in reversed(_REACHES):  # the nearest that is out, as the exit may be a band or an arc
+                    is_out = self._is_out(0.5, corner + column(side * each) * direction)
+                    reach, is_near = xp.where(is_out, each, reach), is_near | is_out
+                if not never(is_near):
+                    far = Place(0.5, corner + column(side * reach) * direction)
                     part, place = self._boundary(Place(0.5, corner), far, is_near)
-                    distance = part * _REACH  # a Brownian bridge passes it with the chance below
+                    distance = part * reach  # a Brownian bridge passes it with the chance below
                     chance = xp.exp(-2 * distance * xp.maximum(distance - side * noise, 0.0))
                     chance = xp.minimum(is_near * chance, left)
                     places.append((stays * chance, place))

@@ -157,3 +157,15 @@ def test_a_function_that_gives_nan_is_named_with_its_state(name, parts, copies):
     with pytest.raises(FloatingPointError, match=rf"{name} gave NaN .*state \[-0\.[27]"):
         for _ in range(2):
             env.step(np.zeros(env.action_space.shape))
+
+
+def test_the_branches_find_an_arc_that_a_long_reach_would_overshoot():
+    arc = replace(
+        FIRM, drift=None, initial_state=[2.35], exit=lambda p, t, x: abs(x[..., 0]) >= 2.5, periods=[2 * np.pi]
+    )
+    simulator = DiffusionEnv(arc, 0.05).simulator
+    noise = np.random.default_rng(0).standard_normal((20_000, simulator.dynamics.noise_size))
+    arguments = (simulator.params, 0.0, np.full((20_000, 1), 2.35), np.zeros((20_000, 1)), noise)
+    chances = sum(chance * step.terminated for chance, step in simulator.dynamics.branches(*arguments))
+    for found in (chances, simulator.dynamics.step(*arguments).terminated):
+        assert errors_from(found, 2 * stats.norm.sf(0.15 / 0.05**0.5)) < 4

@@ -265,3 +265,35 @@ def test_a_change_outside_the_params_is_solved_afresh():
     assert solve(env) is first
     weights[0] = 2.0
     assert solve(env).objective == pytest.approx(2 * first.objective)
+
+
+@pytest.mark.parametrize("clock", [{}, {"discount_rate": 0.1}, {"horizon": 10.0}], ids=str)
+@pytest.mark.parametrize("has_optimum", [True, False])
+def test_a_policy_pays_for_its_own_recovery_from_a_rare_jump(clock, has_optimum):
+    crash = Jump(lambda p, t, x, a: 1e-5, lambda p, t, x, a, z: 300.0)
+    seen = {} if has_optimum else {"observe": lambda p, x: x}
+    env = DiffusionEnv(pulled(1.0, 0.3, jumps=[crash], **seen), 0.05, max_action=None, **clock)
+    squares = (0.09 + 1e-5 * 300**2) * 0.05 * (1 - 0.95 ** (2 * np.arange(2000))) / (1 - 0.95**2)
+    weights = 0.05 * np.exp(-clock.get("discount_rate", 0) * 0.05 * np.arange(2000))
+    weights[round(clock.get("horizon", 100) / 0.05) :] = 0
+    exact = -(squares @ weights) if clock else -squares[-1]
+    result = score(env, rest, episodes=256)
+    assert abs(result.objective - exact) < 4 * result.objective_error < -0.06 * exact
+
+
+@pytest.mark.slow
+def test_a_problem_that_changes_late_is_followed_until_then():
+    late = replace(pulled(1.0), reward_rate=lambda p, t, x, a: -(x[..., 0] ** 2) * (1 + 1e3 * (t >= 3000)))
+    env = DiffusionEnv(late, 0.1, discount_rate=9e-4)
+    env.plain_policy = lambda x: np.nan * x  # not the subject
+    with pytest.warns(UserWarning, match="steps"):
+        result = score(env, rest, episodes=16)
+    assert result.objective == pytest.approx(-(1 + 1e3 * np.exp(-2.7)) / 1.9 / 9e-4, rel=0.05)
+
+
+def test_a_function_that_gives_nan_is_not_called_unstable():
+    root = Diffusion(
+        lambda p, t, x, a: 0.1 - x, lambda p, t, x, a: np.sqrt(x), initial_state=[0.1], observe=lambda p, x: x
+    )
+    result = score(DiffusionEnv(root, 0.1, horizon=5.0), rest)
+    assert result.stable is None and "volatility gave NaN" in result.note

@@ -15,7 +15,7 @@ from ito_envs.solutions.solving import solve
 def solve_at_half_dt(env: Any) -> Solution:
     """Find the optimum that the environment would have with steps of half its `dt`.
 
-    The optimum in continuous time lies about as far again from this one as this one lies from `solve(env)`.
+    Unless an exit is watched on dates, the optimum in continuous time lies about as far again from `solve(env)`'s.
 
     Args:
         env: as for `solve`. It is left as it is.

@@ -87,6 +87,21 @@ class Model:
         """With steps that do not stop at the horizon, for a solver that holds the terminal reward as a value."""
         return replace(self, dynamics=replace(self.dynamics, horizon=None), memory={})
 
+    @cached_property
+    def changes_with_time(self) -> bool:
+        rng = np.random.default_rng(0)
+        noise = rng.standard_normal((64, self.dynamics.noise_size))
+        states = self.starts(noise) + rng.standard_normal((64, len(self.start))) * 10 ** rng.uniform(-4, 1, (64, 1))
+        actions = np.clip(rng.standard_normal((64, len(self.low))), self.low, self.high)
+        counts = (0, *np.geomspace(1, 1e7, 64).round().tolist())
+        with np.errstate(all="ignore"):
+            first, *later = (self.step(count * self.dt, states, actions, noise) for count in counts)
+        return not all(
+            np.array_equal(getattr(step, name), getattr(first, name), equal_nan=True)
+            for step in later
+            for name in ("state", "reward", "terminated")
+        )
+
     def with_multiplier(self, multiplier: float) -> "Model":
         return replace(self, params={**self.params, "multiplier": multiplier})
 

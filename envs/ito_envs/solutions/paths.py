@@ -66,29 +66,33 @@ def walk(
     *,
     pace: Pace | None = None,
     starts: np.ndarray | None = None,
+    rig: Callable[[int, np.ndarray], None] | None = None,
 ) -> Iterator[Tick]:
     """Follow the pure step until every path has ended. With a `pace`, the walk is a sketch in longer steps.
 
     With `groups`, there are that many times `episodes` paths, for comparing policies: each group has the same
     noise, in pairs of opposite sign. Paths may begin at `starts`, in place of the problem's start.
+    `rig` may change the noise of the step after so many, or of the start at -1.
     """
     rng = np.random.default_rng(seed)
 
-    def draw() -> np.ndarray:
+    def draw(count: int) -> np.ndarray:
         noise = rng.standard_normal((episodes // 2 if groups else episodes, model.dynamics.noise_size))
+        if rig is not None:
+            rig(count, noise)
         return np.tile(np.vstack([noise, -noise]), (groups, 1)) if groups else noise
 
     def act(time: Any, states: np.ndarray) -> np.ndarray:
         return _act(policy, model.observe(time, states), model.low, model.high)
 
-    states = model.starts(draw()) if starts is None else starts
+    states = model.starts(draw(-1)) if starts is None else starts
     count, live, has_ended = 0, np.ones(len(states), dtype=bool), False
     time: Any = 0.0  # one number while the paths keep in step
     for index in counting():
         span, is_choosing = 1, pace is not None and index == len(pace.spans)
         if pace is not None:
             span = pace.choose(model, act, count, states, live) if is_choosing else pace.spans[index]
-        actions, noise, failure = act(time, states), draw(), None
+        actions, noise, failure = act(time, states), draw(count), None
         while True:
             step = model.merged(span).step(time, states, actions, noise)
             rewards = step.reward + np.zeros(len(states))

@@ -9,7 +9,6 @@ from itertools import product
 import numpy as np
 from scipy.special import ndtr
 
-from ito_envs.crossings import FAR
 from ito_envs.solutions.model import Model
 from ito_envs.solutions.rules import REACH, normal_rule, random_rule
 
@@ -17,6 +16,7 @@ Values = Callable[[np.ndarray], np.ndarray]
 Fired = tuple[bool, ...]
 
 _PROBES = np.array([-REACH, -2.5, -1.0, 0.0, 1.0, 2.5, REACH])
+_NEAR = (3.0, 7.0)  # standard deviations at which an exit makes a step worth watching
 _BISECTIONS = 16
 _CHUNK = 30_000  # outcomes at a time, to stay in the processor's cache
 _legendre = cache(np.polynomial.legendre.leggauss)
@@ -148,7 +148,8 @@ class Quadrature:
         groups = [whole]
         if dynamics.watches_path:
             watched = replace(whole, model=self.model)
-            is_near = watched.exits(np.zeros((len(states), dynamics.smooth_noise_size)), 2 * FAR**2)
+            calm = np.zeros((len(states), dynamics.smooth_noise_size))
+            is_near = np.any([watched.exits(calm, 2 * reach**2) for reach in _NEAR], axis=0)
             groups = [each.at(rows) for each, rows in ((whole, ~is_near), (watched, is_near)) if rows.any()]
         for group, (fired, plan) in product(groups, self.plans.items()):
             batch = replace(group, fired=fired)

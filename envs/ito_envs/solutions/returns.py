@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ito_envs.failures import StepTooLong, UndefinedStep
+from ito_envs.failures import UndefinedStep
 from ito_envs.solutions.ledger import Ledger, standard_error
 from ito_envs.solutions.paths import Tick
 
@@ -48,13 +48,14 @@ class Returns:
 class Patience:
     """How long a run without a horizon goes on, in steps of the walk.
 
-    It ends early once the states keep their distribution. If they never do, the rewards alone decide after `enough`.
+    If it `may_mix`, it ends early once the states keep their distribution. Else the rewards decide after `enough`.
     Without a discount, `foresee` is asked for a sketch when the run grows long.
     """
 
     enough: float
     most: float
     foresee: Callable[[], Returns] | None = None
+    may_mix: bool = True
 
 
 BRIEF, SKETCH = Patience(enough=256, most=1_024), Patience(enough=2_048, most=16_384)
@@ -144,7 +145,7 @@ class _Run:
         if needed > self.patience.most:
             return self._unsettled(f"It would take about {needed:.0e} steps")
         most = min(self.patience.most, max(8 * needed, 8 * self.patience.enough))
-        self.patience = Patience(max(self.patience.enough, needed), most)
+        self.patience = replace(self.patience, enough=max(self.patience.enough, needed), most=most, foresee=None)
         return None
 
     def _unsettled(self, reason: str | None = None) -> Returns:
@@ -160,6 +161,9 @@ class _Run:
         self.steady_since = (self.steady_since or self.steps) if is_steady else 0.0
         return is_steady
 
+    def _has_mixed(self) -> bool:
+        return self.patience.may_mix and self.ledger.has_mixed()
+
     def _explodes(self) -> bool:
         return self.ledger.spreading() > 1e3 or self.steps >= _FOREVER or abs(self.last).max() > _HUGE
 
@@ -168,7 +172,7 @@ class _Run:
         trend, (terms, lived, _) = self.ledger.trend(0.25, 0.5), self.ledger.between(0.5, 1)
         if trend.ratio > 1.2 and self._explodes():
             return self.failed("The reward per unit of time keeps growing in size.")
-        if self._is_steady(trend.ratio) and (self.ticks >= self.patience.enough or self.ledger.has_mixed()):
+        if self._is_steady(trend.ratio) and (self.ticks >= self.patience.enough or self._has_mixed()):
             return self.result(terms / lived, abs(trend.change))
         if is_cut:
             # What still grows after a long run may grow for ever. A short episode may just not have finished starting.
@@ -181,7 +185,7 @@ class _Run:
         total, (tail, fading) = self.total(), self.ledger.tail()
         faded = self.metadata["discount_rate"] * self.time
         is_steady = self._is_steady(self.ledger.trend(0.5, 0.75).ratio)
-        has_mixed = self.ticks >= self.patience.enough / 2 and self.live.all() and self.ledger.has_mixed()
+        has_mixed = self.ticks >= self.patience.enough / 2 and self.live.all() and self._has_mixed()
         if not fading > 1e-12 or (has_mixed and not faded and fading < 0.1):
             if self._explodes() or faded > 4 * FADED or (is_steady and self.ledger.stands_still()):
                 return self.failed("The episodes go on, and their rewards do not die away.")
@@ -207,8 +211,9 @@ def returns_of(
             run = _Run(tick, metadata, terms, patience)
         if tick.failure is not None:
             failure = tick.failure()
-            reason = str(failure) if isinstance(failure, UndefinedStep) else f"At step {tick.count + 1:,} {failure}."
-            return run.failed(reason, np.nan if isinstance(failure, StepTooLong) else -np.inf)
+            if isinstance(failure, UndefinedStep):
+                return run.failed(str(failure), np.nan)
+            return run.failed(f"At step {tick.count + 1:,} {failure}.")
         if run.add(tick) or tick.truncated:
             run.close_stretch(tick)
             if metadata["horizon"] is None and (verdict := run.verdict(tick.truncated)) is not None:

@@ -16,6 +16,7 @@ from ito_envs.solutions.model import Model, Refuted, Unsolvable, innermost, mode
 from ito_envs.solutions.pace import Pace
 from ito_envs.solutions.paths import Policy, play, walk
 from ito_envs.solutions.plain import best_constant, plain_of
+from ito_envs.solutions.rare_jumps import rare_kinds, with_jump, without
 from ito_envs.solutions.returns import FADED, Patience, Returns, natural_steps, returns_of
 from ito_envs.solutions.solution import Solution
 from ito_envs.solutions.solving import refute, solve
@@ -162,6 +163,8 @@ def _returns(
     if model is None:
         is_discounted = env.metadata["discount_rate"] > 0
         patience = replace(_PLAYED, most=_WALKED.most) if is_discounted else _PLAYED
+        with suppress(Unsolvable):
+            patience = replace(patience, may_mix=not model_of(innermost(env)).changes_with_time)
         return returns_of(play(env, policy, paths, seed), env.metadata, patience=patience)
 
     # A yardstick that would take minutes to settle is left out.
@@ -172,13 +175,21 @@ def _returns(
         _announce(0 if sketch.failure or sketch.steps > most else sketch.steps)
         return sketch
 
-    ticks = walk(model, policy, paths, seed)
-    patience = replace(_WALKED, most=most, foresee=foresee if model.discount == 1 else None)
+    rare = rare_kinds(model, policy)
+    ticks = walk(model, policy, paths, seed, rig=partial(without, model, rare) if rare else None)
+    may_mix = natural_steps(model.metadata) > _LONG and not model.changes_with_time
+    patience = replace(_WALKED, most=most, foresee=foresee if model.discount == 1 else None, may_mix=may_mix)
+
+    def with_rare_jumps(found: Returns) -> Returns:
+        for kind in rare:
+            found = found if found.failure else with_jump(found, model, solution, policy, rare, kind, seed)
+        return found
+
     if solution is None:
-        return returns_of(ticks, model.metadata, patience=patience)
+        return with_rare_jumps(returns_of(ticks, model.metadata, patience=patience))
     try:
         found = solution._shortfalls(ticks, patience)
-        found = replace(found, values=found.values + solution._claim[0])
+        found = with_rare_jumps(replace(found, values=found.values + solution._claim[0]))
         if found.failure is None and found.values.mean() - 5 * found.error > solution.objective + solution.error:
             raise Refuted(
                 f"A policy earns {found.values.mean():.6g}, and the solver's best was {solution.objective:.6g}"

@@ -34,17 +34,8 @@ def _check_kind(model: Model) -> None:
         raise Unsolvable("The steps vary in length, so there is no time grid to solve. Solve it with regular steps.")
     if dynamics.observation is not None and dynamics.state_of is None:
         raise Unsolvable("The observation may hide part of the state. If it does not, give the Diffusion a state_of.")
-    if model.steps is None:
-        rng = np.random.default_rng(0)
-        noise = rng.standard_normal((64, dynamics.noise_size))
-        states = model.starts(noise) + rng.standard_normal((64, len(model.start))) * 10 ** rng.uniform(-4, 1, (64, 1))
-        actions = np.clip(rng.standard_normal((64, len(model.low))), model.low, model.high)
-        first, *later = (model.step(count * model.dt, states, actions, noise) for count in (0, 1, 137, 10_007, 10**7))
-        for name in ("state", "reward", "terminated"):
-            if not all(np.array_equal(getattr(step, name), getattr(first, name), equal_nan=True) for step in later):
-                raise Unsolvable(
-                    "The problem changes with time, but has no horizon. Give it one, or make time a state."
-                )
+    if model.steps is None and model.changes_with_time:
+        raise Unsolvable("The problem changes with time, but has no horizon. Give it one, or make time a state.")
 
 
 def _closed_form(model: Model, env: Any) -> Solution | None:

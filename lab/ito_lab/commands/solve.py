@@ -44,7 +44,7 @@ def _dependence_on_dt(result: dict[str, Any]) -> str:
     found = f"With dt halved it is {finer['optimal_objective']:.6g}"
     if abs(change) <= finer["solver_error"] + result["solver_error"]:
         return f"{found}, the same within the errors."
-    return f"{found}, a change of {change:+.2g}. In continuous time, expect about twice that change."
+    return f"{found}, a change of {change:+.2g}. Shorter steps still would add to that change."
 
 
 def _best(problem: Problem, reference: Any) -> tuple[dict[str, Any], "list[Curve]"]:
