@@ -12,6 +12,7 @@ from ito_lab.study import processes, worker
 # These start first, longest first, so that no process is left with a long file when the others are done.
 LONG_FILES = (
     "tests/fitted/",
+    "tests/envs/test_yardstick.py",
     "tests/q_learning/",
     "tests/docs/",
     "tests/test_examples.py",

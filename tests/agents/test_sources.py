@@ -173,5 +173,5 @@ def test_a_batch_that_would_not_fit_is_refused_before_it_is_played():
 
 def test_a_step_of_negative_length_is_not_learnt_from_on_the_compiled_engine():
     diffusion = Diffusion(**PARTS, step_scale=lambda p, t, x, a: 1 - 2 * (t > 0.25))
-    with pytest.raises(FloatingPointError, match="no longer finite"):
+    with pytest.raises(ValueError, match="step_scale must return positive"):
         OfflineActorCritic(DiffusionEnv(diffusion, 0.1, horizon=1.0), batch_size=2, **SMALL).learn(1)

@@ -65,7 +65,7 @@ def test_a_run_without_a_score_keeps_the_warnings_of_its_agent(monkeypatch):
     monkeypatch.setattr(ErgodicActorCritic, "notes", ("It may be unstable.",), raising=False)
     plan = plan_comparison("Balance-v0", {}, agents=["ergodic"], steps=10, seeds=range(1))
     result = run_trial(plan.runs[0].arguments)
-    assert "not settled" in result["failure"] and result["warnings"] == ["It may be unstable."]
+    assert "keeps growing" in result["failure"] and result["warnings"] == ["It may be unstable."]
 
 
 def test_the_first_format_still_opens_and_failures_are_counted(tmp_path):

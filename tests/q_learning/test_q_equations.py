@@ -67,7 +67,8 @@ def test_small_families_reach_the_closed_form_from_the_actions_of_another_policy
 def test_with_the_update_reversed_small_families_move_away(monkeypatch):
     stepped = family_rule._stepped
     monkeypatch.setattr(family_rule, "_stepped", lambda part, squares, direction: stepped(part, squares, -direction))
-    agent = QLearning(system(), seed=0, learning_rate=0.003, **SMALL).learn(2000)  # a rate of its own compiles anew
+    # A rate of its own compiles anew. A trial would hand the first policy back.
+    agent = QLearning(system(), seed=0, learning_rate=0.003, trial_episodes=0, **SMALL).learn(2000)
     assert solutions.score(system(), agent, episodes=64).share_missed > 1
 
 

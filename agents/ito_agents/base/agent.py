@@ -324,7 +324,7 @@ class Agent(Predictor, ABC):
                         observation = env.reset(seed=step)[0]
                     observation, _, *ends, _ = env.step(self.predict(observation)[0])
                     is_over = any(ends)
-        except FloatingPointError as error:
+        except (FloatingPointError, ValueError) as error:
             return error if isinstance(error, ValueError) else None
         return None
 

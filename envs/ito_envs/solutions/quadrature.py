@@ -154,9 +154,10 @@ class Quadrature:
         for group, (fired, plan) in product(groups, self.plans.items()):
             batch = replace(group, fired=fired)
             if rng is not None:
-                sizes = tuple(axis for axis in plan if axis >= dynamics.brownian_size)
+                # With two states, a rule over a jump's size and the step's own noise together would cost too much.
+                sizes = tuple(axis for axis in plan if axis >= dynamics.brownian_size and states.shape[1] > 1)
                 noise, weights = random_rule(rng, len(batch.rows), sizes or tuple(plan), dynamics.smooth_noise_size)
-                if sizes:  # beside the jump's size the step's own noise is small, so it is drawn, in opposite pairs
+                if sizes:  # that noise is then drawn, in opposite pairs
                     drawn = rng.standard_normal((len(noise), noise.shape[1] // 2, dynamics.brownian_size))
                     noise[:, ::2, : dynamics.brownian_size], noise[:, 1::2, : dynamics.brownian_size] = drawn, -drawn
                 yield from batch.follow(noise, weights)
