@@ -22,6 +22,17 @@ theme:
       scheme: slate
 extra_css: [style.css]
 
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            merge_init_into_class: true
+            show_source: false
+            show_root_toc_entry: false
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+
 markdown_extensions:
   - tables
   - pymdownx.highlight
@@ -48,11 +59,13 @@ nav:
           - Your own environment: environments.md
           - wrappers.md
           - solver.md
+          - Planning: planning.md
       - Agents:
           - Using an agent: agents.md
           - fitted.md
           - q-learning.md
           - newton.md
+          - algorithms.md
           - engines.md
           - The paper's equations: equations.md
       - Portfolios:
@@ -80,7 +93,6 @@ nav:
       - benchmarks.md
   - Reference:
       - reference/index.md
-      - reference/commands.md
       - reference/ito_envs.md
       - reference/ito_envs.problems.md
       - reference/ito_envs.solutions.md

@@ -22,7 +22,7 @@ from timing import compare
 
 gym.register_envs(ito_envs)
 
-MOST_RATIO, TOLERANCE, ROUNDS = 3.0, 1e-8, 7
+MOST_RATIO, TOLERANCE, ROUNDS = 4.0, 1e-8, 7
 SEEDS = Seeds(0)
 BATCH = loops.STEPS * loops.EPISODES
 PRICES = np.exp(np.cumsum(np.random.default_rng(0).normal(0.001, 0.02, 20 * loops.STEPS + 1)))

@@ -20,7 +20,7 @@ import numpy as np
 
 from fitted_problems import OWN, Delayed, OtherUnits, hiding, poor_log
 from ito_agents import FittedActorCritic
-from ito_agents.algorithms.fitted.exploration import Explorer
+from ito_agents.experience.excursions import Explorer
 from ito_envs import solutions
 from ito_wrappers import ContinuousTime
 from known_forms import ESTIMATORS
@@ -48,7 +48,7 @@ def own(seeds: range) -> None:
 
 def believed_optimum(name: str, agent: Any) -> Any:
     told = gym.make(name).unwrapped.simulator.params
-    return solutions.solve(gym.make(name, **ESTIMATORS[name](agent._progress.replay.replay.rows(), told)))
+    return solutions.solve(gym.make(name, **ESTIMATORS[name](agent.state.replay.rows(), told)))
 
 
 def known_form(seeds: range) -> None:
@@ -108,9 +108,9 @@ def thinking(env: gym.Env, seed: int, steps: int) -> tuple[FittedActorCritic, fl
     collect, spent = Explorer.collect, []
     jax.clear_caches()
 
-    def timed(explorer: Explorer, steps: int) -> Any:
+    def timed(explorer: Explorer, *request: Any) -> Any:
         started = time.process_time()
-        batch = collect(explorer, steps)
+        batch = collect(explorer, *request)
         spent.append(time.process_time() - started)
         return batch
 

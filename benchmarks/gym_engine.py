@@ -1,7 +1,8 @@
 """The Gym engine's cost per step, against a hand-written NumPy rollout of the same plain `gym.Env`.
 
 Run: python benchmarks/gym_engine.py [--only WORD]
-The agents learn, and the rollout only acts and keeps its transitions. Exits with 1 if an agent is over its limit.
+The agents learn, and the rollout only acts and keeps its transitions. Those that update at every step are measured
+against Stable-Baselines3's PPO instead. Exits with 1 if an agent is over its limit.
 """
 
 import argparse
@@ -12,12 +13,15 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3 import PPO
 
 from ito_agents import Agent, ErgodicActorCritic, NewtonActorCritic, OfflineActorCritic, OnlineActorCritic
 from ito_lab.rendering import markdown_table
 from timing import compare
 
 DT, EPISODE_STEPS, ROUNDS = 0.01, 200, 5
+PPO_STEPS = 2048  # one rollout and its updates
+MOST_AGAINST_ROLLOUT, MOST_AGAINST_PPO = 3.0, 1.0
 SMALL = {"policy": "affine", "critic": "quadratic"}
 
 
@@ -79,17 +83,17 @@ class Case(NamedTuple):
     settings: dict[str, Any]
     mean: Callable[[], Callable[[np.ndarray], np.ndarray]]
     steps: int  # in one round, which starts from a new agent
-    most_ratio: float
+    is_stepwise: bool
 
 
 CASES = {
-    "newton": Case(NewtonActorCritic, 0.0, {}, affine_mean, 50_000, 3),
-    "offline": Case(OfflineActorCritic, 1.0, SMALL, affine_mean, 25_000, 3),
-    "online": Case(OnlineActorCritic, 1.0, SMALL, affine_mean, 20_000, 6),
-    "ergodic": Case(ErgodicActorCritic, 0.0, SMALL, affine_mean, 20_000, 6),
-    "offline, networks": Case(OfflineActorCritic, 1.0, {}, network_mean, 12_000, 3),
-    "online, networks": Case(OnlineActorCritic, 1.0, {}, network_mean, 5_000, 6),
-    "ergodic, networks": Case(ErgodicActorCritic, 0.0, {}, network_mean, 5_000, 6),
+    "newton": Case(NewtonActorCritic, 0.0, {}, affine_mean, 50_000, False),
+    "offline": Case(OfflineActorCritic, 1.0, SMALL, affine_mean, 25_000, False),
+    "online": Case(OnlineActorCritic, 1.0, SMALL, affine_mean, 20_000, True),
+    "ergodic": Case(ErgodicActorCritic, 0.0, SMALL, affine_mean, 20_000, True),
+    "offline, networks": Case(OfflineActorCritic, 1.0, {}, network_mean, 12_000, False),
+    "online, networks": Case(OnlineActorCritic, 1.0, {}, network_mean, 5_000, True),
+    "ergodic, networks": Case(ErgodicActorCritic, 0.0, {}, network_mean, 5_000, True),
 }
 
 
@@ -98,7 +102,11 @@ def measure(case: Case, rounds: int) -> tuple[float, float, float]:
     settings = {**case.settings, **({"episode_steps": EPISODE_STEPS} if case.kind is OfflineActorCritic else {})}
     return compare(
         lambda: case.kind(env, seed=0, **settings).learn(case.steps).num_timesteps,
-        lambda: roll_out(env, mean, case.steps),
+        lambda: (
+            PPO("MlpPolicy", env, seed=0).learn(PPO_STEPS).num_timesteps
+            if case.is_stepwise
+            else roll_out(env, mean, case.steps)
+        ),
         rounds,
     )
 
@@ -111,8 +119,9 @@ def main() -> None:
     warnings.simplefilter("ignore")  # about what so short a run has learnt
     results = {name: measure(case, arguments.rounds) for name, case in CASES.items() if arguments.only in name}
     rows = [[name, round(a * 1e6, 1), round(b * 1e6, 1), round(ratio, 2)] for name, (a, b, ratio) in results.items()]
-    print(markdown_table(["agent", "learning, us", "rollout, us", "ratio"], rows))
-    if slow := [name for name, (_, _, ratio) in results.items() if ratio > CASES[name].most_ratio]:
+    print(markdown_table(["agent", "learning, us", "rollout or PPO, us", "ratio"], rows))
+    limits = {name: MOST_AGAINST_PPO if case.is_stepwise else MOST_AGAINST_ROLLOUT for name, case in CASES.items()}
+    if slow := [name for name, (_, _, ratio) in results.items() if ratio > limits[name]]:
         sys.exit(f"Over the limit: {'; '.join(slow)}.")
 
 

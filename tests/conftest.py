@@ -12,6 +12,7 @@ from ito_lab.study import processes, worker
 # These start first, longest first, so that no process is left with a long file when the others are done.
 LONG_FILES = (
     "tests/fitted/",
+    "tests/planning/",
     "tests/envs/test_yardstick.py",
     "tests/q_learning/",
     "tests/docs/",
@@ -55,12 +56,7 @@ def pytest_runtest_setup(item):
 @pytest.fixture
 def without_workers(monkeypatch):
     """Compute a study's runs in this process, which saves a worker's imports. Use it with one job."""
-
-    def compute(study, *request):
-        reply = worker._answer(*json.loads(json.dumps(request)))
-        return {**json.loads(json.dumps(reply)), "versions": worker.library_versions()}
-
-    monkeypatch.setattr(processes, "compute", compute)
+    monkeypatch.setattr(processes, "compute", lambda study, *request: worker.answer(*request))
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Finding and running the programs of a manual. `./run test` uses it, and as a script it freezes a release's."""
 
+import argparse
 import functools
 import importlib.util
 import json
@@ -19,7 +20,6 @@ from ito_lab.agents import AGENTS
 from ito_lab.baselines import Baseline
 from ito_lab.cli import COMMANDS
 from ito_lab.compare.entrants import NAMES, UNTUNED
-from reference import command_parser
 
 ROOT = Path(__file__).parents[1]
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
@@ -111,8 +111,11 @@ def small_budgets(monkeypatch):
 
         shorten(BaseAlgorithm)
         monkeypatch.setattr(PPO, "__init__", functools.partialmethod(PPO.__init__, n_epochs=1, n_steps=64))
+    monkeypatch.setattr("ito_agents.planning.plan._STAGES", 1)
     monkeypatch.setattr(solutions, "score", functools.partial(solutions.score, episodes=64))
-    monkeypatch.setattr(FittedActorCritic, "_default_settings", lambda self, given: {"updates": FEWEST_UPDATES})
+    monkeypatch.setattr(
+        FittedActorCritic.algorithm_type, "default_settings", lambda setup, given: {"updates": FEWEST_UPDATES}
+    )
 
 
 @pytest.fixture
@@ -150,6 +153,12 @@ def _unknown_names(arguments):
     unknown = [name for name in agents if ":" not in name and name.removesuffix(UNTUNED) not in known]
     ids = (value for value in given.values() if isinstance(value, str) and re.fullmatch(r"\w+-v\d+", value))
     return unknown + [env_id for env_id in ids if env_id not in gym.registry]
+
+
+def command_parser(name):
+    parser = argparse.ArgumentParser(prog=f"itogym {name}", allow_abbrev=False)
+    importlib.import_module(f"ito_lab.commands.{name}").add_arguments(parser)
+    return parser
 
 
 def fault(line, *, is_whole):

@@ -15,6 +15,7 @@ from ito_lab.training.opening import read_run
 
 SAMPLES = Path(__file__).parent / "samples"
 OWN = "problem.py:make --agent agent.py:RandomSearch"
+DROPPED = {"mean_return", "mean_return_error", "average_reward", "optimal_average_reward"}  # see the changelog
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +33,7 @@ def test_a_run_of_version_2_scores_as_it_did(itogym, name, naming):
     allowed = 0 if name == "prices" else 4 * (before["objective_error"] or 0)
     assert now.json[figure] == pytest.approx(before[figure], rel=1e-6, abs=allowed)
     assert (now.json["steps"], "has changed" in now.err) == (before["steps"], False)
-    assert before.keys() - {"format_version"} <= now.json.keys()
+    assert before.keys() - {"format_version", *DROPPED} <= now.json.keys()
 
 
 def test_an_unfinished_extension_of_version_2_is_completed(itogym):
@@ -58,7 +59,7 @@ def test_results_that_only_users_read_keep_their_keys_and_columns(itogym, comman
     shutil.copytree(SAMPLES / "run-v2-own", "run")
     assert itogym(f"{command} --out now").code == 0
     before, now = (read_versioned_json(folder / result, version) for folder in (SAMPLES / sample, Path("now")))
-    assert before.keys() <= now.keys()
+    assert before.keys() - DROPPED <= now.keys()
     assert now["optimal_objective"] == pytest.approx(before["optimal_objective"], rel=1e-3)
     for table in (SAMPLES / sample).glob("*.csv"):
         assert set(pd.read_csv(table)) <= set(pd.read_csv(Path("now") / table.name))

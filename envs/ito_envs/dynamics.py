@@ -17,6 +17,7 @@ from ito_envs.step_lengths import StepLengths
 START = "__start__"  # the key of the initial state in `params`
 DISCOUNT_RATE = "__discount_rate__"
 MOST_JUMPS = 1 + 1e-9  # of one kind, expected in a step
+_CERTAIN = 40.0  # standard deviations
 _SHORTEST_LAST_STEP = 0.05  # of dt. Less time than this before the horizon is added to the step before.
 
 
@@ -144,6 +145,26 @@ class Dynamics:
             (chance * each, self._arrive(params, *clock, place.state, self._earned_until(place, earned), True))
             for each, place in places
         ]
+
+    def first_jumps(
+        self, params: Params, time: Array, state: Array, action: Array, noise: Array
+    ) -> list[tuple[Array, Array]]:
+        """The chance that no jump is due in this step, and that each kind is the first; with `noise` made to say so."""
+        if self.irregular:
+            params = self.irregular_clock(params, time, state, action, noise)[0]
+        xp, columns, calm, cases = array_namespace(noise), np.arange(self.noise_size), 1.0, []
+        for index, chance in enumerate(self.jump_probabilities(params, time, state, action), self.smooth_noise_size):
+            cases.append((calm * chance, xp.where(columns == index, -_CERTAIN, noise)))
+            calm, noise = calm * (1 - chance), xp.where(columns == index, _CERTAIN, noise)
+        return [(calm, noise), *cases]
+
+    def shock(self, params: Params, time: Array, state: Array, action: Array, noise: Array) -> tuple[Array, Array]:
+        """The parts of the continuous move and of its reward that change their sign with the Brownian motions."""
+        if self.irregular:
+            params = self.irregular_clock(params, time, state, action, noise)[0]
+        own = noise[..., : self.brownian_size]
+        ahead, behind = (self.transition(params, time, state, action, each) for each in (own, -own))
+        return self.wrap(ahead[0] - behind[0]) / 2, (ahead[1] - behind[1]) / 2
 
     def exits(
         self,

@@ -15,6 +15,7 @@ from ito_envs.diffusion import Diffusion
 from ito_envs.failures import failure_of, step_length_error
 from ito_envs.labels import Labels
 from ito_envs.probing import check_one_copy
+from ito_envs.purity import obstacle_for_agents
 from ito_envs.rendering import TRAIL_STEPS, draw_panels, draw_path
 from ito_envs.simulator import build_simulator
 
@@ -162,6 +163,8 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
             noise = simulator.draw_noise(self.np_random, 0, 1, 1)[0, 0]
         self.move_to(simulator.dynamics.start(simulator.params, noise) if chosen is None else chosen, 0)
         return self._observation(), {}
+
+    simulator_obstacle = staticmethod(obstacle_for_agents)
 
     def move_to(self, state: np.ndarray, count: int, time: Any = None) -> None:
         """Continue from a position. Agents resume a continuing task with it.

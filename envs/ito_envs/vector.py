@@ -15,6 +15,7 @@ from ito_envs import checks, limits
 from ito_envs.env import DiffusionEnv
 from ito_envs.failures import failure_of, step_length_error
 from ito_envs.probing import check_many_copies
+from ito_envs.purity import obstacle_for_agents
 from ito_envs.rendering import TRAIL_STEPS
 
 
@@ -129,6 +130,8 @@ class DiffusionVectorEnv(VectorEnv):
             self._states[mask] = chosen[mask]
         self._record(replace_last=True)
         return self._observations(), {}
+
+    simulator_obstacle = staticmethod(obstacle_for_agents)
 
     def move_to(self, state: np.ndarray, count: Any, time: Any = None) -> None:
         """Continue from a position. Agents resume a continuing task with it.

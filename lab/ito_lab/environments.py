@@ -18,6 +18,7 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 
 import ito_wrappers.vector
 from ito_envs import DiffusionEnv, DiffusionVectorEnv
+from ito_envs.purity import obstacle
 from ito_lab import user_code
 from ito_wrappers import ContinuousTime
 
@@ -67,9 +68,7 @@ def _from_file(name: str, arguments: dict[str, Any]) -> gym.Env[Any, Any]:
 def _copies_from_file(name: str, arguments: dict[str, Any], num_envs: int) -> VectorEnv:
     mode = arguments.pop("autoreset_mode", AutoresetMode.NEXT_STEP)
     first = _from_file(name, arguments)
-    if isinstance(first, DiffusionEnv) and all(
-        getattr(type(first), method) is getattr(DiffusionEnv, method) for method in ("step", "reset")
-    ):
+    if isinstance(first, DiffusionEnv) and obstacle(first) is None:
         return DiffusionVectorEnv(first, num_envs, autoreset_mode=mode)
     first.close()
     copies = SyncVectorEnv([lambda: _from_file(name, arguments)] * num_envs, autoreset_mode=mode)

@@ -1,6 +1,5 @@
 """Reading a log, judging what it has tried, and keeping transitions."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,15 +52,15 @@ def test_a_clock_in_the_observation_gives_lengths_and_the_horizon_ends_the_episo
     np.testing.assert_array_equal([rows.dt, rows.terminated, rows.state[:, 0]], [[0.25, 0.75], [0, 1], [7, 8]])
 
 
-def test_rewards_are_restated_for_another_multiplier():
+def test_rewards_are_restated_for_a_multiplier_at_the_target():
     task = Task(**EPISODIC, time_index=0, target=1.4, target_index=1)
 
     def paid(w):
         return [0, (w - 1.4) ** 2 - (1.3 - w) ** 2]
 
     log = walk(2, observation=[[0, 1], [0.5, 1.1]], next_observation=[[0.5, 1.1], [1, 1.3]], reward=paid(2.0))
-    np.testing.assert_allclose(read_log(task, {**log, "multiplier": 2.0}, multiplier=3.0).reward, paid(3.0))
-    np.testing.assert_allclose(read_log(task, {**log, "reward": paid(1.4)}, multiplier=3.0).reward, paid(3.0))
+    np.testing.assert_allclose(read_log(task, {**log, "multiplier": 2.0}).reward, paid(1.4))
+    np.testing.assert_allclose(read_log(task, {**log, "reward": paid(1.4)}).reward, paid(1.4))
     with pytest.raises(ValueError, match="Add the key 'multiplier'"):
         read_log(task, log)
 
@@ -145,21 +144,22 @@ def test_a_policy_leaves_the_data_where_its_action_was_tried_only_in_other_state
 @settings(derandomize=True, deadline=None, database=None)
 @given(st.lists(st.tuples(st.integers(1, 9), st.booleans()), min_size=1, max_size=12), st.integers(1, 30))
 def test_a_replay_holds_the_latest_rows_with_their_labels_and_is_saved_whole(pieces, limit):
-    rows, replay, label, added = read_log(TASK, walk(120)), Replay(limit), 0, []
+    rows, replay, label, added = read_log(TASK, walk(120)), Replay(TASK, limit), 0, []
     for count, has_new_label in pieces:
         label += has_new_label
         replay = replay.add(take(rows, slice(len(added), len(added) + count)), label)
         added += [(label, len(added) + index) for index in range(count)]
-    for each in (replay, Replay.from_arrays(replay.arrays(), limit, replay.labels)):
-        assert [(label, x) for label, block in each.blocks() for x in block.state[:, 0]] == added[-limit:]
+        replay.add(take(rows, slice(100, 105)), -1)  # a branch that is dropped leaves no trace
+    for each in (replay, replay.restored(replay.arrays())):
+        blocks = zip(replay.labels, each.blocks(), strict=True)
+        assert [(label, x) for label, (_, block) in blocks for x in block.state[:, 0]] == added[-limit:]
         np.testing.assert_array_equal(each.spread(30).state, each.rows().state)
         assert each.size == len(each.rows().reward) == min(limit, len(added))
 
 
-@pytest.mark.parametrize("key", [lambda: 3, lambda: np.random.default_rng(3), lambda: jax.random.key(3)])
-def test_samples_are_whole_valid_rows_and_follow_the_key(key):
-    replay = Replay(100).add(read_log(TASK, walk())._replace(valid=np.arange(6) != 2))
-    sample = replay.sample(key(), 200)
+def test_samples_are_whole_valid_rows_and_follow_the_generator():
+    replay = Replay(TASK, 100).add(read_log(TASK, walk())._replace(valid=np.arange(6) != 2))
+    sample = replay.sample(np.random.default_rng(3), 200)
     assert set(sample.state[:, 0]) == {0, 1, 3, 4, 5}
     np.testing.assert_array_equal(sample.reward, sample.state[:, 0] + 1)
-    np.testing.assert_array_equal(sample.reward, replay.sample(key(), 200).reward)
+    np.testing.assert_array_equal(sample.reward, replay.sample(np.random.default_rng(3), 200).reward)

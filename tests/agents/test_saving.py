@@ -15,9 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agent_problems import KINDS, QUIET_EMV, Recorder, flat, market, new_agent, system
-from ito_agents import Agent, ErgodicActorCritic, Gaussian, NewtonActorCritic, load
-from ito_agents.base.settings import OwnPart
-from ito_agents.equations.rules import new_state
+from ito_agents import Agent, Algorithm, ErgodicActorCritic, Gaussian, NewtonActorCritic, Steps, load
 
 pytestmark = pytest.mark.filterwarnings(QUIET_EMV)
 SAMPLES = Path(__file__).parents[1] / "samples" / "agents-v1"
@@ -120,23 +118,26 @@ class Cautious(ErgodicActorCritic):
         return super().predict(*arguments, **keywords)[0] / 2, None
 
 
+class Still(Algorithm):
+    level: float = 1.0
+
+    def first_state(self, rng):
+        return np.full(1, self.level)
+
+    def action(self, state, point):
+        return Gaussian(state, 0.0)
+
+    def collect(self, state, clock):
+        return Steps(1)
+
+    def update(self, state, batch, clock):
+        return state
+
+
 class Idle(Agent):
     """It shares nothing with a built-in agent but the base class."""
 
-    _objectives = ("ergodic",)
-
-    def _default_settings(self, given):
-        return {"level": 1.0}
-
-    def _build(self):
-        level = np.full(1, self.settings["level"])
-        self._policy = self._critic = OwnPart(lambda task, rng: level, lambda mean, point: Gaussian(mean, 0.0))
-
-    def _initial_state(self, parameters, copies):
-        return new_state(parameters, ())
-
-    def _run(self, connection, until):
-        yield self._progress._replace(steps=until)
+    algorithm_type = Still
 
 
 def test_a_class_of_your_own_loads_given_the_class(tmp_path):
@@ -144,7 +145,7 @@ def test_a_class_of_your_own_loads_given_the_class(tmp_path):
     Idle(system(), level=3.0).learn(7).save(path)
     agent = Idle.load(path, system()).learn(1)
     assert (type(agent), agent.num_timesteps, agent.mean_action([0.0])) == (Idle, 8, 3.0)
-    with pytest.raises(ValueError, match=r"Call Idle\.load\(path\)"):
+    with pytest.raises(ValueError, match=r"Call load\(path, algorithm="):
         load(path)
     Cautious(system()).save(path)
     assert type(Cautious.load(path)) is Cautious
@@ -207,7 +208,7 @@ def rewritten(source, target, header=(), **arrays):
         ({"header": {"steps": "many"}}, r"changed\.npz.*steps must be a finite number"),
         ({"header": {"action_rng": {}}}, r"changed\.npz"),
         ({"header": {"settings": {"tensorboard_log": "elsewhere"}}}, "which no agent stores"),
-        ({"learner.parameters.multiplier": np.nan}, "multiplier holds NaN"),
+        ({"state.parameters.multiplier": np.nan}, "multiplier holds NaN"),
         ({"history": np.array([{}])}, "allow_pickle"),
     ],
 )
@@ -259,7 +260,8 @@ def test_a_stored_sample_opens_whole_and_learns_on(kind, tmp_path):
     np.testing.assert_allclose(agent.value(expected["observations"]), expected["values"], rtol=1e-9)
     agent.save(tmp_path / "again.npz")
     before, after = contents(SAMPLES / f"{kind}.npz"), contents(tmp_path / "again.npz")
-    assert all(after[name] == content for name, content in before.items() if name not in ("header.npy", "history.npy"))
+    learnt = {name.replace("learner.", "state."): content for name, content in before.items() if "learner." in name}
+    assert learnt and all(after[name] == content for name, content in learnt.items())
     with np.load(SAMPLES / f"{kind}.npz") as old, np.load(tmp_path / "again.npz") as new:  # version 2 adds the time
         times = old["history"][:, 0] * agent.task.dt
         np.testing.assert_array_equal(new["history"], np.insert(old["history"], 4, times, axis=1))

@@ -150,7 +150,7 @@ def test_a_callback_of_your_own_sees_every_step_and_changes_nothing(callbacks, k
     mine, size = Mine(), copies or 1
     agent = new_agent(kind, make_env(copies)).learn(420, mine)
     steps, rewards, episodes = np.transpose(mine.seen)
-    tally = agent._progress.learner.tally
+    tally = agent._progress.tally
     assert steps.tolist() == list(range(size, 421, size))
     assert (rewards.sum(), episodes.sum()) == pytest.approx((float(tally.reward), float(tally.episodes)))
     assert sum(episode["r"] for episode in mine.model.ep_info_buffer) == pytest.approx(rewards.sum())

@@ -11,7 +11,7 @@ from scipy.linalg import solve_continuous_are
 from agent_problems import flat, tracking
 from ito_agents import OfflineActorCritic, OnlineActorCritic, Task, fit_critic, load
 from ito_agents.base.decline import decline_note
-from ito_agents.families.scaling import Moments, Units
+from ito_agents.networks.scaling import Moments, Units
 from ito_envs import solutions
 
 NETWORK = {"name": "network", "hidden": [16]}

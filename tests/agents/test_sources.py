@@ -8,11 +8,11 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv
 
 from agent_problems import flat
 from ito_agents import OfflineActorCritic, OnlineActorCritic, load
+from ito_agents.base import stepwise
 from ito_agents.core.task import read_task
-from ito_agents.experience import stepwise
 from ito_agents.experience.lanes import Lanes
 from ito_agents.experience.limits import check_batch
-from ito_agents.experience.sources import Behaviour, Episodes, Stream
+from ito_agents.experience.sources import Episodes, Stream
 from ito_envs import Diffusion, DiffusionEnv, DiffusionVectorEnv, Jump, stack
 from ito_wrappers import vector
 from uneven import Uneven
@@ -94,7 +94,7 @@ def collected(problem, engine, portions):
         start = (agent.task, agent._connection, agent._seeds, progress)
         with jax.enable_x64(True):
             source = Episodes(*start, episodes=4, steps=10) if agent.task.horizon else Stream(*start)
-            batches.append(source.collect(Behaviour(agent._policy, agent.parameters), steps).rows())
+            batches.append(source.collect(agent.algorithm.behaviour(agent.state), steps).rows())
         progress = source.advanced(progress)
     rows = jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
     assert len(rows.reward) == progress.steps >= sum(portions)

@@ -25,6 +25,9 @@ ENVIRONMENTS = {
     "agents-v2/irregular": lambda: system(3, step_lengths="exponential"),
     "agents-v2/scaled-networks": lambda: tracking(origin=100.0, unit=40.0, price=3e3),
     "agents-v2/newton": system,
+    "agents-v3/online": lambda: system(3),
+    "agents-v3/newton": system,
+    "agents-v3/q-learning": system,
 }
 OWN_PARTS = {"agents-v1-varied/bfloat16": {"optimizer": optax.adam(1e-3, mu_dtype=jnp.bfloat16)}}
 

@@ -58,13 +58,11 @@ class Investment(gym.Env):
 def after_trial(env, *actions):
     """The action handed over by an agent whose policies took these constant actions, one after another."""
     agent = QLearning(env, policy="affine", temperature=0.1, seed=0)
-    progress = agent._resumed()
+    state = agent.state
     for steps, action in enumerate(actions, start=1):
-        parameters = progress.learner.parameters
-        parameters = parameters._replace(policy={**parameters.policy, "intercept": np.array([action])})
-        learner = progress.learner._replace(parameters=parameters, updates=np.ones(()))
-        progress = keeping(progress._replace(learner=learner, steps=steps))
-    agent._progress = progress
+        parameters = state.parameters._replace(policy={**state.parameters.policy, "intercept": np.array([action])})
+        state = keeping(state._replace(parameters=parameters, updates=1), steps)
+    agent._progress = agent._progress._replace(state=state, steps=len(actions))
     return agent.learn(0).mean_action([0.0])[0]
 
 

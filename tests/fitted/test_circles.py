@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ito_agents.algorithms.fitted.circles import circles_of
+from ito_agents.models.fitted.circles import circles_of
 
 SPREAD = np.random.default_rng(0).uniform(size=300)
 

@@ -11,9 +11,12 @@ import pytest
 
 from agent_problems import flat
 from ito_agents import FittedActorCritic, Task, load
-from ito_agents.algorithms.fitted import planner, rounds
+from ito_agents.algorithms.fitted import rounds
 from ito_agents.algorithms.fitted.exploration import next_exploration
-from ito_agents.algorithms.fitted.simulation import Starts, mean_policy, simulate
+from ito_agents.core.precision import in_float64
+from ito_agents.families.planned import mean_action
+from ito_agents.models.rollout import simulate
+from ito_agents.planning import climb
 from ito_envs import solutions
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "agents-v2" / "fitted.npz"
@@ -47,7 +50,7 @@ def test_it_crosses_the_double_well_and_knows_its_value(scored_well):
 
 
 def test_with_the_update_reversed_it_serves_a_constant_and_says_so(monkeypatch):
-    monkeypatch.setattr(planner, "_POLICY_RATE", -planner._POLICY_RATE)
+    monkeypatch.setattr(climb, "_POLICY_RATE", -climb._POLICY_RATE)
     with pytest.warns(UserWarning, match=r"hands over the constant action \[0.0\].*plan earns \d+ an episode less"):
         agent = FittedActorCritic(well(), seed=0, updates=100).learn(1000)
     assert not agent.mean_action(np.linspace(-2, 2, 9)[:, None]).any()
@@ -74,20 +77,21 @@ def test_an_unstable_start_exits_a_constraint_and_a_power_utility(name, steps, m
 @pytest.mark.slow
 def test_a_plan_that_loses_an_unstable_state_goes_back_to_the_regulator(monkeypatch):
     agent = FittedActorCritic("Balance-v0", seed=0, updates=100).learn(2000)
-    task, rows, stage = agent.task, agent._progress.replay.replay.rows(), planner.Planner._stage
+    model, stage = agent.model, climb.Planner._stage
 
+    @in_float64
     def cost_on_the_model(blow, limit):
         blows = iter(3 * [blow])  # multiplies the steps of the first three stages that move the policy
 
         def struck(self, count, policy_rates, critic_rates):
             return stage(self, count, policy_rates * (next(blows, 1) if policy_rates.any() else 1), critic_rates)
 
-        monkeypatch.setattr(planner, "_COLLAPSE", limit)
-        monkeypatch.setattr(planner.Planner, "_stage", struck)
-        parameters, model, _ = rounds.plan(task, rows, agent.parameters, 12, np.random.default_rng(0))
-        return -np.median(simulate(task, model, mean_policy(task, parameters), 0.0, Starts.of_episodes(rows), 64).total)
+        monkeypatch.setattr(climb, "_COLLAPSE", limit)
+        monkeypatch.setattr(climb.Planner, "_stage", struck)
+        parameters, _ = rounds.plan(model, agent.parameters, 12, np.random.default_rng(0))
+        return -np.median(simulate(model, parameters).total)
 
-    planner_limit = planner._COLLAPSE
+    planner_limit = climb._COLLAPSE
     usual = cost_on_the_model(blow=1, limit=np.inf)
     assert cost_on_the_model(blow=-100, limit=planner_limit) < 1.5 * usual
     assert cost_on_the_model(blow=-100, limit=np.inf) > 10 * usual
@@ -102,9 +106,9 @@ def test_beyond_four_states_each_gets_curves_of_its_own(tmp_path):
 def test_a_plan_owes_nothing_to_the_policy_before_it():
     fresh = FittedActorCritic(well(), **QUICK)
     trained = FittedActorCritic(well(), **QUICK).learn(500)
-    rows = trained._progress.replay.replay.rows()
     one, other = (
-        rounds.plan(trained.task, rows, each.parameters, 1, np.random.default_rng(0)) for each in (fresh, trained)
+        in_float64(rounds.plan)(trained.model, each.parameters, 1, np.random.default_rng(0))
+        for each in (fresh, trained)
     )
     np.testing.assert_array_equal(flat(one.parameters), flat(other.parameters))
 
@@ -118,23 +122,23 @@ def test_a_plan_owes_nothing_to_the_policy_before_it():
     ],
 )
 def test_a_plan_leads_the_next_round_unless_a_safe_constant_beats_it(monkeypatch, name, sign, is_played):
-    monkeypatch.setattr(planner, "_POLICY_RATE", sign * planner._POLICY_RATE)
-    monkeypatch.setattr(planner, "has_run_away", lambda task, rows: False)  # no regulator saves the plan
+    monkeypatch.setattr(climb, "_POLICY_RATE", sign * climb._POLICY_RATE)
+    monkeypatch.setattr(climb, "has_run_away", lambda task, rows: False)  # no regulator saves the plan
     agent = FittedActorCritic(name, seed=0, updates=25).learn(1000)
-    task, rows = agent.task, agent._progress.replay.replay.rows()
-    parameters, model, _ = rounds.plan(task, rows, agent.parameters, 8, np.random.default_rng(0))
-    following = next_exploration(task, np.ones(1), model, parameters, rows)
-    planned, played = (mean_policy(task, each)(rows.time, rows.state) for each in (parameters, following.parameters))
+    task, rows = agent.task, agent.state.replay.rows()
+    parameters, _ = in_float64(rounds.plan)(model := agent.model, agent.parameters, 8, np.random.default_rng(0))
+    following = in_float64(next_exploration)(model, np.ones(1), parameters)
+    planned, played = (mean_action(task, each, rows.time, rows.state) for each in (parameters, following.parameters))
     assert abs(planned).max() > 0.1
     np.testing.assert_array_equal(played, planned if is_played else 0)
 
 
 def test_a_last_plan_that_fails_gets_a_second_try(monkeypatch, scored_well):
     agent, plan = FittedActorCritic(well(), seed=0, updates=200).learn(1000), rounds.plan
-    rates = iter([-planner._POLICY_RATE, planner._POLICY_RATE])
+    rates = iter([-climb._POLICY_RATE, climb._POLICY_RATE])
 
     def reversed_at_first(*arguments):
-        monkeypatch.setattr(planner, "_POLICY_RATE", next(rates))
+        monkeypatch.setattr(climb, "_POLICY_RATE", next(rates))
         return plan(*arguments)
 
     monkeypatch.setattr(rounds, "plan", reversed_at_first)

@@ -1,6 +1,7 @@
 """The fitted diffusion against the coefficients that made the data."""
 
 import gymnasium as gym
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,15 +10,16 @@ from scipy.special import expit
 
 import ito_envs  # noqa: F401
 from ito_agents import FittedActorCritic, Task
-from ito_agents.algorithms.fitted import fitting
-from ito_agents.algorithms.fitted.checks import _fading_sums, leaving_note
-from ito_agents.algorithms.fitted.coefficients import FittedModel
-from ito_agents.algorithms.fitted.dynamics import build_model
-from ito_agents.algorithms.fitted.fitting import fit_diffusion
-from ito_agents.algorithms.fitted.simulation import Episodes, Visits
-from ito_agents.algorithms.fitted.symmetry import symmetry_of
-from ito_agents.algorithms.fitted.terms import Basis, Candidates, Scaling
+from ito_agents.algorithms.fitted.checks import leaving_note
 from ito_agents.core.transitions import Transitions
+from ito_agents.families.planned import blank_parameters
+from ito_agents.models.fitted import fitting
+from ito_agents.models.fitted.diagnosis import _fading_sums
+from ito_agents.models.fitted.fitting import fit_diffusion
+from ito_agents.models.fitted.model import FittedModel
+from ito_agents.models.fitted.terms import Basis, Candidates, Scaling
+from ito_agents.models.rollout import Move, Paths, mirrored_noise, probe
+from ito_agents.planning.symmetry import symmetry_of
 
 DT = 0.02
 
@@ -40,7 +42,7 @@ def well(seed, rows=20_000, dt=DT):
 
 def model_of(rows, **task):
     task = Task(dt=DT, observation_size=rows.state.shape[1], action_size=rows.action.shape[1], **task)
-    return FittedModel(task, fit_diffusion(task, rows), rows)
+    return FittedModel(task, rows)
 
 
 @pytest.mark.parametrize("dt", [DT, np.random.default_rng(5).uniform(0.002, 0.04, 20_000)], ids=["even", "uneven"])
@@ -106,6 +108,12 @@ def test_noise_that_a_price_puts_into_the_reward_is_taken_out():
     assert model.reward_rate([0.0, 0.0], [2.0]).value == pytest.approx(-0.4, abs=0.05)  # else the error would be near 2
 
 
+def stepped(model, states, actions, rng):
+    with jax.enable_x64(True):
+        noise = mirrored_noise(model, rng, len(states))
+        return probe(model, blank_parameters(model.task, 4, rng), np.zeros(len(states)), states, actions, noise)
+
+
 def test_the_simulated_step_has_the_covariance_and_the_jumps_of_the_data():
     rng = np.random.default_rng(0)
     x, a, noise = rng.standard_normal((40_000, 3)), rng.uniform(0.5, 2, (40_000, 1)), rng.standard_normal((40_000, 2))
@@ -113,8 +121,8 @@ def test_the_simulated_step_has_the_covariance_and_the_jumps_of_the_data():
     change = np.column_stack([a[:, 0] * noise[:, 0], -0.6 * noise[:, 0] + 0.8 * noise[:, 1], -jumps / 0.14]) * DT**0.5
     task = Task(dt=DT, observation_size=3, action_size=1, objective="episodic", horizon=1.0)
     rows = transitions(x, a, np.zeros(40_000), x + change)
-    model = build_model(task, fit_diffusion(task, rows), rows)
-    move = model.dynamics.step(np.zeros(40_000), 0 * x, 0 * a + 1.5, model.draw_noise(rng, 40_000))
+    model = FittedModel(task, rows)
+    move = stepped(model, 0 * x, 0 * a + 1.5, rng)
     np.testing.assert_allclose(np.cov(move.shock.T) / DT, [[2.25, -0.9, 0], [-0.9, 1, 0], [0, 0, 1]], atol=0.15)
     assert np.mean(move.shock[:, 2] < -3 * DT**0.5) == pytest.approx(0.02, abs=0.004)
 
@@ -123,7 +131,7 @@ def test_the_model_keeps_to_a_declared_bound_unless_the_data_pass_it():
     rows = well(0, rows=2000)
     rows = rows._replace(state=np.tanh(rows.state), next_state=np.tanh(rows.next_state))
     task = Task(dt=DT, observation_size=1, action_size=1, observation_low=(-0.5,), observation_high=(1.0,))
-    dynamics = build_model(task, fit_diffusion(task, rows), rows).dynamics
+    dynamics = FittedModel(task, rows).dynamics
     assert dynamics.state_high == 1
     assert dynamics.state_low < -1
 
@@ -133,7 +141,7 @@ def test_a_simulated_step_is_as_long_at_any_small_dt():
     for dt in (DT / 10, DT / 100):
         rows, task = well(0, dt=dt), Task(dt=dt, observation_size=1, action_size=1)
         fit = fit_diffusion(Task(dt=DT, observation_size=1, action_size=1), well(0))  # the same diffusion
-        lengths.append(float(build_model(task, fit, rows).dynamics.step_length))
+        lengths.append(float(FittedModel(task, rows, fit).step_length))
     assert lengths[0] == pytest.approx(lengths[1], rel=0.05)
     assert lengths[0] > 2 * DT
 
@@ -144,9 +152,9 @@ def test_the_model_keeps_a_noisy_angle_on_its_circle():
     later = angle + a[:, 0] * DT + rng.standard_normal(2000) * DT**0.5
     state, reached = (np.column_stack([np.cos(each), np.sin(each)]) for each in (angle, later))
     rows, task = transitions(state, a, state[:, 0] * DT, reached), Task(dt=DT, observation_size=2, action_size=1)
-    model = build_model(task, fit_diffusion(task, rows), rows)
-    for _ in range(50):
-        state = model.dynamics.step(np.zeros(2000), state, a, model.draw_noise(rng, 2000)).state
+    model = FittedModel(task, rows)
+    for _ in range(20):
+        state = stepped(model, state, a, rng).state
     np.testing.assert_allclose(np.hypot(*state.T), 1, atol=1e-6)
 
 
@@ -156,12 +164,12 @@ def test_a_new_combination_of_familiar_states_leaves_the_data():
     ring = np.column_stack([np.cos(angle), np.sin(angle)]) * rng.uniform(0.99, 1.01, (1000, 1))
     rows = transitions(ring, a, -(ring**2 @ [1, 2]) * DT, ring + a * DT)
     agent = FittedActorCritic(Task(dt=DT, observation_size=2, action_size=1))
-    model = build_model(agent.task, fit_diffusion(agent.task, rows), rows)
+    model = FittedModel(agent.task, rows)
 
     def note(radius):
         states, zeros = radius * ring.reshape(10, 100, 2), np.zeros((10, 100))
-        episodes = Episodes(zeros, states, zeros[..., None], zeros + 1, total=None, shocks=None)
-        return leaving_note(agent.task, model, agent.parameters, rows, episodes)
+        episodes = Paths(zeros, states, zeros[..., None], zeros + 1, Move._make([states] * len(Move._fields)))
+        return leaving_note(model, agent.parameters, episodes)
 
     assert note(1.0) is None
     assert "100% of its time at combinations" in note(0.5)
@@ -222,8 +230,9 @@ def test_the_model_describes_and_draws_itself():
 
 
 def symmetry(task, rows):
-    dynamics, later = build_model(task, fit_diffusion(task, rows), rows).dynamics, slice(len(rows.time) // 2, None)
-    return symmetry_of(task, dynamics, rows, Visits(rows.time[later], rows.state[later], rows.action[later]))
+    model = FittedModel(task, rows)
+    with jax.enable_x64(True):
+        return symmetry_of(model, blank_parameters(task, 4, np.random.default_rng(0)), model.visited)
 
 
 def investor(income):

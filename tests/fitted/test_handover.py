@@ -6,7 +6,8 @@ import pytest
 
 from agent_problems import Recorder, flat
 from ito_agents import FittedActorCritic, load
-from ito_agents.algorithms.fitted import planner, rounds
+from ito_agents.algorithms.fitted import rounds
+from ito_agents.planning import climb
 from ito_envs import Diffusion, DiffusionEnv, array_namespace
 
 QUICK = {"seed": 0, "updates": 50}
@@ -102,7 +103,7 @@ def _hedge(params, t, state, action, noise):
 
 @pytest.mark.slow
 def test_a_state_that_only_follows_the_action_overflows_no_plan(monkeypatch):
-    failures, run = [], planner.Planner.run
+    failures, run = [], climb.Planner.run
 
     def watched(self, stages):
         failures.append(True)
@@ -110,7 +111,7 @@ def test_a_state_that_only_follows_the_action_overflows_no_plan(monkeypatch):
         failures.pop()
         return result
 
-    monkeypatch.setattr(planner.Planner, "run", watched)
+    monkeypatch.setattr(climb.Planner, "run", watched)
     diffusion = Diffusion(initial_state=[100.0, 0.0], exact_transition=_hedge, action_low=0.0, action_high=1.0)
     env = DiffusionEnv(diffusion, 1 / 360, horizon=30 / 360)
     agent = FittedActorCritic(env, seed=0, updates=100).learn(400)

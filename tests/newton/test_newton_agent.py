@@ -46,7 +46,7 @@ def test_a_stored_agent_opens_whole(kind, tmp_path):
     agent.save(tmp_path / "agent.npz")
     with np.load(SAMPLES / f"{kind}.npz") as old, np.load(tmp_path / "agent.npz") as new:
         for name in (name for name in old if name.startswith("extra.")):
-            np.testing.assert_array_equal(new[name], old[name])
+            np.testing.assert_array_equal(new[name.replace("extra.", "state.")], old[name])
     assert agent.learn(40).num_timesteps == expected["steps"] + 40
 
 
@@ -125,5 +125,5 @@ def test_episodes_that_overflow_are_dropped_with_their_policy():
 @pytest.mark.parametrize(("assets", "solves_early"), [(2, True), (13, False)])
 def test_many_assets_on_a_history_are_one_round(assets, solves_early):
     prices = np.exp(np.random.default_rng(0).normal(0, 0.06, (401, assets)).cumsum(axis=0))
-    findings = NewtonActorCritic(market(prices=prices))._findings
+    findings = NewtonActorCritic(market(prices=prices)).state.findings
     assert (findings.round_end < 2_000_000) == solves_early

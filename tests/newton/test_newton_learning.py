@@ -99,7 +99,9 @@ def test_correlated_assets():
 @pytest.mark.full_compilation
 def test_ten_assets_can_be_played(monkeypatch):
     """XLA once aborted the process on this shape."""
-    monkeypatch.setattr(NewtonActorCritic, "_closed", lambda self, progress, env: progress)  # the solve takes long
+    monkeypatch.setattr(
+        NewtonActorCritic.algorithm_type, "finish", lambda self, state, *_: state
+    )  # the solve takes long
     prices = np.exp(np.random.default_rng(0).normal(0, 0.01, (600, 10)).cumsum(axis=0))
     agent = NewtonActorCritic(gym.make("MeanVariance-v0", prices=prices), seed=0)
     assert agent.learn(10**6, callback=lambda agent: False).num_timesteps == 4 * 252

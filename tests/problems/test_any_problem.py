@@ -59,7 +59,6 @@ def test_a_discounted_task_is_scored_by_its_own_objective():
     assert figures["optimal_objective"] == pytest.approx(best, abs=1e-3)
     assert figures["regret"] == pytest.approx(best - figures["objective"], abs=1e-3)
     assert figures["share_missed"] == pytest.approx(figures["regret"] / (best - figures["plain_objective"]), rel=0.01)
-    assert figures["mean_return"] < 2 * figures["objective"]  # the undiscounted sum is another number
     assert "objective (discounted reward)" in problem.summary(result)
 
 
@@ -88,8 +87,8 @@ def test_a_reference_stands_in_where_there_is_no_optimum():
 def test_discrete_actions_are_discounted_too():
     arguments = {"continuous_time": {"dt": 0.02, "discount_rate": 10.0}}
     figures = evaluate(lambda observation: 0, "CartPole-v1", arguments, episodes=1).figures
-    steps = round(figures["mean_return"] / 0.02) if figures["mean_return"] < 1 else round(figures["mean_return"])
-    expected = figures["mean_return"] / steps * sum(math.exp(-0.2 * step) for step in range(steps))
+    steps = round(evaluate(lambda observation: 0, "CartPole-v1", {}, episodes=1).figures["objective"])
+    expected = sum(math.exp(-0.2 * step) for step in range(steps))
     assert figures["objective"] == pytest.approx(expected)
 
 

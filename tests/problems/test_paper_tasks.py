@@ -125,7 +125,7 @@ def test_any_other_environment_is_played_from_common_seeds():
         env.reset(seed=seed)
         returns.append(sum(env.step(np.ones(1))[1] for _ in range(200)))
     figures = evaluate(acting(lambda observation: np.ones(1)), "Pendulum-v1", {}, episodes=2, seed=5).figures
-    assert figures["mean_return"] == pytest.approx(np.mean(returns))
+    assert figures["objective"] == pytest.approx(np.mean(returns))
 
 
 def test_the_plotted_optima_are_the_papers():

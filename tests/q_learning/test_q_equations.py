@@ -10,14 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agent_problems import system
-from ito_agents import QLearning, Task
+from ito_agents import QLearning, Replay, Task
 from ito_agents.algorithms.q_learning import family_rule
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations.directions import Method
 from ito_agents.equations.regularizers import sampled_entropy
-from ito_agents.experience.persistent import persistent_noise
 from ito_agents.experience.replay import successors
-from ito_agents.experience.ring import Ring
+from ito_agents.experience.seeds import persistent_noise
 from ito_agents.families.classical import AffinePolicy, QuadraticCritic
 from ito_envs import solutions
 
@@ -89,11 +88,11 @@ def test_persistent_noise_is_standard_and_forgets_at_its_rate():
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(limit=st.integers(1, 12), sizes=st.lists(st.integers(1, 15), min_size=1, max_size=6))
 def test_a_ring_keeps_the_latest_rows_in_order_and_can_be_restored(limit, sizes):
-    ring, numbers = Ring.empty(TASK, limit), itertools.count(1.0)
+    ring, numbers = Replay(TASK, limit), itertools.count(1.0)
     for size in sizes:
         ring = ring.add(rows_of(*[np.fromiter(numbers, float, size)] * 5))
     latest = np.arange(1.0, sum(sizes) + 1)[-limit:]
-    for each in (ring, Ring.empty(TASK, limit).restored(ring.rows(), ring.total)):
+    for each in (ring, Replay(TASK, limit).restored(ring.arrays(), ring.total)):
         np.testing.assert_array_equal(each.rows().reward, latest)
         drawn, _ = each.draw_windows(np.random.default_rng(0), (400,))
         assert set(Transitions.columns(TASK, drawn).reward) == set(latest)
@@ -107,7 +106,7 @@ def test_under_a_horizon_a_path_does_not_jump_to_the_same_state_at_another_time(
 
 def test_a_window_follows_its_own_copy_and_stops_with_its_episode():
     task = Task(dt=0.1, observation_size=1, action_size=1, objective="discounted", discount_rate=2.0)
-    ring = Ring.empty(task, 100, window=3)
+    ring = Replay(task, 100, window=3)
     for step in range(8):  # two copies, whose states count on from 0 and from 100
         state, ends = np.array([step, 100.0 + step]), np.array([step == 3, False])
         rows = rows_of(state, state, state, state + 1, np.full(2, 0.1))

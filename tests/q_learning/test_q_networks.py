@@ -10,7 +10,6 @@ from ito_agents.algorithms.q_learning import agent as q_agent
 from ito_agents.algorithms.q_learning.descent import Net
 from ito_envs import solutions
 from ito_lab.agents import default_log_agent
-from ito_lab.training.folder import RESULT
 from ito_wrappers import ContinuousTime, IrregularSteps
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -92,16 +91,14 @@ def test_discrete_actions_from_a_log_of_random_ones(monkeypatch):
     assert lasted.mean() - 4 * lasted.std() / np.sqrt(20) > 2 * 5000 / log["terminated"].sum()  # twice a random episode
 
 
-def test_train_chooses_it_for_discrete_actions_unless_a_setting_of_the_paper_is_given(itogym):
+def test_train_chooses_it_for_discrete_actions_whatever_is_set(itogym):
     assert itogym(f"train {CART_POLE} --steps 500 --out run --json").json["agent"] == "q-learning"
     assert itogym("train --resume run --steps 600 --json").json["steps"] == 600
-    assert itogym(f"train {CART_POLE} --steps 10 --set learning_rate=0.001 --json").json["agent"] == "online"
-
-
-def test_an_unfinished_run_of_the_former_default_is_continued_by_the_same_command(itogym, tmp_path):
-    itogym(f"train {CART_POLE} --steps 10 --out run --agent online")
-    (tmp_path / "run" / RESULT).unlink()
-    assert itogym(f"train {CART_POLE} --steps 10 --out run --json").json["agent"] == "online"
+    assert itogym(f"train {CART_POLE} --steps 10 --set copies=2 --json").json["agent"] == "q-learning"
+    refused = itogym(f"train {CART_POLE} --steps 10 --set optimizer=sgd")
+    assert (
+        refused.code == 2 and "has no setting 'optimizer'" in refused.err and "--agent offline or online" in refused.err
+    )
 
 
 @pytest.mark.parametrize(("states", "agent"), [(12, "fitted"), (13, "q-learning")])

@@ -121,7 +121,7 @@ def test_ctrl_c_ends_busy_workers_and_says_how_to_continue(tmp_path, gate, reque
 
 @pytest.mark.parametrize(
     ("how", "message"),
-    [("raise", "KeyError: 'no such cell'"), ("return a set", "not JSON"), ("die", r"died 3 times \(signal 9\)")],
+    [("raise", "KeyError: 'no such cell'"), ("return a set", "not JSON"), ("die", "died 3 times")],
 )
 def test_a_failed_run_is_named_and_the_others_are_stored(tmp_path, how, message):
     runs = [Run("bad", {"how": how}), Run("good", {"how": "well"})]

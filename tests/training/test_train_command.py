@@ -66,9 +66,10 @@ def test_a_system_without_an_optimum_still_gets_its_report(itogym):
 
 def test_a_third_party_environment_has_no_optimum(itogym):
     wrap = 'continuous_time={"dt": 1/20, "discount_rate": 1, "reward_is_rate": false}'
-    run = itogym("train Pendulum-v1 --set policy=affine --set critic=quadratic --steps 50 --json --env", wrap)
-    assert (run.json["engine"], run.json["optimal_average_reward"]) == ("gym", None)
-    assert run.json["average_reward"] == pytest.approx(run.json["mean_return"] / (200 * 0.05))
+    run = itogym(
+        "train Pendulum-v1 --agent online --set policy=affine --set critic=quadratic --steps 50 --json --env", wrap
+    )
+    assert (run.json["engine"], run.json["optimal_objective"]) == ("gym", None) and run.json["objective"] < 0
 
 
 def write_prices(path, prices):

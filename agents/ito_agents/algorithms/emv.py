@@ -1,17 +1,20 @@
 """Wang and Zhou's exploratory mean-variance algorithm, the paper's baseline."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ito_agents.algorithms.actor_critic import ActorCritic
 from ito_agents.algorithms.gradient_settings import SMALLER_STEPS, StepSettings, build_multiplier_rule, build_schedule
-from ito_agents.algorithms.offline import episode_steps
 from ito_agents.base.agent import Agent
+from ito_agents.base.algorithm import Clock, Setup
+from ito_agents.base.batches import learn_from_batch
 from ito_agents.base.settings import Count, NonNegative
 from ito_agents.core.distributions import Gaussian
 from ito_agents.core.task import Array, Point, Task, Tree
@@ -19,10 +22,9 @@ from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations import directions as equations
 from ito_agents.equations.regularizers import entropy
 from ito_agents.equations.rules import LearnerState, MultiplierRule, new_state
-from ito_agents.experience.connection import Connection
-from ito_agents.experience.episodes import run_batches
 from ito_agents.experience.limits import check_batch
-from ito_agents.experience.progress import Progress
+from ito_agents.experience.requests import WholeEpisodes
+from ito_agents.families import Family
 from ito_agents.families.classical import MeanVarianceCritic, require_portfolio
 
 
@@ -95,11 +97,58 @@ class EMVRule:
         return self.multiplier.finish_batch(self.task, state)
 
 
-@dataclass(frozen=True, kw_only=True)
-class EMVSettings(StepSettings):
+class ExploratoryMeanVariance(ActorCritic, StepSettings):
+    objectives: ClassVar = ("episodic",)
+    divergence_remedy: ClassVar = SMALLER_STEPS
+
     sign: int | None = None
     learning_rate: NonNegative = 0.0005
     batch_size: Count = 128
+
+    @classmethod
+    def default_settings(cls, setup: Setup, given: Mapping[str, Any]) -> dict[str, Any]:
+        return {"initial_multiplier": setup.task.target}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        task = self.task
+        if task.target is None or task.action_size != 1 or task.is_discrete or task.temperature == 0:
+            raise ValueError(
+                "EMV needs a mean-variance task with one asset and a positive temperature. "
+                "Use OfflineActorCritic (--agent offline)."
+            )
+        require_portfolio(task)
+        if self.sign not in (None, 1, -1):
+            raise ValueError(f"sign must be 1, -1, or None to take it from the training data, not {self.sign!r}.")
+        check_batch(self.batch_size, task.horizon_steps or 1)
+
+    @cached_property
+    def rule(self) -> EMVRule:
+        method = equations.Method(self.task, EMVPolicy(float(self.sign or 1)), MeanVarianceCritic(), entropy)
+        return EMVRule(method, self.learning_rate, build_schedule(self), build_multiplier_rule(self), self.sign is None)
+
+    @property
+    def families(self) -> tuple[Family, Family]:
+        return self.rule.method.policy, self.rule.method.critic
+
+    def first_state(self, rng: np.random.Generator) -> LearnerState:
+        return jax.device_put(new_state(self.first_parameters(rng), EMVExtra(np.zeros(()), np.zeros(()))))
+
+    def collect(self, state: LearnerState, clock: Clock) -> WholeEpisodes:
+        return WholeEpisodes(self.batch_size)
+
+    def update(self, state: LearnerState, batch: Transitions, clock: Clock) -> LearnerState:
+        return learn_from_batch(self.rule, state, batch, len(batch.reward))
+
+    def notes(self, state: LearnerState, clock: Clock) -> list[str]:
+        """Where the sign came from, and whether a parameter had to be kept from turning negative."""
+        source = "its training data" if self.sign is None else "the setting 'sign'"
+        notes = [
+            f"EMV took the sign of the Sharpe ratio, {float(state.parameters.policy['sign']):+.0f}, from {source}."
+        ]
+        if hits := int(state.extra.floor_hits):
+            notes.append(f"EMV's entropy_decay fell below zero in {hits:,} updates, and was set to zero.")
+        return notes
 
 
 class EMV(Agent):
@@ -118,50 +167,4 @@ class EMV(Agent):
         multiplier_every: The batches between its updates. The default is 10.
     """
 
-    _objectives = ("episodic",)
-    _divergence_remedy = SMALLER_STEPS
-    _settings_type = EMVSettings
-    _options: EMVSettings
-
-    def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        return {"initial_multiplier": self.task.target}
-
-    def _build(self) -> None:
-        task, sign = self.task, self._options.sign
-        if task.target is None or task.action_size != 1 or task.is_discrete or task.temperature == 0:
-            raise ValueError(
-                "EMV needs a mean-variance task with one asset and a positive temperature. "
-                "Use OfflineActorCritic (--agent offline)."
-            )
-        require_portfolio(task)
-        if sign not in (None, 1, -1):
-            raise ValueError(f"sign must be 1, -1, or None to take it from the training data, not {sign!r}.")
-        self._policy, self._critic = EMVPolicy(float(sign or 1)), MeanVarianceCritic()
-        self._rule = EMVRule(
-            equations.Method(task, self._policy, self._critic, entropy),
-            self._options.learning_rate,
-            build_schedule(self._options),
-            build_multiplier_rule(self._options),
-            sign_from_data=sign is None,
-        )
-        self._batch_size = self._options.batch_size
-        check_batch(self._batch_size, task.horizon_steps or 1)
-
-    def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
-        return new_state(parameters, EMVExtra(np.zeros(()), np.zeros(())))
-
-    def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
-        steps = episode_steps(self.task, connection, None)
-        return run_batches(self._rule, connection, self._seeds, self._progress, self._batch_size, steps, until)
-
-    @property
-    def notes(self) -> list[str]:
-        """Where the sign came from, and whether a parameter had to be kept from turning negative."""
-        learner = self._progress.learner
-        source = "its training data" if self._rule.sign_from_data else "the setting 'sign'"
-        notes = [
-            f"EMV took the sign of the Sharpe ratio, {float(learner.parameters.policy['sign']):+.0f}, from {source}."
-        ]
-        if hits := int(learner.extra.floor_hits):
-            notes.append(f"EMV's entropy_decay fell below zero in {hits:,} updates, and was set to zero.")
-        return notes
+    algorithm_type = ExploratoryMeanVariance

@@ -1,38 +1,40 @@
 """Algorithms 1 and 4: update after each batch of whole episodes."""
 
-import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar
 
-from ito_agents.algorithms.gradient_agent import GradientAgent
-from ito_agents.algorithms.gradient_settings import GradientSettings, default_settings, lists_settings
+from ito_agents.algorithms.gradient_agent import GradientAgent, GradientAlgorithm
+from ito_agents.algorithms.gradient_settings import lists_settings
+from ito_agents.base.algorithm import Clock
+from ito_agents.base.batches import MEASURED_AT_ONCE, learn_from_batch
 from ito_agents.base.settings import Count
-from ito_agents.core.task import Task
-from ito_agents.core.transitions import Parameters
+from ito_agents.core.transitions import Transitions
 from ito_agents.equations.rules import LearnerState
-from ito_agents.experience.connection import Connection
-from ito_agents.experience.episodes import MEASURED_AT_ONCE, run_batches
 from ito_agents.experience.limits import check_batch
-from ito_agents.experience.progress import Progress
-
-_DISCOUNT_TIMES_PER_EPISODE = 5  # exp(-5) of the value lies beyond the cut, and the critic stands in for it
-
-
-def episode_steps(task: Task, connection: Connection, chosen: int | None) -> int:
-    """Where episodes are cut: at the environment's own end, or earlier if `chosen`."""
-    limits = [limit for limit in (chosen, connection.last_step) if limit is not None]
-    if limits:
-        return int(min(limits))
-    if task.discount_rate:
-        return math.ceil(_DISCOUNT_TIMES_PER_EPISODE / task.discount_rate / task.dt)
-    raise ValueError("This task has no horizon or time limit. Put a horizon in its metadata, or pass episode_steps.")
+from ito_agents.experience.requests import WholeEpisodes
+from ito_agents.experience.sources import episode_steps
 
 
-@dataclass(frozen=True, kw_only=True)
-class OfflineSettings(GradientSettings):
+class Offline(GradientAlgorithm):
+    objectives: ClassVar = ("episodic", "discounted")
+    is_online: ClassVar = False
+
     batch_size: Count = 128
     episode_steps: Count | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        is_whole, engine = self.rule.needs_whole_episodes, self.setup.engine
+        if engine is not None:
+            steps = episode_steps(self.task, self.setup.last_step, self.episode_steps)
+            check_batch(self.batch_size, steps)
+            at_once = 1 if engine == "compiled" else min(steps, max(1, MEASURED_AT_ONCE // self.batch_size))
+            self.check_work(self.batch_size * (steps if is_whole else at_once))
+
+    def collect(self, state: LearnerState, clock: Clock) -> WholeEpisodes:
+        return WholeEpisodes(self.batch_size, self.episode_steps)
+
+    def update(self, state: LearnerState, batch: Transitions, clock: Clock) -> LearnerState:
+        return learn_from_batch(self.rule, state, batch, len(batch.reward))
 
 
 @lists_settings
@@ -48,27 +50,4 @@ class OfflineActorCritic(GradientAgent):
         episode_steps: The step at which episodes are cut, if not at their end.
     """
 
-    _objectives = ("episodic", "discounted")
-    _is_online = False
-    _settings_type = OfflineSettings
-    _options: OfflineSettings
-
-    def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        return default_settings(self.task, False, 1, given)
-
-    def _build(self) -> None:
-        super()._build()
-        if self._connection is not None:
-            episodes = self._options.batch_size
-            steps = episode_steps(self.task, self._connection, self._options.episode_steps)
-            check_batch(episodes, steps)
-            if not self._rule.needs_whole_episodes:
-                steps = 1 if self.engine == "compiled" else min(steps, max(1, MEASURED_AT_ONCE // episodes))
-            self._check_work(episodes * steps)
-
-    def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
-        return self._rule.init(parameters)
-
-    def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
-        steps = episode_steps(self.task, connection, self._options.episode_steps)
-        return run_batches(self._rule, connection, self._seeds, self._progress, self._options.batch_size, steps, until)
+    algorithm_type = Offline

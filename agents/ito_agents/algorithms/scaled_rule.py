@@ -12,7 +12,7 @@ from ito_agents.core.transitions import Parameters, Transitions, over_points
 from ito_agents.equations.directions import Directions
 from ito_agents.equations.rules import GradientRule, LearnerState
 from ito_agents.families.networks import NetworkCritic, NetworkPolicy, features
-from ito_agents.families.scaling import Moments, Sums, Units, centre_of, spread_of, unit_for
+from ito_agents.networks.scaling import Moments, Sums, Units, centre_of, spread_of, unit_for
 
 _SETTLING_SPANS = 100
 _SLACK = 1e-6  # of a step: the engines round the count differently

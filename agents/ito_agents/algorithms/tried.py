@@ -2,31 +2,22 @@
 
 import functools
 import json
-from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ito_agents.base import storage
-from ito_agents.base.agent import Agent
-from ito_agents.base.settings import Settings
+from ito_agents.algorithms.actor_critic import ActorCritic
+from ito_agents.base.algorithm import Arrays, Clock
 from ito_agents.core.checks import check_count
 from ito_agents.core.task import Tree
 from ito_agents.core.transitions import Parameters
-from ito_agents.core.trees import named_leaves
-from ito_agents.experience.connection import Connection
-from ito_agents.experience.gym_loops import Behaviour
-from ito_agents.experience.progress import Progress
-from ito_agents.experience.trials import clear_loss, trial_returns
+from ito_agents.core.trees import filled_like, group, json_array, named_leaves
+from ito_agents.experience.player import Behaviour
+from ito_agents.experience.trials import Trials, clear_loss
 
 _MOST_KEPT = 4  # besides the first
 _UNTRIED = "Learning was broken off, so the policy was not tried on the environment. Call learn(0) to try it."
-
-
-@dataclass(frozen=True, kw_only=True)
-class TriedSettings(Settings):
-    trial_episodes: Annotated[int, functools.partial(check_count, at_least=0)] = 24
 
 
 class Kept(NamedTuple):
@@ -37,63 +28,72 @@ class Kept(NamedTuple):
     withheld: Parameters | None = None
     note: str | None = None
 
+    def arrays(self) -> Arrays:
+        plain = {"steps": list(self.parameters), "tried_at": self.tried_at, "note": self.note}
+        trees = {"kept": list(self.parameters.values()), "withheld": self.withheld}
+        return {"trial": json_array(plain), **named_leaves(trees)}
 
-def _with_parameters(progress: Progress, parameters: Parameters) -> Progress:
-    return progress._replace(learner=progress.learner._replace(parameters=jax.device_put(parameters)))
+    def restored(self, arrays: Arrays) -> "Kept":
+        """What `arrays()` described. An agent that was saved before its first trial may have stored none."""
+        if "trial" not in arrays:
+            return self
+
+        def stored(prefix: str) -> Parameters:
+            return jax.tree.map(np.array, filled_like(self.parameters[0], group(arrays, prefix)))
+
+        plain = json.loads(arrays["trial"].tobytes())
+        parameters = {int(step): stored(f"kept.{index}.") for index, step in enumerate(plain["steps"])}
+        withheld = stored("withheld.") if group(arrays, "withheld.") else None
+        return Kept(parameters, int(plain["tried_at"]), withheld, plain["note"])
 
 
-def keeping(progress: Progress) -> Progress:
-    """`progress`, with its parameters among those to fall back on."""
-    first, *later = progress.kept.parameters.items()
-    if progress.steps > first[0]:
-        later.append((progress.steps, jax.tree.map(np.array, progress.learner.parameters)))
-    return progress._replace(kept=progress.kept._replace(parameters=dict([first, *later[-_MOST_KEPT:]])))
+def keeping(state: Any, steps: int) -> Any:
+    """`state`, with its parameters among those to fall back on."""
+    first, *later = state.kept.parameters.items()
+    if steps > first[0]:
+        later.append((steps, jax.tree.map(np.array, state.parameters)))
+    return state._replace(kept=state.kept._replace(parameters=dict([first, *later[-_MOST_KEPT:]])))
 
 
-class TriedAgent(Agent):
-    """The trial changes only which policy is reported. Learning goes on from `_resumed`."""
+def resumed(state: Any) -> Any:
+    """The trial changes only which policy is reported. Learning goes on from this."""
+    kept = state.kept
+    parameters = state.parameters if kept.withheld is None else jax.device_put(kept.withheld)
+    return state._replace(parameters=parameters, kept=kept._replace(withheld=None, note=None))
 
-    _options: TriedSettings
 
-    @property
-    def _kept(self) -> Kept:
-        return self._progress.kept or Kept({0: self._first_parameters()}, tried_at=0)
+class Tried(ActorCritic):
+    """Its state has `parameters` and `kept`."""
 
-    def _resumed(self) -> Progress:
-        kept = self._kept
-        progress = self._progress._replace(kept=kept._replace(withheld=None, note=None))
-        return progress if kept.withheld is None else _with_parameters(progress, kept.withheld)
+    trial_episodes: Annotated[int, functools.partial(check_count, at_least=0)] = 24
 
-    @property
-    def notes(self) -> list[str]:
-        """What a user must know about the result. `learn` also gives each as a warning."""
-        return list(filter(None, [self._progress.kept and self._progress.kept.note]))
+    def notes(self, state: Tree, clock: Clock) -> list[str]:
+        return list(filter(None, [state.kept.note]))
 
-    def set_parameters(self, **parts: Tree) -> None:
-        """Replace `parts`, which are any of those in `parameters`. A policy given here counts as the first."""
-        super().set_parameters(**parts)
-        kept, given = self._kept, self.parameters
+    def with_parameters(self, state: Tree, parameters: Parameters, parts: set[str], clock: Clock) -> Tree:
+        """A policy that is given here counts as the first."""
+        kept, given = state.kept, jax.tree.map(np.array, parameters)
         if "policy" in parts:
-            kept = Kept({self.num_timesteps: given}, tried_at=self.num_timesteps)
+            kept = Kept({clock.steps: given}, tried_at=clock.steps)
         elif kept.withheld is not None:
             kept = kept._replace(withheld=kept.withheld._replace(**{name: getattr(given, name) for name in parts}))
-        self._progress = self._progress._replace(kept=kept)
+        return state._replace(parameters=parameters, kept=kept)
 
-    def _closed(self, progress: Progress, env: Connection | None) -> Progress:
-        kept, steps, episodes = progress.kept or self._kept, progress.steps, self._options.trial_episodes
+    def finish(self, state: Tree, clock: Clock, trials: Trials | None) -> Tree:
+        kept, steps, episodes = state.kept, clock.steps, self.trial_episodes
         if not episodes or kept.tried_at >= steps or steps < (self.task.horizon_steps or 0):
-            return progress
-        if env is None:
-            return progress._replace(kept=kept._replace(note=_UNTRIED))
-        kept, latest = kept._replace(tried_at=steps, note=None), progress.learner.parameters
+            return state
+        if trials is None:
+            return state._replace(kept=kept._replace(note=_UNTRIED))
+        kept, latest = kept._replace(tried_at=steps, note=None), state.parameters
         # Under a constraint all are paid at the latest multiplier, for which the best policy earns the most.
         own, first, *later = (
-            trial_returns(self.task, env, Behaviour(self._policy, each), float(latest.multiplier), steps, self.seed)
+            trials.of(Behaviour(self.families[0], each), float(latest.multiplier))
             for each in (latest, *kept.parameters.values())
         )
         if (played := clear_loss(own, first, episodes, steps)) is None:
-            return progress._replace(kept=kept)
-        waves = played.shape[1] // env.copies
+            return state._replace(kept=kept)
+        waves = played.shape[1] // self.setup.copies
         means = [played[1].mean(), *(np.mean([next(each)[0] for _ in range(waves)]) for each in later)]
         step, best = list(kept.parameters.items())[np.argmax(means)]
         chosen = f"that of step {step:,}, which earned {max(means):.4g}" if np.argmax(means) else "the first"
@@ -102,25 +102,5 @@ class TriedAgent(Agent):
             f"earned {played[0].mean():.4g} against {means[0]:.4g}. The agent hands over the best that it kept, "
             f"{chosen}. Learn for more steps, or use another agent."
         )
-        withheld = jax.tree.map(np.array, latest)
-        return _with_parameters(progress._replace(kept=kept._replace(withheld=withheld, note=note)), best)
-
-    def _extra_arrays(self) -> dict[str, np.ndarray]:
-        if (kept := self._progress.kept) is None:
-            return {}
-        plain = {"steps": list(kept.parameters), "tried_at": kept.tried_at, "note": kept.note}
-        trees = {"kept": list(kept.parameters.values()), "withheld": kept.withheld}
-        return {"trial": np.frombuffer(json.dumps(plain).encode(), np.uint8), **named_leaves(trees)}
-
-    def _restore_extra(self, arrays: dict[str, np.ndarray]) -> None:
-        if "trial" not in arrays:
-            return
-
-        def stored(prefix: str) -> Parameters:
-            return jax.tree.map(np.array, storage.filled_like(self.parameters, storage.group(arrays, prefix)))
-
-        plain = json.loads(arrays["trial"].tobytes())
-        parameters = {int(step): stored(f"kept.{index}.") for index, step in enumerate(plain["steps"])}
-        withheld = stored("withheld.") if storage.group(arrays, "withheld.") else None
-        kept = Kept(parameters, int(plain["tried_at"]), withheld, plain["note"])
-        self._progress = self._progress._replace(kept=kept)
+        kept = kept._replace(withheld=jax.tree.map(np.array, latest), note=note)
+        return state._replace(parameters=jax.device_put(best), kept=kept)

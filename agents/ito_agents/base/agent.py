@@ -1,47 +1,69 @@
-"""What all agents share: settings, the environment, the learning loop, and saving."""
+"""The runner: it gives an `Algorithm` its settings, an environment, callbacks, a history and a file."""
 
 import copy
+import dataclasses
+import inspect
 import os
 import warnings
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 
-from ito_agents.base import agent_file, storage
+from ito_agents.base import agent_file, loop
+from ito_agents.base.algorithm import Algorithm, Clock, Setup, all_defaults
 from ito_agents.base.callbacks import Callback, Watchers, one_ahead, record_history
 from ito_agents.base.environments import FromVecEnv, as_gymnasium
 from ito_agents.base.history import History
 from ito_agents.base.logger import Logger
-from ito_agents.base.predictor import Predictor
-from ito_agents.base.settings import Settings, merged
+from ito_agents.base.settings import merged
 from ito_agents.core.checks import DivergenceError, check_count
 from ito_agents.core.precision import as_caller, in_float64
-from ito_agents.core.task import Task, at_temperature, check_objective, on_data_of, read_task
-from ito_agents.core.transitions import Parameters
-from ito_agents.core.trees import on_host
-from ito_agents.equations.rules import LearnerState
-from ito_agents.experience.connection import Connection, can_resume, connect
+from ito_agents.core.task import Task, Tree, at_temperature, check_objective, on_data_of, read_task
+from ito_agents.core.transitions import Parameters, Tally
+from ito_agents.core.trees import as_numpy, filled_like, group, named_leaves, on_host, shaped_like
+from ito_agents.experience.connection import Connection, connect
+from ito_agents.experience.log import read_log
 from ito_agents.experience.progress import Progress
 from ito_agents.experience.seeds import Seeds, generator_at
+from ito_agents.experience.trials import Trials
+from ito_agents.policies import storage
+from ito_agents.policies.predictor import Learnt, Predictor
 
 _STEPS_TO_FIND_A_CAUSE = 3_000
 
 
-class Agent(Predictor, ABC):
-    """The base class of every agent, with the methods that all share. Build one of its subclasses.
+def _checked_algorithm(kind: Any) -> type[Algorithm]:
+    if not (isinstance(kind, type) and issubclass(kind, Algorithm)):
+        raise ValueError(
+            f"algorithm must be a subclass of ito_agents.Algorithm, not {kind!r:.80}. Pass your class itself, as in "
+            "Agent(env, algorithm=Yours), or build one of the built-in agents."
+        )
+    if inspect.isabstract(kind):
+        raise ValueError(f"{kind.__name__} must define {' and '.join(sorted(kind.__abstractmethods__))}.")
+    return kind
+
+
+def _setup(task: Task, connection: Connection | None) -> Setup:
+    return (
+        Setup(task) if connection is None else Setup(task, connection.copies, connection.last_step, connection.engine)
+    )
+
+
+class Agent(Predictor):
+    """Runs an `Algorithm`, and has the methods that all agents share. Each built-in agent is a subclass.
 
     Attributes:
         task: The problem as the agent sees it, a `Task`.
         settings: The settings in force, defaults included.
         seed: The seed of all the agent's randomness.
+        algorithm: The `Algorithm` that runs.
+        algorithm_type: In a subclass, the class of its algorithm.
     """
 
-    _objectives: ClassVar[tuple[str, ...]]
-    _settings_type: ClassVar[type[Settings]] = Settings
-    _divergence_remedy: ClassVar[str] = "Try a smaller dt, and check that the system is stable at the start."
+    algorithm_type: ClassVar[type[Algorithm] | None] = None
+    _is_learning = False
 
     @in_float64
     def __init__(
@@ -49,6 +71,7 @@ class Agent(Predictor, ABC):
         /,
         env: Any,
         *,
+        algorithm: type[Algorithm] | None = None,
         seed: int | None = None,
         engine: str = "auto",
         verbose: int = 0,
@@ -60,6 +83,7 @@ class Agent(Predictor, ABC):
         Args:
             env: A Gymnasium `Env` or `VectorEnv`, an id, or a `VecEnv` of Stable-Baselines3. A `Task` gives an agent
                 without an environment.
+            algorithm: A subclass of `Algorithm`. The built-in agents have their own.
             seed: A whole number. None draws one, which `agent.seed` shows.
             engine: "compiled", "gym", or "auto" for the compiled one wherever the environment allows it.
             verbose: 1 prints reports while learning, and 0 does not.
@@ -68,71 +92,53 @@ class Agent(Predictor, ABC):
             initial_multiplier: Under a constraint, the first Lagrange multiplier. By default it is the target.
             **settings: The agent's own keywords, which its class describes. `agent.settings` shows their values.
         """
-        env, name = as_gymnasium(env), type(self).__name__
+        if algorithm is not None and self.algorithm_type is not None:
+            raise ValueError(f"{type(self).__name__} has its own algorithm. Write Agent(env, algorithm=...).")
+        env, kind = as_gymnasium(env), _checked_algorithm(algorithm or self.algorithm_type)
+        self._name = name = (algorithm or type(self)).__name__
         self.task = at_temperature(env if isinstance(env, Task) else read_task(env), settings.get("temperature"))
-        check_objective(name, self.task, self._objectives)
+        check_objective(name, self.task, kind.objectives)
         self.seed = int(np.random.default_rng().integers(2**32)) if seed is None else check_count("seed", seed, 0)
         self.verbose = int(verbose) if isinstance(verbose, bool) else check_count("verbose", verbose, 0)
         self.tensorboard_log = tensorboard_log
         self.logger: Any = Logger()
         self._seeds, self._engine_choice = Seeds(self.seed), engine
         self._connection = None if isinstance(env, Task) else connect(env, self.task, engine)
-        defaults = {**self._settings_type.defaults(), **self._default_settings(settings)}
-        self.settings: Mapping[str, Any] = merged(name, defaults, settings)
-        self._options = self._settings_type.of(self.settings)
-        self._build()
-        learner = jax.device_put(self._initial_state(self._first_parameters(), self._copies))
-        self._progress = Progress(learner, 0, 0, dict(self._seeds.actions().bit_generator.state))
-        self._prediction_rng = self._seeds.predictions()
-        self._history = History(self.task)
+        setup = _setup(self.task, self._connection)
+        self.settings: Mapping[str, Any] = merged(name, all_defaults(kind, setup, settings), settings)
+        self.algorithm = kind(setup=setup, **self.settings)
+        state = self.algorithm.first_state(self._seeds.initialisation())
+        self._progress = Progress(state, Tally.blank(), 0, 0, dict(self._seeds.actions().bit_generator.state))
+        self._prediction_rng, self._history = self._seeds.predictions(), History()
+        self._choose_engine()
 
-    def _first_parameters(self) -> Parameters:
-        rng, multiplier = self._seeds.initialisation(), self._options.initial_multiplier
-        parameters = Parameters(
-            policy=self._policy.init(self.task, rng),
-            critic=self._critic.init(self.task, rng),
-            average_reward=0.0,
-            multiplier=(self.task.target or 0.0) if multiplier is None else multiplier,
-        )
-        return jax.tree.map(lambda leaf: np.asarray(leaf, dtype=np.float64), parameters)
-
-    def _default_settings(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """The defaults that depend on the task. `_settings_type` has the others."""
-        return {}
-
-    @abstractmethod
-    def _build(self) -> None:
-        """Set `_policy`, `_critic` and whatever `_run` needs. It runs again when the task or environment changes."""
-
-    @abstractmethod
-    def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState: ...
-
-    @abstractmethod
-    def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
-        """Learn until `until` steps are done in all, yielding wherever it is safe to stop."""
-
-    def _closed(self, progress: Progress, env: Connection | None) -> Progress:
-        """`progress` with the best policy that it allows, or itself. This ends every call of `learn`.
-
-        Learning must go on from the result as it would from `progress`. `env` is None if it may not be stepped.
-        """
-        return progress
-
-    def _learn_from(self, log: Mapping[str, Any]) -> Iterator[Progress]:
-        """As `_run`, for an agent that takes a log."""
-        raise ValueError(
-            f"{type(self).__name__} learns only from actions that its current policy drew, so it cannot learn from a "
-            "log. Use FittedActorCritic, QLearning or NewtonActorCritic (--agent fitted, q-learning or newton)."
-        )
+    def _choose_engine(self) -> None:
+        """The Gym engine, if what the algorithm collects needs it."""
+        if self._connection is None:
+            return
+        request = loop.checked_request(self.algorithm, self.state, self._clock)
+        if reason := loop.why_not_compiled(self.algorithm, request):
+            if self._engine_choice == "compiled":
+                raise ValueError(f"{self._name} cannot use the compiled engine: {reason}. Leave out engine.")
+            self._connection = dataclasses.replace(self._connection, engine="gym", reason=reason)
 
     @classmethod
     def takes_logs(cls) -> bool:
         """Returns whether `learn_from` works for this kind of agent."""
-        return cls._learn_from is not Agent._learn_from or cls.learn_from is not Agent.learn_from
+        return bool(cls.algorithm_type and cls.algorithm_type.takes_logs) or cls.learn_from is not Agent.learn_from
 
     @property
-    def _copies(self) -> int:
-        return 1 if self._connection is None else self._connection.copies
+    def state(self) -> Tree:
+        """All that the algorithm has learnt, in its own form."""
+        return self._progress.state
+
+    @property
+    def _clock(self) -> Clock:
+        return loop.clock_at(self._progress, self._seeds)
+
+    @property
+    def _learnt(self) -> Learnt:
+        return self.algorithm.learnt(self.state)
 
     @property
     def env(self) -> Any:
@@ -157,12 +163,17 @@ class Agent(Predictor, ABC):
     @property
     def history(self) -> dict[str, np.ndarray]:
         """Columns of the learning curve, ready for `pandas.DataFrame`. Rows are at least 1% of the steps apart."""
-        return self._history.columns(self._progress)
+        return self._history.columns(self.algorithm, self._progress)
 
     @property
     def notes(self) -> list[str]:
         """What a user must know about the result. `learn` also gives each as a warning."""
-        return []
+        return in_float64(self.algorithm.notes)(self.state, self._clock)
+
+    @property
+    def failure(self) -> str | None:
+        """Why the agent has no policy although it has seen transitions, or None."""
+        return self.algorithm.failure(self.state, self._clock)
 
     @property
     def temperature(self) -> float:
@@ -175,7 +186,7 @@ class Agent(Predictor, ABC):
         settings = {**self.settings, "temperature": task.temperature}
         if self.settings.get("regularizer") == self.task.regularizer:
             settings["regularizer"] = task.regularizer
-        self._rebuild(task=task, settings=settings, _options=self._settings_type.of(settings))
+        self._rebuild(task=task, settings=settings)
 
     @in_float64
     def _rebuild(self, **attributes: Any) -> None:
@@ -183,10 +194,33 @@ class Agent(Predictor, ABC):
         before = dict(vars(self))
         try:
             vars(self).update(attributes)
-            self._build()
+            self.algorithm = type(self.algorithm)(setup=_setup(self.task, self._connection), **self.settings)
+            self._choose_engine()
         except BaseException:
             vars(self).update(before)
             raise
+
+    def _refuse_while_learning(self, change: str) -> None:
+        """A callback runs after its stretch was computed, and the next builds on that, so a change would be lost."""
+        if self._is_learning:
+            raise ValueError(
+                f"A callback cannot {change} while the agent is learning. Return False from it to stop, make the "
+                "change, and call learn again, which continues."
+            )
+
+    @in_float64
+    def set_parameters(self, **parts: Tree) -> None:
+        """Replace some of what the agent has learnt.
+
+        Args:
+            **parts: Any of `critic`, `policy`, `average_reward` and `multiplier`, shaped as in `parameters`.
+        """
+        self._refuse_while_learning("call set_parameters")
+        old = self._learnt.parameters
+        given = merged("set_parameters", old._asdict(), parts)
+        new = Parameters(**{name: shaped_like(name, getattr(old, name), part) for name, part in given.items()})
+        state = self.algorithm.with_parameters(self.state, filled_like(old, named_leaves(new)), set(parts), self._clock)
+        self._progress = self._progress._replace(state=state)
 
     def get_env(self) -> Any:
         """Returns the environment, as a `VecEnv` if it was given as one, or None."""
@@ -202,7 +236,7 @@ class Agent(Predictor, ABC):
             engine: As in the constructor. None keeps the choice made there.
         """
         env, engine = as_gymnasium(env), engine or self._engine_choice
-        task = on_data_of(self.task, at_temperature(read_task(env), self._options.temperature))
+        task = on_data_of(self.task, at_temperature(read_task(env), self.algorithm.temperature))
         self._rebuild(task=task, _connection=connect(env, task, engine), _engine_choice=engine)
 
     def set_logger(self, logger: Any) -> None:
@@ -247,7 +281,7 @@ class Agent(Predictor, ABC):
         def stretches() -> Iterator[Progress]:
             assert self._connection is not None
             connection = watchers.adapted(self._connection, may_change_engine=self._engine_choice == "auto")
-            run = self._run(connection, until)
+            run = loop.run(self.algorithm, connection, self._seeds, self._progress, until)
             return one_ahead(run) if connection.engine == "compiled" and watchers.only_read else run
 
         self._follow(stretches, watchers, until)
@@ -273,6 +307,17 @@ class Agent(Predictor, ABC):
         """
         self._follow(lambda: self._learn_from(log), Watchers(self, callback, progress_bar))
         return self
+
+    def _learn_from(self, log: Mapping[str, Any]) -> Iterator[Progress]:
+        if not self.algorithm.takes_logs:
+            raise ValueError(
+                f"{self._name} learns only from actions that its current policy drew, so it cannot learn from a "
+                "log. Use FittedActorCritic, QLearning or NewtonActorCritic (--agent fitted, q-learning or newton)."
+            )
+        rows = self.algorithm.unseen(self.state, read_log(self.task, log))
+        progress = loop.with_rows(self.task, self._progress, rows)._replace(steps=self.num_timesteps + len(rows.time))
+        states = self.algorithm.learn_from(self.state, rows, loop.clock_at(progress, self._seeds))
+        return (progress._replace(state=state) for state in states)
 
     def _follow(self, start: Callable[[], Iterator[Progress]], watchers: Watchers, until: int | None = None) -> None:
         """`until` is the last step of `learn`. A log has none, and needs no closing."""
@@ -330,53 +375,36 @@ class Agent(Predictor, ABC):
 
     def _close(self, is_orderly: bool) -> bool:
         """Returns whether the parameters changed. After Ctrl-C or an overflow, only a simulator is stepped again."""
-        before, env = self._progress, self._connection
-        closed = self._closed(before, env if env is not None and (is_orderly or env.has_protocol) else None)
-        if closed is not before:
-            self._accept(closed)
-        return closed.learner.parameters is not before.learner.parameters
+        before, env, trials = self.state, self._connection, None
+        if env is not None and (is_orderly or env.has_protocol):
+            trials = Trials(self.task, env, self.num_timesteps, self.seed)
+        if (state := self.algorithm.finish(before, self._clock, trials)) is before:
+            return False
+        self._accept(self._progress._replace(state=state))
+        old, new = (jax.tree.leaves(self.algorithm.learnt(each).parameters) for each in (before, state))
+        return len(old) != len(new) or not all(map(np.array_equal, map(as_numpy, old), map(as_numpy, new)))
 
     def _check(self, progress: Progress) -> None:
-        leaves = jax.tree.leaves((progress.learner.parameters, progress.learner.tally.reward))
-        if not np.isfinite(np.concatenate([np.asarray(leaf).ravel() for leaf in leaves])).all():
+        leaves = jax.tree.leaves((self.algorithm.learnt(progress.state).parameters, progress.tally.reward))
+        if not np.isfinite(np.concatenate([as_numpy(leaf).ravel() for leaf in leaves])).all():
             raise self._divergence("the parameters or the rewards are no longer finite")
+        try:
+            self.algorithm.check(progress.state)
+        except FloatingPointError as error:
+            raise self._divergence(str(error)) from None
 
     def _accept(self, progress: Progress, watchers: Watchers | None = None) -> None:
         self._check(progress)
         if watchers is not None:
             watchers.before_update(progress.steps)
         self._progress = progress
-        self._history.record(progress)
+        self._history.record(self.algorithm, progress)
 
     def _divergence(self, cause: str) -> DivergenceError:
         return DivergenceError(
             f"Learning diverged after step {self.num_timesteps:,}: {cause.rstrip('.')}. The agent keeps its parameters "
-            f"from that step. {self._divergence_remedy}"
+            f"from that step. {self.algorithm.divergence_remedy}"
         )
-
-    def _warn_of_restart(self, connection: Connection) -> None:
-        if self._progress.batches and not can_resume(connection, self._progress):
-            warnings.warn(
-                "This environment cannot be put back where it was, so it restarts from a reset.", stacklevel=5
-            )
-
-    def _extra_arrays(self) -> dict[str, np.ndarray]:
-        return {}
-
-    def _restore_extra(self, arrays: dict[str, np.ndarray]) -> None:
-        """Take back what `_extra_arrays` gave."""
-
-    def _saved_copies(self) -> int:
-        """How many copies the learner's state has room for."""
-        return 1
-
-    @classmethod
-    def _upgrade(cls, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """Turn the contents of a file of version 1 into those of version 2, in place."""
-
-    @classmethod
-    def _replace_settings(cls, stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-        return {**stored, **given}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that is needed to predict and to learn further, atomically. Your own parts are not stored.
@@ -384,10 +412,12 @@ class Agent(Predictor, ABC):
         Args:
             path: The file to write. Missing folders are made.
         """
-        header, arrays = agent_file.contents(type(self), self.task, self.settings, self._progress, self._history)
-        header.update(seed=self.seed, copies=self._saved_copies())
-        header["prediction_rng"] = self._prediction_rng.bit_generator.state
-        arrays.update({f"extra.{name}": array for name, array in self._extra_arrays().items()})
+        own = {} if self.algorithm_type else {"algorithm": type(self.algorithm)}
+        state = self.algorithm.to_arrays(self.state)
+        header, arrays = agent_file.contents(
+            type(self), self.task, {**own, **self.settings}, state, self._progress, self._history
+        )
+        header.update(seed=self.seed, prediction_rng=self._prediction_rng.bit_generator.state)
         storage.write_archive(path, header, arrays)
 
     @classmethod
@@ -405,27 +435,35 @@ class Agent(Predictor, ABC):
         Returns:
             The agent, which continues exactly where it was saved.
         """
+        path = agent_file.found(path)
+        return cls._from_contents(path, *storage.read_archive(path), env, engine, settings)
+
+    @classmethod
+    def _from_contents(
+        cls, path: Any, header: dict[str, Any], arrays: dict[str, np.ndarray], env: Any, engine: str, settings: Any
+    ) -> Self:
         if "seed" in settings:
             raise ValueError("A saved agent keeps its seed, so that it continues exactly. Leave out seed=.")
-        path = agent_file.found(path)
-        header, arrays = storage.read_archive(path)
         with agent_file.reading(path):
             kind = agent_file.class_to_build(header, cls, Agent)
-            if header["format_version"] == 1:
-                kind._upgrade(header, arrays)
-            task, seed, stored = agent_file.description(header, settings)
-        agent = kind(task, seed=seed, **kind._replace_settings(stored, settings))
+            algorithm = settings.get("algorithm") or kind.algorithm_type
+            if algorithm is None:
+                raise ValueError("It was saved with an algorithm of your own. Call load(path, algorithm=...).")
+            agent_file.upgrade(header, arrays)
+            task, seed, stored = agent_file.description(header, {"algorithm": algorithm, **settings})
+            state = group(arrays, "state.")
+            _checked_algorithm(algorithm).upgrade(header["format_version"], stored, state)
+        agent = kind(task, seed=seed, **algorithm.changed_settings(stored, settings))
         agent._engine_choice = engine
         if env is not None:
             agent.set_env(env)
         with agent_file.reading(path):
-            blank = agent._initial_state(agent.parameters, agent_file.copies(header, arrays))
-            if header["format_version"] == 1:
-                agent_file.add_step_lengths(header, arrays, blank)
-            agent._progress = agent_file.progress(header, arrays, blank)
+            agent._progress = agent_file.progress(header, arrays, agent.state)
+            agent._progress = agent._progress._replace(
+                state=agent.algorithm.from_arrays(state, agent.state, agent._clock)
+            )
             agent._prediction_rng = generator_at(header["prediction_rng"])
             agent._history.rows = agent_file.history_rows(header, arrays)
-            agent._restore_extra(storage.group(arrays, "extra."))
         return agent
 
     def __getstate__(self) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import inspect
 import os
 import warnings
 from collections.abc import Iterator, Mapping
@@ -11,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ito_agents.base import storage
 from ito_agents.base.history import History
-from ito_agents.base.settings import as_data
 from ito_agents.core.checks import check_count
-from ito_agents.core.task import Task
-from ito_agents.core.trees import named_leaves
-from ito_agents.equations.rules import LearnerState
+from ito_agents.core.task import Task, Tree
+from ito_agents.core.transitions import Tally
+from ito_agents.core.trees import as_data, filled_like, group, named_leaves, prefixed
 from ito_agents.experience.progress import Progress, StreamPosition
 from ito_agents.experience.seeds import generator_at
+from ito_agents.policies import storage
 
 Header = dict[str, Any]
 Arrays = dict[str, np.ndarray]
@@ -39,7 +37,7 @@ def _descendants(kind: type) -> list[type]:
 
 
 def contents(
-    kind: type, task: Task, settings: Mapping[str, Any], progress: Progress, history: History
+    kind: type, task: Task, settings: Mapping[str, Any], state: Arrays, progress: Progress, history: History
 ) -> tuple[Header, Arrays]:
     stored, own = {}, []
     for name, value in settings.items():
@@ -47,7 +45,7 @@ def contents(
             stored[name] = as_data(value)
         except TypeError:
             own.append(name)
-    arrays = {f"learner.{name}": leaf for name, leaf in named_leaves(progress.learner).items()}
+    arrays = {**prefixed("state.", state), **prefixed("tally.", named_leaves(progress.tally)), "noise": progress.noise}
     arrays["history"] = np.array([list(row.values()) for row in history.rows])
     position = progress.position
     header = {
@@ -60,6 +58,7 @@ def contents(
         "batches": progress.batches,
         "action_rng": progress.action_rng,
         "position": position and position.as_data(),
+        "driven": progress.driven,
         "history_columns": list(history.rows[0]) if history.rows else [],
     }
     return header, arrays
@@ -91,10 +90,8 @@ def class_to_build(header: Header, asked: type, root: type) -> Any:
             raise ValueError(f"It holds an agent of the class {own or name}, not {asked.__name__}.")
         return asked
     kind = {each.__name__: each for each in (root, *_descendants(root)) if _is_built_in(each)}[name]
-    advice = f"It was saved by a class of your own, whose code is not stored. Call {own or 'YourClass'}.load(path)"
-    if inspect.isabstract(kind):
-        raise ValueError(f"{advice}.")
-    if own:
+    advice = f"It was saved by a class of your own, whose code is not stored. Call {own}.load(path)"
+    if own and kind is not root:
         warnings.warn(f"The agent opens as a plain {name}. {advice} to get that class.", stacklevel=4)
     return kind
 
@@ -111,35 +108,43 @@ def description(header: Header, given: Mapping[str, Any]) -> tuple[Task, int, di
     return task, check_count("seed", header["seed"], 0), dict(header["settings"])
 
 
-def copies(header: Header, arrays: Arrays) -> int:
-    """How many copies the stored state has room for. The arrays bear that out before room is made."""
-    rows = [len(array) for array in storage.group(arrays, "learner.memory.").values()]
-    if header["copies"] != next(iter(rows), header["copies"]):
-        raise KeyError("copies")
-    return check_count("copies", header["copies"]) if rows else 1
+def upgrade(header: Header, arrays: Arrays) -> None:
+    """Turn the contents of an older file into those of version 3, in place. The algorithm upgrades its own state."""
+    if header["format_version"] == 1:
+        _add_step_lengths(header, arrays)
+    if header["format_version"] <= 2:
+        header["driven"] = arrays.pop("extra.driven_steps", 0), arrays.pop("extra.overtime", 0.0)
+        arrays |= {
+            "noise": arrays.pop("extra.noise", np.zeros(0)),
+            **prefixed("tally.", group(arrays, "learner.tally.")),
+        }
+        for name in [name for name in arrays if name.startswith(("learner.", "extra."))]:
+            arrays[f"state.{name.partition('.')[2]}"] = arrays.pop(name)
 
 
-def add_step_lengths(header: Header, arrays: Arrays, blank: LearnerState) -> None:
-    """Add, in place, what a file of version 1 does not say: its steps were all as long as the task's dt."""
+def _add_step_lengths(header: Header, arrays: Arrays) -> None:
+    """In a file of version 1, all steps were as long as the task's dt."""
     dt, rows, columns = header["task"]["dt"], arrays["history"], header["history_columns"]
     arrays["learner.tally.time"] = np.array(header["steps"] * dt)
     arrays["learner.tally_at_multiplier.time"] = np.zeros(())
     arrays["learner.clock"] = arrays["learner.updates"] * dt
-    if (last_dt := named_leaves(blank).get("memory.last_dt")) is not None:
-        arrays["learner.memory.last_dt"] = last_dt
     if len(rows):
         place = columns.index("total_terminal") + 1
         arrays["history"] = np.insert(rows, place, rows[:, columns.index("steps")] * dt, axis=1)
         columns.insert(place, "total_time")
 
 
-def progress(header: Header, arrays: Arrays, blank: LearnerState) -> Progress:
+def progress(header: Header, arrays: Arrays, state: Tree) -> Progress:
+    steps, overtime = header["driven"]
     return Progress(
-        learner=storage.filled_like(blank, storage.group(arrays, "learner.")),
+        state=state,
+        tally=filled_like(Tally.blank(), group(arrays, "tally.")),
         steps=check_count("steps", header["steps"], 0),
         batches=check_count("batches", header["batches"], 0),
         action_rng=dict(generator_at(header["action_rng"]).bit_generator.state),
         position=header["position"] and StreamPosition(np.array(header["position"][0]), *header["position"][1:]),
+        noise=arrays["noise"].astype(float),
+        driven=(int(steps), float(overtime)),
     )
 
 

@@ -5,9 +5,7 @@ import functools
 import typing
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
-
-import numpy as np
+from typing import Annotated, Any
 
 from ito_agents.core.checks import check_choice, check_count, check_flag, check_number
 from ito_agents.core.task import Task
@@ -66,14 +64,6 @@ class Settings:
             if not (is_optional and getattr(self, name) is None):
                 object.__setattr__(self, name, check(name, getattr(self, name)))
 
-    @classmethod
-    def defaults(cls) -> dict[str, Any]:
-        return {each.name: each.default for each in dataclasses.fields(cls) if each.default is not dataclasses.MISSING}
-
-    @classmethod
-    def of(cls, settings: Mapping[str, Any]) -> Self:
-        return cls(**{each.name: settings[each.name] for each in dataclasses.fields(cls)})
-
 
 @dataclass(frozen=True)
 class OwnPart:
@@ -122,16 +112,3 @@ def merged(agent: str, defaults: Mapping[str, Any], given: Mapping[str, Any]) ->
             family: Any = build_family(role, settings[role])
             settings[role] = {"name": family_name(settings[role]), **dataclasses.asdict(family)}
     return settings
-
-
-def as_data(value: Any) -> Any:
-    """`value` as JSON data. Raises TypeError for a user's own part, which is code."""
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {key: as_data(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [as_data(item) for item in value]
-    if value is None or isinstance(value, str | int | float):
-        return value
-    raise TypeError(value)

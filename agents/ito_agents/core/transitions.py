@@ -1,5 +1,6 @@
 """The data that updates are computed from, and the parameters that they change."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -61,6 +62,35 @@ class Transitions(NamedTuple):
     def unpacked(task: Task, packed: Array) -> "Transitions":
         batch = Transitions.columns(task, packed)
         return batch._replace(terminated=batch.terminated > 0, ended=batch.ended > 0, valid=batch.valid > 0)
+
+
+class Tally(NamedTuple):
+    """Running totals over all copies. `terminal` sums the constrained entry over the ends of the `episodes`."""
+
+    reward: Array
+    episodes: Array
+    terminal: Array
+    time: Array
+
+    @staticmethod
+    def blank() -> "Tally":
+        return Tally(*(np.zeros(()) for _ in Tally._fields))
+
+    @staticmethod
+    def of(task: Task, batch: Transitions) -> "Tally":
+        xp = batch.reward.__array_namespace__()
+        valid = xp.broadcast_to(batch.valid, batch.reward.shape)
+        ended = batch.ended & valid
+        terminal = 0.0 if task.target is None else batch.next_state[..., task.target_state_index]
+        return Tally(
+            reward=xp.sum(xp.where(valid, batch.reward, 0.0)),
+            episodes=xp.sum(ended, dtype=float),
+            terminal=xp.sum(xp.where(ended, terminal, 0.0)),
+            time=xp.sum(xp.where(valid, batch.dt, 0.0)),
+        )
+
+    def plus(self, other: "Tally") -> "Tally":
+        return jax.tree.map(operator.add, self, other)
 
 
 def _widths(task: Task) -> dict[str, int | None]:

@@ -1,5 +1,7 @@
 """Trees of arrays as NumPy, and the names under which files and learning curves show them."""
 
+import json
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -40,9 +42,12 @@ def shaped_like(name: str, template: Tree, given: Tree) -> Tree:
         raise ValueError(f"{name} must have the form of agent.parameters.{name}: {structure}.") from None
 
 
+def leaf_name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
 def named_leaves(tree: Tree) -> dict[str, np.ndarray]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): as_numpy(leaf) for path, leaf in leaves}
+    return {leaf_name(path): as_numpy(leaf) for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def named_numbers(tree: Tree) -> dict[str, float]:
@@ -57,3 +62,60 @@ def named_numbers(tree: Tree) -> dict[str, float]:
 def namespace(array: Any) -> Any:
     """NumPy or JAX, whichever `array` belongs to."""
     return jnp if isinstance(array, jax.Array) else np
+
+
+def group(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def filled_like(template: Tree, arrays: dict[str, np.ndarray]) -> Tree:
+    """A tree like `template` that holds `arrays`, whose names and shapes must be those of its leaves."""
+    leaves = named_leaves(template)
+    for name in sorted(leaves.keys() | arrays.keys()):
+        wanted, found = (f"shape {side[name].shape}" if name in side else "nothing" for side in (leaves, arrays))
+        if wanted != found:
+            raise ValueError(f"For {name}, the agent's parts need {wanted} but got {found}. Do they match?")
+    values = [_like(name, leaf, arrays[name]) for name, leaf in zip(leaves, jax.tree.leaves(template), strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(template), values)
+
+
+def parts_like(parts: dict[str, Tree], arrays: dict[str, np.ndarray]) -> dict[str, Tree]:
+    """`filled_like` for these named `parts` alone, out of `arrays` that hold others too."""
+    return filled_like(parts, {name: array for name, array in arrays.items() if name.partition(".")[0] in parts})
+
+
+def prefixed(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def json_array(data: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(data).encode(), np.uint8)
+
+
+def _like(name: str, leaf: Any, array: np.ndarray) -> jax.Array:
+    if is_key(leaf):
+        return jax.random.wrap_key_data(jax.device_put(array), impl=jax.random.key_impl(leaf))
+    dtype = np.asarray(leaf).dtype
+    # Version 1 stored a bfloat16 as its two bytes.
+    array = array.view(dtype) if array.dtype.kind == "V" else array.astype(dtype)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity. Only finite parameters can be used.")
+    return jax.device_put(array)
+
+
+def as_data(value: Any) -> Any:
+    """`value` as JSON data. Raises TypeError for a user's own part, which is code."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: as_data(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_data(item) for item in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise TypeError(value)
+
+
+def inverse_root(values: Any) -> Any:
+    """XLA has one quick instruction for it."""
+    return jax.lax.rsqrt(values) if isinstance(values, jax.Array) else 1 / np.sqrt(values)

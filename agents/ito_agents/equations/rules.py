@@ -1,6 +1,5 @@
 """Update rules: how directions, step sizes and the multiplier change a learner's state. Engines run them."""
 
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -11,35 +10,10 @@ import numpy as np
 
 from ito_agents.core.checks import check_output
 from ito_agents.core.task import Array, Point, Task, Tree
-from ito_agents.core.transitions import Parameters, Transitions, over_points
+from ito_agents.core.transitions import Parameters, Tally, Transitions, over_points
 from ito_agents.equations import directions as equations
 from ito_agents.equations.directions import Method
 from ito_agents.families import Family
-
-
-class Tally(NamedTuple):
-    """Running totals over all copies. `terminal` sums the constrained entry over the ends of the `episodes`."""
-
-    reward: Array
-    episodes: Array
-    terminal: Array
-    time: Array
-
-    @staticmethod
-    def of(task: Task, batch: Transitions) -> "Tally":
-        xp = batch.reward.__array_namespace__()
-        valid = xp.broadcast_to(batch.valid, batch.reward.shape)
-        ended = batch.ended & valid
-        terminal = 0.0 if task.target is None else batch.next_state[..., task.target_state_index]
-        return Tally(
-            reward=xp.sum(xp.where(valid, batch.reward, 0.0)),
-            episodes=xp.sum(ended, dtype=float),
-            terminal=xp.sum(xp.where(ended, terminal, 0.0)),
-            time=xp.sum(xp.where(valid, batch.dt, 0.0)),
-        )
-
-    def plus(self, other: "Tally") -> "Tally":
-        return jax.tree.map(operator.add, self, other)
 
 
 class LearnerState(NamedTuple):
@@ -59,8 +33,7 @@ class LearnerState(NamedTuple):
 
 
 def new_state(parameters: Parameters, extra: Tree) -> LearnerState:
-    zero = np.zeros(())
-    tally = Tally(reward=zero, episodes=zero, terminal=zero, time=zero)
+    zero, tally = np.zeros(()), Tally.blank()
     return LearnerState(
         parameters,
         updates=zero,

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ito_agents.core.fusion import as_one_kernel, fast_jit
 from ito_agents.core.task import Array, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions, row_width
 from ito_agents.equations.rules import sample_actions
 from ito_agents.experience.connection import World
-from ito_agents.experience.fusion import as_one_kernel, fast_jit
 from ito_agents.families import Family
 
 
@@ -44,8 +44,8 @@ class Actor(NamedTuple):
     policy: Family
     world: World
 
-    def with_multiplier(self, params: Tree, parameters: Parameters) -> Tree:
-        return params if self.task.target is None else self.world.with_multiplier(params, parameters.multiplier)
+    def paying(self, params: Tree, multiplier: Array) -> Tree:
+        return params if self.task.target is None else self.world.with_multiplier(params, multiplier)
 
     def _seen(self, params: Tree, times: Array, states: Array) -> Array:
         def seen(time: Array, state: Array) -> Array:
@@ -107,8 +107,6 @@ def roll_out(
     """
 
     def run(parameters: Parameters, params: Tree, position: Position, noise: Tree, steps: Array) -> Any:
-        params = actor.with_multiplier(params, parameters)
-
         def step(index: Array, carry: Any) -> Any:
             position, batch = actor.step_and_restart(parameters, params, carry[0], row_at(noise, index))
             return position, jax.lax.dynamic_update_slice_in_dim(carry[1], batch.packed(), index, 0)

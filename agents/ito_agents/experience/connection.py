@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import gymnasium as gym
 import jax
 import numpy as np
-from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+from gymnasium.wrappers import TimeLimit
 
 from ito_agents.core.checks import check_choice
 from ito_agents.core.task import Array, Task, Tree
@@ -16,7 +16,7 @@ from ito_agents.experience.progress import Progress
 
 
 class Simulator(Protocol):
-    """What an environment offers as `env.simulator`, beside `state`, `time` and `move_to(state, count, time)`.
+    """What an environment offers as `env.simulator`, beside `simulator_obstacle`, `state`, `time` and `move_to`.
 
     `params` is opaque. `dynamics` is hashable, and has the pure functions `start`, `step` and `observe`.
     """
@@ -112,19 +112,12 @@ def _layers(env: Any) -> list[Any]:
     return [env, *_layers(env.env)] if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper) else [env]
 
 
-def _obstacle(env: Any) -> str | None:
-    """Why the simulator would not do what `step` and `reset` do."""
-    *wrappers, core = layers = _layers(env)
-    if not (hasattr(getattr(core, "simulator", None), "dynamics") and hasattr(core, "move_to")):
+def simulator_obstacle(env: Any, may_skip_watchers: bool = False) -> str | None:
+    """Why the simulator would not do what `step` and `reset` do. Only the environment can say that it would."""
+    core = env.unwrapped
+    if not hasattr(core, "simulator_obstacle"):
         return f"{type(core).__name__} offers no pure transition"
-    for wrapper in wrappers:
-        if type(wrapper) not in (OrderEnforcing, PassiveEnvChecker, TimeLimit):
-            return f"the wrapper {type(wrapper).__name__} may change what a step does"
-    owner = next(cls for cls in type(core).__mro__ if "move_to" in vars(cls))
-    for name in ("step", "reset"):
-        if any(name in vars(layer) for layer in layers) or getattr(type(core), name) is not getattr(owner, name):
-            return f"{type(core).__name__} overrides {name}"
-    return None
+    return core.simulator_obstacle(env, may_skip_watchers=may_skip_watchers)
 
 
 def _tracing_obstacle(simulator: Simulator, task: Task) -> str | None:
@@ -153,7 +146,7 @@ def connect(env: Any, task: Task, engine: str) -> Connection:
             "With windows='sequential', separate copies would all play the same windows. "
             "Use one environment, or gym.make_vec without vectorization_mode."
         )
-    obstacle = _obstacle(env)
+    obstacle = simulator_obstacle(env)
     has_protocol = obstacle is None
     if engine == "gym":
         obstacle = "it was asked for"

@@ -25,12 +25,10 @@ class Position(NamedTuple):
 class Lanes:
     """The copies of `env`: `reset` them, then `step` from each `position`. One whose episode ends starts another.
 
-    `point` and `advance` are `position` and `step` in a packed form, which for a single environment is a list of
-    floats: on so few numbers, NumPy would cost more than the environment.
+    `point` and `advance` are `position` and `step` in a packed form, with a row of numbers for each copy.
     """
 
     copies: int
-    is_single = False
     point: Any  # each copy's time and state
     playing = True  # whether any copy is still in the episode that `play_one_episode` began
     counts: Any  # each copy's steps in its episode
@@ -52,14 +50,13 @@ class Lanes:
     @property
     def position(self) -> Position:
         """Where each copy acts next."""
-        points = np.array(self.point).reshape(self.copies, -1)
+        points = np.array(self.point)
         return Position(time=points[:, 0], state=points[:, 1:])
 
     def step(self, actions: np.ndarray) -> Transitions:
         """One step of every copy, under `actions` (copies, action_size). The leading axis is that of the copies."""
-        actions = np.asarray(actions, dtype=float).reshape(self.copies, -1)
-        rows = self.advance(actions.ravel().tolist() if self.is_single else actions)
-        return Transitions.unpacked(self._task, np.array(rows).reshape(self.copies, -1))
+        rows = self.advance(np.asarray(actions, dtype=float).reshape(self.copies, -1))
+        return Transitions.unpacked(self._task, np.array(rows))
 
     def play_one_episode(self, most_steps: int | None = None, copies: int | None = None) -> None:
         """Put every copy at a start, and cut its episode after `most_steps` or at the horizon.
@@ -76,7 +73,7 @@ class Lanes:
         """Resume an environment that offers its simulator."""
         self.reset(seed=0)
         core, layer = self._env.unwrapped, self._env
-        if self.is_single:
+        if isinstance(self, _OneCopy):
             states, counts, times = states[0], int(counts[0]), float(times[0])
         core.np_random = rng
         core.move_to(states, counts, times)
@@ -99,7 +96,7 @@ class Lanes:
         if np.all(mask):
             self.reset()
 
-    def advance(self, actions: Any) -> Any:
+    def advance(self, actions: np.ndarray) -> Any:
         """`step`, with each copy's transition packed into a row."""
         raise NotImplementedError
 
@@ -117,7 +114,9 @@ def _wild_actions() -> FloatingPointError:
 
 
 class _OneCopy(Lanes):
-    copies, is_single = 1, True
+    """It works on floats: on so few numbers, NumPy would cost more than the environment."""
+
+    copies = 1
 
     def __init__(self, env: Any, task: Task, obeys_reset_mask: bool = False) -> None:
         super().__init__(env, task, obeys_reset_mask)
@@ -126,10 +125,10 @@ class _OneCopy(Lanes):
         self._dtype = np.dtype(task.action_dtype)
         self._is_plain = not task.is_discrete and task.action_shape == (task.action_size,) and self._dtype.kind == "f"
 
-    def _locate(self, observations: Any) -> list[float]:
+    def _locate(self, observations: Any) -> tuple[list[float]]:
         values, index = np.asarray(observations).ravel().tolist(), self._task.time_index
         values.insert(0, self.counts * self._task.dt + self._overtime if index is None else values.pop(index))
-        return values
+        return (values,)
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> None:
         observation, _ = self._reset(seed=seed, options=options or None)
@@ -152,9 +151,10 @@ class _OneCopy(Lanes):
             raise _wild_actions()
         return self._task.for_env(np.array([action]))[0]
 
-    def advance(self, actions: list[float]) -> list[float]:
+    def advance(self, actions: np.ndarray) -> tuple[list[float]]:
+        (action,) = actions.tolist()
         step = self._step if self.transitions >= _CHECKED_STEPS else self._checked_step
-        observation, reward, terminated, truncated, info = step(self._for_env(actions))
+        observation, reward, terminated, truncated, info = step(self._for_env(action))
         self.counts += 1
         self.transitions += 1
         dt = self._task.dt
@@ -165,18 +165,18 @@ class _OneCopy(Lanes):
             is_last = self.counts * self._task.dt + self._overtime >= self._latest
         else:
             is_last = self._once and self.counts == self._last_step
-        before, self.point, self._all_fresh = self.point, self._locate(observation), False
+        before, self.point, self._all_fresh = self.point[0], self._locate(observation), False
         if type(reward) is not float:
             reward = np.asarray(reward, dtype=float).item()
         ended = terminated or truncated or is_last or self.counts == self._most_steps
-        row = [*before, *actions, reward, *self.point, dt, 1.0 if terminated else 0.0, 1.0 if ended else 0.0, 1.0]
+        row = [*before, *action, reward, *self.point[0], dt, 1.0 if terminated else 0.0, 1.0 if ended else 0.0, 1.0]
         if ended:
             if terminated and self._task.objective == "ergodic":
                 raise ergodic_termination()
             if terminated or truncated:
                 self.reset()
             self.playing = not self._once
-        return row
+        return (row,)
 
 
 class _ManyCopies(Lanes):

@@ -139,7 +139,7 @@ def _logged_multiplier(task: Task, rows: Transitions, columns: Columns) -> Any:
     return task.target
 
 
-def read_log(task: Task, log: Mapping[str, Any], multiplier: float | None = None) -> Transitions:
+def read_log(task: Task, log: Mapping[str, Any]) -> Transitions:
     """Check a log against a task, and return its transitions.
 
     Args:
@@ -148,10 +148,9 @@ def read_log(task: Task, log: Mapping[str, Any], multiplier: float | None = None
             and `next_observation`, and optionally `dt`, `time`, `terminated`, `truncated` and `multiplier`. Without
             `dt`, a step's length comes from the clock in the observation, or else from the next row's `time`, or else
             from the task. With uneven gaps, `time` gives no length for an episode's last row, which is left out.
-        multiplier: Under a constraint, the multiplier for which rewards are restated. The default is the target.
 
     Returns:
-        NumPy transitions along one axis.
+        NumPy transitions along one axis. Under a constraint, their rewards are restated for a multiplier at the target.
 
     Raises:
         ValueError: If the log does not fit the task. The message names the key and the row.
@@ -181,8 +180,7 @@ def read_log(task: Task, log: Mapping[str, Any], multiplier: float | None = None
         valid=np.isfinite(clock["dt"]),
     )
     if task.target is not None:
-        wanted = task.target if multiplier is None else multiplier
-        rows = rows._replace(reward=restated_rewards(task, rows, _logged_multiplier(task, rows, columns), wanted))
+        rows = rows._replace(reward=restated_rewards(task, rows, _logged_multiplier(task, rows, columns), task.target))
     return take(rows, rows.valid)
 
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ito_agents.core.task import Array
-from ito_agents.equations.rules import LearnerState
+from ito_agents.core.task import Array, Tree
+from ito_agents.core.transitions import Tally
 
 
 class StreamPosition(NamedTuple):
@@ -31,12 +31,22 @@ class StreamPosition(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """`batches` counts the seeded resets so far. `action_rng` is the state of the exploration's generator."""
+    """All that a run needs to go on.
 
-    learner: LearnerState
+    Attributes:
+        state: The algorithm's own tree.
+        batches: The seeded resets so far.
+        action_rng: The state of the exploration's generator.
+        noise: The latest of an exploration that persists, a row per copy.
+        driven: For an agent that a live system drives: the steps of the current episode, and how much longer they
+            lasted than as many steps of the task's dt.
+    """
+
+    state: Tree
+    tally: Tally
     steps: int
     batches: int
     action_rng: dict[str, Any]
     position: StreamPosition | None = None
-    replay: Any = None  # for an agent that keeps its transitions
-    kept: Any = None  # for one that keeps earlier policies
+    noise: np.ndarray = np.zeros(0)
+    driven: tuple[int, float] = (0, 0.0)

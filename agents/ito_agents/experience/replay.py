@@ -2,17 +2,16 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
-import jax
 import numpy as np
 
-from ito_agents.core.task import Array, Task
-from ito_agents.core.transitions import Transitions
+from ito_agents.core.task import Task
+from ito_agents.core.transitions import Transitions, row_width
 
 _TICKS_PER_STEP = 1024
+_ROWS_PER_SPARE = 4
 _GOLDEN_RATIO = 0.6180339887498949
 
 
@@ -49,90 +48,149 @@ def successors(task: Task, rows: Transitions) -> np.ndarray:
     return ahead
 
 
-class _Piece(NamedTuple):
-    label: Any
-    rows: Transitions
+class _Table:
+    """Packed rows that several replays share. Rows are only ever added after the last, so none of them changes."""
+
+    def __init__(self, first: int, rows: np.ndarray, ahead: np.ndarray, spare: int) -> None:
+        self.first, self.end = first, first + len(rows)
+        self.rows = np.pad(rows, ((0, spare), (0, 0)))
+        self.ahead = np.pad(ahead, (0, spare))  # how many rows later each row's path goes on, or zero
 
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """The latest `limit` transitions, oldest first.
+    """The latest `limit` transitions, oldest first. An algorithm may keep one in its state, and it is saved with that.
 
-    It is never changed in place, so an interruption cannot leave it half updated. Rows may carry a label, such as
-    the parameters that played them.
+    `add` gives a new replay and leaves the old one as it was, so an interruption cannot leave it half updated.
+
+    Args:
+        task: The task that the transitions are of.
+        limit: How many are kept.
+        window: The steps of a path that `draw_windows` joins.
+
+    Attributes:
+        total: How many have been added. A row's number counts from the very first.
+        size: How many are kept now.
     """
 
+    task: Task
     limit: int
+    window: int = 1
+    total: int = 0
     size: int = 0
-    _pieces: tuple[_Piece, ...] = ()
+    _blocks: tuple[tuple[Any, int], ...] = ()  # the label of each run of rows, and the number after its last
+    _table: Any = None
 
     def add(self, batch: Transitions, label: Any = None) -> "Replay":
-        """A replay that also holds the valid rows of `batch`, and has forgotten the oldest beyond the limit."""
-        rows = batch.rows()
-        if not len(rows.reward):
+        """Returns a replay that also holds the valid rows of `batch`, under a `label` such as who played them."""
+        new = batch.rows().packed()
+        if not len(new):
             return self
-        pieces, size = [*self._pieces, _Piece(label, rows)], self.size + len(rows.reward)
-        while size > self.limit:
-            oldest = pieces.pop(0)
-            size -= len(oldest.rows.reward)
-            if size < self.limit:
-                pieces.insert(0, oldest._replace(rows=take(oldest.rows, slice(size - self.limit, None))))
-                size = self.limit
-        return Replay(self.limit, size, tuple(pieces))
+        total, size = self.total + len(new), min(self.size + len(new), self.limit)
+        table, new = self._table, new[-size:]
+        if table is None or table.end != self.total or total - table.first > len(table.rows):
+            table = self._copied(total - size, len(new) + size // _ROWS_PER_SPARE)
+        table.rows[total - len(new) - table.first : total - table.first], table.end = new, total
+        goes_on = bool(self._blocks) and self._blocks[-1][0] is label
+        blocks = (*(each for each in self._blocks[: -1 if goes_on else None] if each[1] > total - size), (label, total))
+        replay = replace(self, total=total, size=size, _blocks=blocks, _table=table)
+        if self.window > 1:  # the new rows hold a step of nearly every copy, so their paths began no further back
+            ahead = successors(self.task, replay.rows(self.total - 2 * len(new)))
+            table.ahead[total - len(ahead) - table.first : total - table.first] = ahead
+        return replay
+
+    def _copied(self, first: int, spare: int) -> _Table:
+        """A table of its own for the rows from number `first`."""
+        if first >= self.total:
+            return _Table(first, np.empty((0, row_width(self.task))), np.empty(0, dtype=int), spare)
+        kept = slice(first - self._table.first, self.total - self._table.first)
+        ahead = self._table.ahead[kept]
+        return _Table(first, self._table.rows[kept], ahead * (ahead < np.arange(len(ahead), 0, -1)), spare)
 
     def without(self, label: Any) -> "Replay":
-        """A replay without the rows that were added under the object `label`."""
-        pieces = tuple(piece for piece in self._pieces if piece.label is not label)
-        return Replay(self.limit, sum(len(piece.rows.reward) for piece in pieces), pieces)
+        """Returns a replay without the rows that were added under the object `label`."""
+        replay = Replay(self.task, self.limit, self.window)
+        for own, rows in self.blocks():
+            replay = replay if own is label else replay.add(rows, own)
+        return replay
 
-    @cached_property
-    def _rows(self) -> Transitions:
+    def rows(self, first: int = 0, end: int | None = None) -> Transitions:
+        """Returns the rows that are kept, from number `first` to before `end`, along one axis. They are read-only."""
         if not self.size:
             raise ValueError("The replay holds no transitions yet.")
-        return joined([piece.rows for piece in self._pieces])
+        first, end = max(first, self.total - self.size), self.total if end is None else end
+        packed = self._table.rows[first - self._table.first : end - self._table.first]
+        packed.flags.writeable = False
+        return Transitions.unpacked(self.task, packed)
 
-    def rows(self) -> Transitions:
-        """All rows, along one axis. Do not write to them."""
-        return self._rows
+    def _packed(self, numbers: np.ndarray) -> np.ndarray:
+        return self._table.rows.take(numbers - self._table.first, axis=0)
 
-    def sample(self, key: np.random.Generator | int | Array, size: int) -> Transitions:
-        """`size` rows drawn with replacement. `key` is a NumPy generator, a seed or a JAX key."""
-        seed = np.asarray(jax.random.key_data(key)) if isinstance(key, jax.Array) else key
-        return take(self.rows(), np.random.default_rng(seed).integers(self.size, size=size))
+    def _draw(self, rng: np.random.Generator, shape: int | tuple[int, ...], latest: float = 1.0) -> np.ndarray:
+        if not self.size:
+            raise ValueError("The replay holds no transitions yet.")
+        return rng.integers(self.total - max(1, round(latest * self.size)), self.total, shape)
+
+    def sample(self, rng: np.random.Generator, size: int, latest: float = 1.0) -> Transitions:
+        """Returns `size` rows that `rng` draws, with replacement, from the `latest` share of those that are kept."""
+        return Transitions.unpacked(self.task, self._packed(self._draw(rng, size, latest)))
 
     def spread(self, count: int) -> Transitions:
-        """At most `count` rows from all over the replay, in order. Unlike `rows`, it copies no others."""
-        ends = np.cumsum([len(piece.rows.reward) for piece in self._pieces])
-        chosen = spread_positions(self.size, count)
-        parts = zip(self._pieces, np.split(chosen, np.searchsorted(chosen, ends[:-1])), ends, strict=True)
-        return joined([take(piece.rows, positions - end) for piece, positions, end in parts])
+        """Returns at most `count` rows from all over the replay, in order."""
+        numbers = self.total - self.size + spread_positions(self.size, count)
+        return Transitions.unpacked(self.task, self._packed(numbers))
 
-    def _runs(self) -> list[list[_Piece]]:
-        return [list(run) for _, run in itertools.groupby(self._pieces, key=lambda piece: id(piece.label))]
+    def draw_windows(self, rng: np.random.Generator, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
+        """Returns packed rows in this `shape`: one step of each window that `rng` draws, and each whole window.
+
+        A window stops where its path does. Its step is drawn regardless, and is not `valid` if it lies beyond. If
+        windows are single steps, the second result is None.
+        """
+        last = self._draw(rng, shape)
+        if self.window == 1:
+            return self._packed(last), None
+        packed, table, first = self._packed(last), Transitions.columns(self.task, self._table.rows), self._table.first
+        whole, step, place = Transitions.columns(self.task, packed), last, rng.integers(self.window, size=shape)
+        is_there = place == 0
+        for index in range(1, self.window):
+            ahead = self._table.ahead[last - first]
+            goes_on = (ahead > 0) & (last + ahead < self.total)
+            last = last + goes_on * ahead
+            whole.reward[:] += goes_on * np.exp(-self.task.discount_rate * whole.dt) * table.reward[last - first]
+            whole.dt[:] += goes_on * table.dt[last - first]
+            step, is_there = np.where(place == index, last, step), is_there | (goes_on & (place == index))
+        end, steps = Transitions.columns(self.task, self._packed(last)), self._packed(step)
+        for name in ("next_time", "next_state", "terminated", "ended"):
+            getattr(whole, name)[:] = getattr(end, name)
+        Transitions.columns(self.task, steps).valid[:] = is_there
+        return steps, packed
 
     @property
     def labels(self) -> list[Any]:
         """The label of each block."""
-        return [run[0].label for run in self._runs()]
+        return [label for label, _ in self._blocks]
 
     def blocks(self) -> Iterator[tuple[Any, Transitions]]:
-        """Each run of rows that were added under one object as their label, with that label."""
-        return ((run[0].label, joined([piece.rows for piece in run])) for run in self._runs())
+        """Returns each run of rows that were added under one object as their label, with that label."""
+        edges = itertools.pairwise((0, *(end for _, end in self._blocks)))
+        return ((label, self.rows(*edge)) for label, edge in zip(self.labels, edges, strict=True))
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The rows as arrays to be saved, by the names of their fields. The labels are for the caller to save."""
+        """Returns the rows as arrays to be saved, by the names of their fields. Labels are for the caller to save."""
         if not self.size:
             return {}
-        sizes = [sum(len(piece.rows.reward) for piece in run) for run in self._runs()]
-        return {**joined([piece.rows for piece in self._pieces])._asdict(), "block_sizes": np.array(sizes)}
+        sizes = np.diff([end for _, end in self._blocks], prepend=self.total - self.size)
+        return {**self.rows()._asdict(), "block_sizes": sizes}
 
-    @staticmethod
-    def from_arrays(arrays: Mapping[str, np.ndarray], limit: int, labels: Sequence[Any] | None = None) -> "Replay":
-        """The replay that `arrays()` described, with one of `labels` for each block."""
-        replay = Replay(limit)
+    def restored(self, arrays: Mapping[str, np.ndarray], total: int | None = None) -> "Replay":
+        """Returns a replay like this one that holds `arrays`, and has seen `total` rows. Each block gets a label."""
         if not arrays:
-            return replay
-        rows, sizes = Transitions(**{name: arrays[name] for name in Transitions._fields}), arrays["block_sizes"]
-        for label, size, end in zip(labels or [None] * len(sizes), sizes, np.cumsum(sizes), strict=True):
-            replay = replay.add(take(rows, slice(end - size, end)), label)
+            return Replay(self.task, self.limit, self.window)
+        rows = Transitions(**{name: arrays[name] for name in Transitions._fields})
+        kept, sizes = len(rows.time), arrays.get("block_sizes", [len(rows.time)])
+        if total is not None and kept < min(total, self.limit):
+            raise ValueError(f"The agent has forgotten all but {kept:,} transitions. Keep replay_limit at most that.")
+        replay = Replay(self.task, self.limit, self.window, (total or kept) - kept)
+        for size, end in zip(sizes, np.cumsum(sizes), strict=True):
+            replay = replay.add(take(rows, slice(end - size, end)), object())
         return replay

@@ -48,6 +48,15 @@ def generator_at(state: dict[str, Any]) -> np.random.Generator:
     return np.random.Generator(bits)
 
 
+def persistent_noise(kicks: np.ndarray, last: np.ndarray, kept: float) -> np.ndarray:
+    """Standard normals that follow `last` along the first axis, each correlated by `kept` with the one before."""
+    noise = math.sqrt(1 - kept**2) * kicks
+    for row in noise:
+        row += kept * last
+        last = row
+    return noise
+
+
 def bulk_normals(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     """Standard normals by Box-Muller in single precision, which vectorises: a third of `standard_normal`'s cost.
 

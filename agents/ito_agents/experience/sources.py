@@ -4,7 +4,9 @@ A source starts from a `Progress`, and `advanced` says where it stands. One that
 had been no stop.
 """
 
-import itertools
+import dataclasses
+import math
+import warnings
 from collections.abc import Iterator
 from functools import cache
 
@@ -13,22 +15,30 @@ import numpy as np
 
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Transitions, row_width
-from ito_agents.equations.rules import LearnerState, Rule
-from ito_agents.experience import compiled, fused
+from ito_agents.experience import compiled
 from ito_agents.experience.buffers import Arrays, Buffers, blocks
 from ito_agents.experience.connection import Connection, can_resume
-from ito_agents.experience.gym_loops import Behaviour, Player, StepLearner
 from ito_agents.experience.lanes import Lanes, reset_options
 from ito_agents.experience.limits import check_batch
 from ito_agents.experience.noise import batch_noise, start_noise, wave_seed
+from ito_agents.experience.player import Behaviour, Player
 from ito_agents.experience.progress import Progress, StreamPosition
-from ito_agents.experience.seeds import Seeds, bulk_normals, generator_at
-
-__all__ = ["Behaviour", "Episodes", "Source", "Stream"]
+from ito_agents.experience.seeds import Seeds, bulk_normals, generator_at, persistent_noise
 
 _COLLECTED_PER_CALL = 2**12  # transitions
-_FUSED_PER_CALL = 2**18  # enough to hide the cost of a call, with noise that still fits the processor's cache
+_STEPS_PER_CALL = 2**18  # enough to hide the cost of a call, with noise that still fits the processor's cache
 _NOISE_PER_CALL = 2**22  # numbers
+_DISCOUNT_TIMES_PER_EPISODE = 5  # exp(-5) of the value lies beyond the cut, and the critic stands in for it
+
+
+def episode_steps(task: Task, last_step: int | None, chosen: int | None) -> int:
+    """Where episodes are cut: at the environment's own `last_step`, or earlier if `chosen`."""
+    limits = [limit for limit in (chosen, last_step) if limit is not None]
+    if limits:
+        return int(min(limits))
+    if task.discount_rate:
+        return math.ceil(_DISCOUNT_TIMES_PER_EPISODE / task.discount_rate / task.dt)
+    raise ValueError("This task has no horizon or time limit. Put a horizon in its metadata, or pass episode_steps.")
 
 
 class Source:
@@ -45,8 +55,8 @@ class Source:
             self._noise_width = task.action_size + self._world.dynamics.noise_size
 
     def _room(self, steps_per_row: int) -> int:
-        """How many rows of noise a fused call takes."""
-        return -(-min(_FUSED_PER_CALL, _NOISE_PER_CALL // self._noise_width + 1) // steps_per_row)
+        """How many rows of noise a compiled call takes."""
+        return -(-min(_STEPS_PER_CALL, _NOISE_PER_CALL // self._noise_width + 1) // steps_per_row)
 
     def _player(self, act: Behaviour) -> Player | None:
         return None if self._lanes is None else Player(self._task, self._lanes, act)
@@ -120,48 +130,36 @@ class Episodes(Source):
         limit = min(filter(None, (self._most_steps, self._world.step_limit)), default=None)
         actor = compiled.Actor(self._task, act.policy, self._world._replace(step_limit=limit))
         env_noise = batch_noise(self._connection, self._seeds, self.batches, self._episodes, self._length)
-        position = compiled.start(self._world, self._params, next(env_noise))
+        params = actor.paying(self._params, act.parameters.multiplier)
+        position = compiled.start(self._world, params, next(env_noise))
         playing = np.ones(self._episodes, dtype=bool)
         pieces: list[np.ndarray] = []
         while playing.any():
             self._check_room(len(pieces) + 1)
             noise = (self._action_noise(), next(env_noise).swapaxes(0, 1))
-            position, rows = compiled.roll_out(actor, act.parameters, self._params, position, noise, self._length)
+            position, rows = compiled.roll_out(actor, act.parameters, params, position, noise, self._length)
             pieces.append(np.array(rows))
             columns = Transitions.columns(self._task, pieces[-1])
             columns.valid[:] = playing & (np.cumsum(columns.ended, axis=0) == columns.ended)
             playing &= ~columns.ended.any(axis=0) & np.isfinite(columns.reward).all(axis=0)  # a lost copy never ends
         return np.concatenate(pieces)
 
-    @property
-    def can_fuse(self) -> bool:
-        return self._lanes is None and self._world.in_lockstep
-
-    def play_and_learn(self, rule: Rule, learner: LearnerState, batches: int) -> LearnerState:
-        """The fast path where `can_fuse`: `batches` times, collect a batch and update."""
-        check_batch(self._episodes, self._length, self._noise_width)
-        size = self._episodes * self._length
-        buffers, last = self._buffers(max(1, self._room(1) // size)), self.batches + batches
-
-        def draw(batch: int) -> Arrays:
-            env_noise = batch_noise(self._connection, self._seeds, batch, self._episodes, self._length)
-            start, moves = itertools.islice(env_noise, 2)
-            return self._action_noise()[None], moves[None], start[None]
-
-        for first in range(self.batches, last, buffers.rows):
-            group = range(first, min(first + buffers.rows, last))
-            noise = buffers.fill(map(draw, group))
-            learner = fused.learn_from_batches(rule, self._world, learner, self._params, noise, len(group))
-            buffers.in_use_until(learner.updates)
-        self.steps, self.batches = self.steps + batches * size, last
-        return learner
-
 
 class Stream(Source):
-    """A continuing task: one endless run per copy, restarted only where the environment ends it."""
+    """One endless run per copy, restarted only where the environment ends it.
 
-    def __init__(self, task: Task, connection: Connection, seeds: Seeds, progress: Progress) -> None:
+    The actions' noise forgets in `memory` units of time. Noise that is new at every step averages out as dt shrinks.
+    """
+
+    def __init__(self, task: Task, connection: Connection, seeds: Seeds, progress: Progress, memory: float = 0) -> None:
+        if connection.engine == "gym" and task.horizon is not None:  # its noise is drawn for a whole episode at once
+            connection = dataclasses.replace(connection, has_protocol=False)
         super().__init__(task, connection, seeds, progress)
+        self._kept, self._last = math.exp(-task.dt / memory) if memory else 0.0, progress.noise
+        if memory and self._last.shape != (connection.copies, task.action_size):
+            self._last = self._rng.standard_normal((connection.copies, task.action_size))
+        if self._lanes is None and task.target is not None:
+            self._params = self._world.with_multiplier(self._params, np.float64(task.target))
         if progress.position is not None and can_resume(connection, progress):
             self._env_rng = generator_at(progress.position.env_rng)
             states, counts, times = progress.position.by_copy(task.dt)
@@ -171,9 +169,13 @@ class Stream(Source):
                 own = slice(1 if self._world.in_lockstep else None)
                 self._position = jax.device_put(compiled.Position(states, counts[own].astype(float), times[own]))
             return
+        if progress.batches:
+            warnings.warn(
+                "This environment cannot be put back where it was, so it restarts from a reset.", stacklevel=2
+            )
         seed, self.batches = seeds.env(self.batches), self.batches + 1
         if self._lanes is not None:
-            self._lanes.reset(seed)
+            self._lanes.reset(seed, None if task.target is None else {"multiplier": task.target})
         else:
             self._env_rng = np.random.default_rng(seed)
             noise = start_noise(connection.simulator, self._env_rng, connection.copies)
@@ -182,7 +184,11 @@ class Stream(Source):
     def _action_noise(self, steps: int) -> Iterator[np.ndarray]:
         copies = self._connection.copies
         for block in blocks(steps, copies):
-            yield self._rng.standard_normal((len(block), copies, self._task.action_size))
+            noise = self._rng.standard_normal((len(block), copies, self._task.action_size))
+            if self._kept:
+                noise = persistent_noise(noise, self._last, self._kept)
+                self._last = noise[-1]
+            yield noise
 
     def _noise(self, steps: int) -> Iterator[Arrays]:
         for actions in self._action_noise(steps):
@@ -211,26 +217,6 @@ class Stream(Source):
             self.steps += int(Transitions.columns(self._task, pieces[-1]).valid.sum())
         return Transitions.unpacked(self._task, np.concatenate(pieces))
 
-    def play_and_learn(self, rule: Rule, learner: LearnerState, steps: int) -> LearnerState:
-        """Take `steps` transitions, rounded up to a step of every copy, and update after each step."""
-        copies = self._connection.copies
-        length = -(-steps // copies)
-        if self._lanes is not None:
-            loop, before = StepLearner(rule, self._lanes, learner), self._lanes.transitions
-            loop.play(self._action_noise(length))
-            self.steps += self._lanes.transitions - before
-            return loop.learner
-        buffers = self._buffers(self._room(copies))
-        for first in range(0, length, buffers.rows):
-            count = min(buffers.rows, length - first)
-            noise = buffers.fill(self._noise(count))
-            learner, self._position = fused.run(
-                fused.learn_along, rule, self._world, learner, self._params, self._position, noise, count
-            )
-            buffers.in_use_until(learner.updates)
-        self.steps += length * copies
-        return learner
-
     def advanced(self, progress: Progress) -> Progress:
         position = None
         if self._lanes is None:
@@ -242,4 +228,4 @@ class Stream(Source):
             position = StreamPosition(
                 states.reshape(copies, -1), counts, dict(core.np_random.bit_generator.state), times
             )
-        return super().advanced(progress)._replace(position=position)
+        return super().advanced(progress)._replace(position=position, noise=self._last)

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Transitions
 from ito_agents.experience.connection import Connection
-from ito_agents.experience.gym_loops import Behaviour, Player
 from ito_agents.experience.lanes import Lanes, reset_options
+from ito_agents.experience.player import Behaviour, Player
 
 _DISCOUNT_TIMES = 4  # after which the rest of an episode is extrapolated
 _SHARE_OF_STEPS, _FEWEST_STEPS = 1 / 8, 100  # of such an episode
@@ -44,24 +45,31 @@ def _returns(task: Task, rows: Transitions) -> np.ndarray:
     return np.nan_to_num(rate if task.objective == "ergodic" else total, nan=_LOST).clip(_LOST, -_LOST)
 
 
-def trial_returns(
-    task: Task, connection: Connection, act: Behaviour, multiplier: float, learnt: int, seed: int
-) -> Trial:
-    """Play `act`'s mean action. Equal seeds give equal noise."""
-    lanes, rng = Lanes(connection.env, task, connection.has_protocol), np.random.default_rng([seed, 2, learnt])
-    player, calm, episode = Player(task, lanes, act), np.zeros((_BLOCK, lanes.copies, task.action_size)), 0
-    while True:
-        lanes.reset(int(rng.integers(2**31)), reset_options(task, multiplier, episode))
-        lanes.play_one_episode(_most_steps(task, learnt))
-        pieces, episode = [], episode + lanes.copies
-        try:
-            with np.errstate(all="ignore"):
-                while lanes.playing:
-                    pieces.append(player.play(calm))
-                returns = _returns(task, Transitions.unpacked(task, np.concatenate(pieces)))
-        except FloatingPointError:
-            returns = np.full(lanes.copies, _LOST)
-        yield returns, lanes.transitions
+class Trials(NamedTuple):
+    """The environment, lent to an algorithm for trying policies after `learnt` steps. These steps are not counted."""
+
+    task: Task
+    connection: Connection
+    learnt: int
+    seed: int
+
+    def of(self, act: Behaviour, multiplier: float) -> Trial:
+        """Play `act`'s mean action, paid at `multiplier`. Every policy meets the same noise."""
+        task, connection, rng = self.task, self.connection, np.random.default_rng([self.seed, 2, self.learnt])
+        lanes = Lanes(connection.env, task, connection.has_protocol)
+        player, calm, episode = Player(task, lanes, act), np.zeros((_BLOCK, lanes.copies, task.action_size)), 0
+        while True:
+            lanes.reset(int(rng.integers(2**31)), reset_options(task, multiplier, episode))
+            lanes.play_one_episode(_most_steps(task, self.learnt))
+            pieces, episode = [], episode + lanes.copies
+            try:
+                with np.errstate(all="ignore"):
+                    while lanes.playing:
+                        pieces.append(player.play(calm))
+                    returns = _returns(task, Transitions.unpacked(task, np.concatenate(pieces)))
+            except FloatingPointError:
+                returns = np.full(lanes.copies, _LOST)
+            yield returns, lanes.transitions
 
 
 def _error(gains: np.ndarray) -> float:

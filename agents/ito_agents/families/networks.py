@@ -1,15 +1,15 @@
 """Neural policies and critics, which know nothing of a solution's form."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
 
-from ito_agents.core.checks import check_count, check_number, check_size
+from ito_agents.core.checks import check_count, check_number
 from ito_agents.core.distributions import Categorical, Gaussian, SquashedGaussian
 from ito_agents.core.task import Array, Point, Task, Tree
+from ito_agents.networks import perceptron
 
 _WIDEST_TRUE_BOUND = 1e6  # a space that states a wider range means "unbounded"
 _MOST_LAYERS = 100
@@ -45,22 +45,10 @@ class _Network:
         object.__setattr__(self, "hidden", tuple(check_count("each width in hidden", width) for width in widths))
 
     def _init_layers(self, inputs: int, outputs: int, rng: np.random.Generator) -> list[dict[str, Array]]:
-        widths = (inputs, *self.hidden)
-        size = sum((before + 1) * after for before, after in itertools.pairwise((*widths, outputs)))
-        check_size(f"A network with hidden={list(self.hidden)}", size, "Use narrower layers.")
-        layers = [
-            {"weights": rng.normal(0, math.sqrt(2 / before), (before, after)), "bias": rng.normal(0, 0.5, after)}
-            for before, after in itertools.pairwise(widths)
-        ]
-        return [*layers, {"weights": np.zeros((widths[-1], outputs)), "bias": np.zeros(outputs)}]
+        return perceptron.new_layers(inputs, self.hidden, outputs, rng, gain=2.0, bias=0.5)
 
     def _forward(self, layers: Tree, point: Point) -> Array:
-        values = features(point)
-        for layer in layers[:-1]:
-            values = values @ layer["weights"] + layer["bias"]
-            # A smooth rectifier: a diffusion's critic needs curvature, and a square root is far cheaper than tanh.
-            values = (values + jnp.sqrt(values**2 + 1) - 1) / 2
-        return values @ layers[-1]["weights"] + layers[-1]["bias"]
+        return perceptron.affine(layers[-1], perceptron.hidden(layers[:-1], features(point), perceptron.hyperbolic))
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
@@ -15,15 +15,9 @@ from ito_envs.dynamics import START, Dynamics, Step
 from ito_envs.env import DiffusionEnv
 from ito_envs.probing import check_many_copies
 from ito_envs.problems import DoubleWellEnv
+from ito_envs.purity import WATCHERS, layers, obstacle
 from ito_envs.simulator import NormalNoise
-from ito_envs.vector import DiffusionVectorEnv
 
-# Wrappers that watch or restart an environment and leave its problem alone. Most cannot be imported here.
-_LIBRARIES = ("gymnasium", "ito_wrappers", "stable_baselines3")
-_HARMLESS = {
-    "Autoreset", "DictInfoToList", "HumanRendering", "Monitor", "OrderEnforcing",
-    "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordTimeAverage", "RecordVideo", "RenderCollection", "TimeLimit",
-}  # fmt: skip
 _REMEMBERED = 8
 _models: dict[Any, "Model"] = {}
 
@@ -152,46 +146,11 @@ class Model:
         return counts.astype(int), np.asarray(states)
 
 
-def _layers(env: Any) -> Iterator[Any]:
-    """The environment and everything inside it, from the outside in."""
-    while env is not None:
-        yield env
-        if isinstance(env, DiffusionEnv):
-            return
-        copies = getattr(env, "envs", None) if env is getattr(env, "unwrapped", None) else None
-        env = copies[0] if copies else vars(env).get("env", vars(env).get("single_env"))
-
-
-def _overrides(layer: Any, base: type) -> bool:
-    return any(
-        name in vars(layer) or getattr(type(layer), name) is not getattr(base, name) for name in ("step", "reset")
-    )
-
-
-def _check_layer(layer: Any, steps: int | None) -> None:
-    kind = type(layer)
-    for base in (DiffusionEnv, DiffusionVectorEnv):
-        if isinstance(layer, base):
-            if _overrides(layer, base):
-                raise Unsolvable(
-                    f"{kind.__name__} overrides step or reset, so its Diffusion may not describe it. "
-                    "Put the change into the Diffusion."
-                )
-            return
-    if kind.__module__.split(".")[0] not in _LIBRARIES or kind.__name__ not in {*_HARMLESS, "SyncVectorEnv"}:
-        raise Unsolvable(
-            f"{kind.__name__} may change the problem. Solve the environment inside it, or put the change into "
-            "the Diffusion."
-        )
-    if steps and vars(layer).get("_max_episode_steps", steps) < steps:
-        raise Unsolvable("A TimeLimit cuts the episodes short of their horizon. Remove it, or shorten the horizon.")
-
-
 def innermost(env: Any) -> Any:
     """The single environment inside all wrappers and vectors."""
     if not hasattr(env, "unwrapped"):
         raise TypeError(f"env must be a Gymnasium environment, not {env!r:.80}. Make one with gymnasium.make.")
-    return list(_layers(env))[-1]
+    return list(layers(env))[-1]
 
 
 def _with_coordinate(model: Model) -> Model:
@@ -214,8 +173,11 @@ def _read(env: Any) -> Model:
     simulator, space = inner.simulator, cast(Box, inner.action_space)
     if not isinstance(simulator.draw_noise, NormalNoise):
         raise Unsolvable("The noise, such as a price history, has no known law, and so there is no optimum.")
-    for layer in _layers(env):
-        _check_layer(layer, simulator.horizon_steps)
+    if reason := obstacle(env, WATCHERS):
+        raise Unsolvable(f"{reason}. Solve the environment inside it, or put the change into the Diffusion.")
+    steps = simulator.horizon_steps
+    if steps and any(vars(layer).get("_max_episode_steps", steps) < steps for layer in layers(env)):
+        raise Unsolvable("A TimeLimit cuts the episodes short of their horizon. Remove it, or shorten the horizon.")
     model = Model(
         dynamics=simulator.dynamics,
         params=dict(simulator.params),

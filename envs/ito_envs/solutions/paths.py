@@ -42,8 +42,8 @@ class Tick:
 
 def _act(policy: Policy, observations: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     actions = np.asarray(policy(observations), dtype=np.float64)
-    shape = (len(observations), len(low))
-    if actions.shape != shape and not (len(low) == 1 and actions.shape == shape[:1]):
+    shape = (len(observations), *low.shape)
+    if actions.shape != shape and not (low.size == 1 and actions.shape == shape[:1]):
         raise ValueError(
             f"The policy returned shape {actions.shape} for observations of shape {observations.shape}. "
             f"It must take a batch, and return one row of actions for each row of observations: {shape}."
@@ -143,42 +143,64 @@ def _check_clock(env: Any, dt: float) -> None:
 
 def play(env: Any, policy: Policy, episodes: int, seed: int, groups: int = 0) -> Iterator[Tick]:
     """As `walk`, for any environment: copies of it take their first episode through `step`, until one is truncated."""
-    size = getattr(env, "num_envs", None)
-    space = env.action_space if size is None else env.single_action_space
-    seeds = np.random.SeedSequence(seed).generate_state(-(-episodes // (size or 1))).tolist() * max(groups, 1)
+    size = getattr(env, "num_envs", 1)
+    seeds = np.random.SeedSequence(seed).generate_state(-(-episodes // size)).tolist() * max(groups, 1)
     try:
         copies = [_endless_copy(env) for _ in seeds]
     except (TypeError, RuntimeError, AssertionError) as error:
         raise ValueError(
             f"Scoring plays copies of {env}, which cannot be copied ({error}). Pass a single one."
         ) from None
-    first = [each.reset(seed=seed)[0] for each, seed in zip(copies, seeds, strict=True)]
-    observations = np.array(first, dtype=np.float64).reshape(len(copies) * (size or 1), -1)
+    for tick in play_copies(copies, policy, seeds):
+        yield tick
+        if tick.truncated:
+            return
+
+
+def _choices(policy: Policy, observations: np.ndarray, space: Any) -> np.ndarray:
+    """A member of `space` for each observation."""
+    if not isinstance(space, gym.spaces.Box):
+        return np.asarray(policy(observations))
+    actions = _act(policy, observations, space.low, space.high)
+    is_whole = space.dtype is not None and space.dtype.kind != "f" and np.isfinite(actions).all()
+    return np.rint(actions) if is_whole else actions
+
+
+def play_copies(copies: list[Any], policy: Policy, seeds: list[int]) -> Iterator[Tick]:
+    """Each of the `copies`, which may be vectors, plays one episode from its seed."""
+    env, size = copies[0], getattr(copies[0], "num_envs", None)
+    space = env.action_space if size is None else env.single_action_space
+    first = np.array([each.reset(seed=seed)[0] for each, seed in zip(copies, seeds, strict=True)])
+    observations = first if size is None else np.concatenate(first)
+    observations = observations.astype(np.float64) if observations.dtype.kind == "f" else observations
     live, time = np.ones(len(observations), dtype=bool), np.zeros(len(observations))
+
+    def is_finite(rows: np.ndarray) -> np.ndarray:
+        return np.isfinite(rows).reshape(len(live), -1).all(axis=1)
+
     for count in counting():
-        actions = _act(policy, observations.copy(), space.low, space.high)
-        taken = (actions if space.dtype.kind == "f" else np.rint(actions)).astype(space.dtype)
-        reached, rewards = observations.copy(), np.full(len(live), -np.inf)
+        actions = _choices(policy, observations.copy(), space)
+        may_step, reached, rewards = is_finite(actions), observations.copy(), np.full(len(live), -np.inf)
         errors: list[Exception | None] = [None]
-        dt, ended, cut = np.full(len(live), float(env.metadata["dt"])), ~live, np.zeros_like(live)
+        dt, ended, cut = np.full(len(live), float(env.metadata.get("dt") or 1)), ~live, np.zeros_like(live)
         for index, each in enumerate(copies):
             rows = index if size is None else slice(index * size, (index + 1) * size)
-            if live[rows].any() and np.isfinite(actions[rows]).all():
+            if live[rows].any() and may_step[rows].all():
                 try:
-                    reached[rows], rewards[rows], ended[rows], cut[rows], info = each.step(taken[rows])
+                    taken = actions[rows].astype(space.dtype)
+                    reached[rows], rewards[rows], ended[rows], cut[rows], info = each.step(taken)
                 except FloatingPointError as error:
                     errors.append(error)
                     continue
                 dt[rows] = info.get("dt", dt[rows])
                 for row in np.flatnonzero(info.get("_final_obs", [])):
                     reached[rows][row] = info["final_obs"][row]
-        single = getattr(copies[0].unwrapped, "envs", copies)[0]
-        if count == 0 and single.metadata.get("dt") == env.metadata["dt"]:
+        single = getattr(env.unwrapped, "envs", copies)[0]
+        if count == 0 and env.metadata.get("dt") and single.metadata.get("dt") == env.metadata["dt"]:
             _check_clock(single, dt[0])
-        truncated, failed = bool((live & cut & ~ended).any()), live & ~np.isfinite(rewards + reached.sum(axis=1))
+        truncated, failed = bool((live & cut & ~ended).any()), live & ~(np.isfinite(rewards) & is_finite(reached))
         failure = partial(_cause, actions[live], errors.pop) if failed.any() else None
         yield Tick(count, 1, live, time, dt, observations, actions, rewards, reached, failure, truncated)
-        live = live & ~failed & ~ended
-        if truncated or not live.any():
+        if not (live := live & ~(failed | ended | cut)).any():
             return
-        observations, time = np.where(live[:, None], reached, observations), time + dt
+        observations, time = np.where(live, reached.T, observations.T).T if failed.any() else reached, time + dt

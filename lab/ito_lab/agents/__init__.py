@@ -1,7 +1,6 @@
 """Agents by their command-line names. `table.py` says what each is; nothing else in the lab asks for a name."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from ito_agents import Task
@@ -10,7 +9,7 @@ from ito_lab import user_code
 from ito_lab.agents.kinds import AgentKind
 from ito_lab.agents.own import OwnKind
 from ito_lab.agents.table import KINDS
-from ito_lab.problems import Problem
+from ito_lab.problems import Problem, open_problem
 
 AGENTS = tuple(KINDS)
 BASELINES = tuple(name for name, kind in KINDS.items() if kind.is_baseline)
@@ -24,8 +23,16 @@ def agent_kind(name: str) -> AgentKind:
 
 
 def default_agent(problem: Problem, settings: Mapping[str, Any]) -> str:
-    """The first row of the table that offers itself for this problem and these settings."""
-    return next(name for name, kind in KINDS.items() if kind.is_default(problem, settings))
+    """The first row of the table that offers itself for this problem. No setting changes that."""
+    chosen = next(kind for kind in KINDS.values() if kind.is_default(problem))
+    objective = problem.metadata.get("objective")
+    for setting in (each for each in settings if not chosen.takes(each)):
+        if able := [name for name, kind in KINDS.items() if kind.takes(setting) and objective in kind.objectives]:
+            raise ValueError(
+                f"The default agent for this problem, {chosen.name}, has no setting {setting!r}. "
+                f"Choose one that has: --agent {' or '.join(able)}."
+            )
+    return chosen.name
 
 
 def default_steps(name: str, agent: Any) -> int:
@@ -39,18 +46,15 @@ def _checked(settings: Mapping[str, Any]) -> dict[str, Any]:
     return dict(settings)
 
 
+def agent_for(name: str, problem: Problem, *, seed: int, settings: Mapping[str, Any]) -> Any:
+    """Besides an agent's own settings, ours take `engine`, and `copies` to learn on a vector environment."""
+    return agent_kind(name).make(problem, seed, _checked(settings))
+
+
 def make_agent(
     name: str, env_id: str, env_arguments: Mapping[str, Any], *, seed: int, settings: Mapping[str, Any]
 ) -> Any:
-    """Besides an agent's own settings, ours take `engine`, and `copies` to learn on a vector environment."""
-    return agent_kind(name).make(env_id, dict(env_arguments), seed, _checked(settings))
-
-
-def load_agent(
-    path: Path, name: str, env_id: str, env_arguments: Mapping[str, Any], settings: Mapping[str, Any]
-) -> Any:
-    """Open what `make_agent` made from the same arguments, ready to learn further."""
-    return agent_kind(name).load(path, env_id, dict(env_arguments), dict(settings))
+    return agent_for(name, open_problem(env_id, dict(env_arguments)), seed=seed, settings=settings)
 
 
 def check_takes_logs(name: str) -> None:

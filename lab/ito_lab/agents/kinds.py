@@ -1,16 +1,17 @@
 """What a row of the table of agents says, and how each sort of agent is made and opened."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, ClassVar
 
 import ito_agents
 from ito_lab import baselines
 from ito_lab.baselines.settings import at_time_step
-from ito_lab.environments import WRAPPER_KEY, make_vector_env
-from ito_lab.problems import Problem, open_problem
+from ito_lab.environments import WRAPPER_KEY
+from ito_lab.problems import Problem
 
 Settings = dict[str, Any]
 
@@ -22,6 +23,12 @@ _PAPER_AGENTS = {"episodic": "offline", "discounted": "online", "ergodic": "ergo
 def paper_agent(metadata: Mapping[str, Any]) -> str:
     """The paper's algorithm for this kind of task."""
     return _PAPER_AGENTS.get(metadata.get("objective") or "", "online")
+
+
+def environment_of(problem: Problem, copies: Any) -> Any:
+    if not isinstance(copies, int) or not 1 <= copies <= MOST_COPIES:
+        raise ValueError(f"copies must be a whole number from 1 to {MOST_COPIES:,}, not {copies!r}.")
+    return problem.env if copies == 1 else problem.new_copies(copies)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +43,7 @@ class AgentKind(ABC):
         takes_logs: Whether it has `learn_from`.
         suits_log: Whether `train --log` picks it for a task, if no row above it is picked.
         steps: `train`'s budget for a new agent of this kind.
-        is_default: Whether `train` picks it for a problem and the given settings, if no row above it is picked.
+        is_default: Whether `train` picks it for a problem, if no row above it is picked.
         is_compared: Whether `compare` includes it for a problem when no agents are named.
         in_suite: Whether `compare suite` includes it when no agents are named.
         advice: Warnings for a new agent, to give before it learns.
@@ -51,19 +58,27 @@ class AgentKind(ABC):
     takes_logs: bool = False
     suits_log: Callable[[ito_agents.Task], bool] = lambda task: False
     steps: Callable[[Any], int] = lambda agent: 25_000
-    is_default: Callable[[Problem, Mapping[str, Any]], bool] = lambda problem, settings: False
+    is_default: Callable[[Problem], bool] = lambda problem: False
     is_compared: Callable[[Problem], bool] = lambda problem: False
     in_suite: bool = False
     advice: Callable[[Any], list[str]] = lambda agent: []
 
     @abstractmethod
-    def make(self, env_id: str, env_arguments: Settings, seed: int, settings: Settings) -> Any: ...
+    def make(self, problem: Problem, seed: int, settings: Settings) -> Any: ...
 
     @abstractmethod
-    def load(self, path: Path, env_id: str, env_arguments: Settings, settings: Settings) -> Any: ...
+    def load(self, path: Path, problem: Problem, settings: Settings) -> Any: ...
 
     def make_for_task(self, task: ito_agents.Task, seed: int, settings: Settings) -> Any:
         raise ValueError(f"{self.name} needs an environment.")
+
+    def as_it_is_now(self, agent: Any) -> Any:
+        """Something that goes on predicting as `agent` does now, while that learns. None if there is no such thing."""
+        return copy.copy(agent)
+
+    def takes(self, setting: str) -> bool:
+        """Whether it is known to have this setting."""
+        return False
 
     def spelt_out(self) -> tuple[str, Settings]:
         """The plain agent behind this row, and the settings that the row's name stands for."""
@@ -80,29 +95,29 @@ class Ours(AgentKind):
 
     agent_class: Any = None
 
+    def takes(self, setting: str) -> bool:
+        known = fields(self.agent_class.algorithm_type) if self.agent_class else ()
+        return setting in {"copies", "engine", *(each.name for each in known)} - {"setup"}
+
     def _class_and_settings(self, problem: Problem, given: Settings) -> tuple[Any, Settings]:
         return self.agent_class, {**problem.defaults(self.name), **given}
 
-    def _prepare(self, env_id: str, env_arguments: Settings, given: Settings) -> tuple[Any, Any, Settings]:
-        problem = open_problem(env_id, env_arguments)
+    def _prepare(self, problem: Problem, given: Settings) -> tuple[Any, Any, Settings]:
         if problem.metadata.get("dt") is None:
             raise ValueError(
-                f"{env_id} has no 'dt' in its metadata, so its time step is unknown. Wrap it in ContinuousTime: "
+                f"The environment has no 'dt' in its metadata, so its time step is unknown. Wrap it in ContinuousTime: "
                 f"""--env '{WRAPPER_KEY}={{"dt": 0.05, "discount_rate": 1}}'"""
             )
         given = {key: value for key, value in given.items() if (key, value) != ("copies", None)}
         agent_class, settings = self._class_and_settings(problem, given)
-        copies = settings.pop("copies", 1)
-        if not isinstance(copies, int) or not 1 <= copies <= MOST_COPIES:
-            raise ValueError(f"copies must be a whole number from 1 to {MOST_COPIES:,}, not {copies!r}.")
-        return agent_class, problem.env if copies == 1 else make_vector_env(env_id, env_arguments, copies), settings
+        return agent_class, environment_of(problem, settings.pop("copies", 1)), settings
 
-    def make(self, env_id: str, env_arguments: Settings, seed: int, settings: Settings) -> Any:
-        agent_class, env, settings = self._prepare(env_id, env_arguments, settings)
+    def make(self, problem: Problem, seed: int, settings: Settings) -> Any:
+        agent_class, env, settings = self._prepare(problem, settings)
         return agent_class(env, seed=seed, **settings)
 
-    def load(self, path: Path, env_id: str, env_arguments: Settings, settings: Settings) -> Any:
-        _, env, settings = self._prepare(env_id, env_arguments, settings)
+    def load(self, path: Path, problem: Problem, settings: Settings) -> Any:
+        _, env, settings = self._prepare(problem, settings)
         return ito_agents.load(path, env, engine=settings.get("engine", "auto"))
 
     def make_for_task(self, task: ito_agents.Task, seed: int, settings: Settings) -> Any:
@@ -143,12 +158,12 @@ class Sb3(AgentKind):
     def spelt_out(self) -> tuple[str, Settings]:
         return self.variant_of or self.name, dict(self.fixed)
 
-    def make(self, env_id: str, env_arguments: Settings, seed: int, settings: Settings) -> Any:
+    def make(self, problem: Problem, seed: int, settings: Settings) -> Any:
         algorithm, fixed = self.spelt_out()
-        return baselines.Baseline(algorithm, env_id, env_arguments, seed=seed, settings={**fixed, **settings})
+        return baselines.Baseline(algorithm, problem, seed=seed, settings={**fixed, **settings})
 
-    def load(self, path: Path, env_id: str, env_arguments: Settings, settings: Settings) -> Any:
-        return baselines.load_baseline(path, env_id, env_arguments)
+    def load(self, path: Path, problem: Problem, settings: Settings) -> Any:
+        return baselines.load_baseline(path, problem)
 
     def at_time_step(self, tuned: Settings, ratio: float, steps: int) -> Settings:
         return at_time_step(self.variant_of or self.name, tuned, ratio, steps)

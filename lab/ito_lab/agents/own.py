@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ito_agents import Agent
+from ito_agents import Agent, Algorithm
 from ito_lab import user_code
-from ito_lab.agents.kinds import AgentKind, Settings
-from ito_lab.environments import make_env
+from ito_lab.agents.kinds import AgentKind, Settings, environment_of
+from ito_lab.problems import Problem
 
 _NEEDED = ("learn", "predict", "save", "load")
 
@@ -48,22 +48,38 @@ class OwnAgent:
 
 @dataclass(frozen=True, kw_only=True)
 class OwnKind(AgentKind):
-    """The class is called as `Class(env, seed=seed, **settings)`, and opened by `Class.load(path, env)`."""
+    """An `Algorithm`, or a class that is made as `Class(env, seed=seed, **settings)` and has `load(path, env)`."""
 
     def _class(self) -> Any:
         found = user_code.load(self.name)
+        if isinstance(found, type) and issubclass(found, Algorithm):
+            return type(found.__name__, (Agent,), {"algorithm_type": found, "__module__": found.__module__})
         if missing := [method for method in _NEEDED if not callable(getattr(found, method, None))]:
-            raise ValueError(f"{self.name} has no {missing[0]} method. An agent is a class with {', '.join(_NEEDED)}.")
+            raise ValueError(
+                f"{self.name} has no {missing[0]} method. An agent is an ito_agents.Algorithm, or a class with "
+                f"{', '.join(_NEEDED)}."
+            )
         return found
 
-    def make(self, env_id: str, env_arguments: Settings, seed: int, settings: Settings) -> Any:
+    def _env(self, problem: Problem, kind: Any, settings: Settings) -> Any:
+        """Our runner can share the problem's environment. Other code might change it."""
+        if not (isinstance(kind, type) and issubclass(kind, Agent)):
+            return problem.new_env()
+        return environment_of(problem, settings.pop("copies", 1))
+
+    def make(self, problem: Problem, seed: int, settings: Settings) -> Any:
+        kind = self._class()
         try:
-            return _complete(self._class()(make_env(env_id, env_arguments), seed=seed, **settings))
+            return _complete(kind(self._env(problem, kind, settings), seed=seed, **settings))
         except TypeError as error:
             raise ValueError(f"Cannot make {self.name} from env, seed and its settings: {error}") from error
 
-    def load(self, path: Path, env_id: str, env_arguments: Settings, settings: Settings) -> Any:
-        return _complete(self._class().load(path, make_env(env_id, env_arguments)))
+    def load(self, path: Path, problem: Problem, settings: Settings) -> Any:
+        kind = self._class()
+        return _complete(kind.load(path, self._env(problem, kind, settings)))
+
+    def as_it_is_now(self, agent: Any) -> Any:
+        return super().as_it_is_now(agent) if isinstance(agent, Agent) else None
 
 
 def _complete(agent: Any) -> Any:

@@ -12,8 +12,8 @@ from ito_agents import (
     OnlineActorCritic,
     QLearning,
 )
-from ito_agents.algorithms.fitted.agent import unfit_reason
 from ito_agents.core.task import read_task
+from ito_agents.models.fitted.model import unfit_reason
 from ito_lab.agents.kinds import AgentKind, Ours, PaperWithNetworks, Sb3, paper_agent
 from ito_lab.problems import Problem
 
@@ -33,12 +33,11 @@ def _uses_network(settings: Mapping[str, Any]) -> bool:
     return any((family.get("name") if isinstance(family, Mapping) else family) == "network" for family in families)
 
 
-def _newton_applies(problem: Problem, settings: Mapping[str, Any]) -> bool:
+def _newton_applies(problem: Problem) -> bool:
     """It needs a small Gaussian family and a positive temperature."""
-    small = (problem.has_paper_families or "policy" in settings) and not _uses_network(settings)
     regularizer = problem.metadata.get("regularizer") or {}
-    entropy = settings.get("regularizer", regularizer.get("name")) in ("entropy", "sampled")
-    return small and entropy and settings.get("temperature", regularizer.get("temperature", 0)) != 0
+    has_entropy = regularizer.get("name") in ("entropy", "sampled") and regularizer.get("temperature", 0) != 0
+    return problem.has_paper_families and has_entropy
 
 
 def _is_told_moments(agent: Any) -> bool:
@@ -76,18 +75,10 @@ def _paper_row(name: str, **fields: Any) -> AgentKind:
     return Ours(
         name=name,
         agent_class=_PAPER_CLASSES[name],
-        is_default=lambda problem, settings: paper_agent(problem.metadata) == name,
-        is_compared=lambda problem: paper_agent(problem.metadata) == name and _newton_applies(problem, {}),
+        is_default=lambda problem: paper_agent(problem.metadata) == name,
+        is_compared=lambda problem: paper_agent(problem.metadata) == name and _newton_applies(problem),
         **fields,
     )
-
-
-def gives_paper_setting(problem: Problem, settings: Mapping[str, Any]) -> bool:
-    """Whether `settings` holds one that the paper's agent for this problem takes, which then stays the default."""
-    if not settings:
-        return False
-    known = _PAPER_CLASSES[paper_agent(problem.metadata)](problem.env, seed=0).settings
-    return not (settings.keys() - {"temperature"}).isdisjoint({*known, "copies", "engine"})  # it never took that one
 
 
 def _has_time_step(problem: Problem) -> bool:
@@ -108,7 +99,7 @@ _ROWS = (
         takes_logs=True,
         steps=_newton_steps,
         is_default=_newton_applies,
-        is_compared=lambda problem: _newton_applies(problem, {}),
+        is_compared=_newton_applies,
         advice=_newton_advice,
     ),
     Ours(
@@ -118,7 +109,7 @@ _ROWS = (
         colour="#0b2e6b",
         takes_logs=True,
         suits_log=lambda task: unfit_reason(task) is None,
-        is_default=lambda problem, settings: _fitted_applies(problem) and not gives_paper_setting(problem, settings),
+        is_default=_fitted_applies,
         is_compared=_fitted_applies,
         in_suite=True,
     ),
@@ -130,7 +121,7 @@ _ROWS = (
         takes_logs=True,
         suits_log=lambda task: True,
         steps=lambda agent: round(50_000 * agent.settings["time_scale"] / agent.task.dt),
-        is_default=lambda problem, settings: _has_time_step(problem) and not gives_paper_setting(problem, settings),
+        is_default=_has_time_step,
         is_compared=lambda problem: _has_time_step(problem) and not _fitted_applies(problem),
         in_suite=True,
     ),

@@ -8,8 +8,8 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
 from ito_envs import DiffusionVectorEnv
+from ito_envs.purity import obstacle
 from ito_lab.problems import Problem
-from ito_lab.problems.closed_forms import is_pure
 
 _MOST_COPIES = 4096
 
@@ -19,7 +19,7 @@ def same_step_copies(problem: Problem, copies: int) -> VectorEnv:
     if copies > _MOST_COPIES:
         raise ValueError(f"A baseline takes at most {_MOST_COPIES:,} copies, not {copies:,}.")
     mode = AutoresetMode.SAME_STEP
-    if is_pure(problem.env):
+    if obstacle(problem.env) is None:
         return DiffusionVectorEnv(problem.env.unwrapped, copies, autoreset_mode=mode)
     return SyncVectorEnv([lambda: problem.env, *[problem.new_env] * (copies - 1)], autoreset_mode=mode)
 

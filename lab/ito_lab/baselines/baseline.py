@@ -1,5 +1,6 @@
 """A Stable-Baselines3 algorithm behind the face of our agents."""
 
+import copy
 import math
 import os
 import warnings
@@ -12,9 +13,9 @@ from gymnasium.spaces import Box
 from gymnasium.vector import VectorEnv
 from tqdm.auto import tqdm
 
-from ito_agents.base import storage
 from ito_agents.core.checks import DivergenceError, check_choice, check_count, check_rows
 from ito_agents.experience.clocks import refuse_repeats
+from ito_agents.policies import storage
 from ito_envs.copying import copy_as_it_is
 from ito_lab.baselines.settings import BASELINES, full_settings, time_step
 from ito_lab.environments import with_first_bounds
@@ -51,7 +52,7 @@ class Baseline:
     def __init__(
         self,
         name: str,
-        env_id: str | gym.Env[Any, Any],
+        env_id: str | gym.Env[Any, Any] | Problem,
         env_arguments: Mapping[str, Any] | None = None,
         *,
         seed: int | None = None,
@@ -105,6 +106,15 @@ class Baseline:
     def _learning_rate(self, _progress_of_one_call: float) -> float:
         share = 1 - self.num_timesteps / (self.settings["anneal_steps"] or math.inf)
         return self.settings["learning_rate"] * max(share, _LEAST_ANNEALED_SHARE)
+
+    def __copy__(self) -> "Baseline":
+        """One that goes on predicting as this does now."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), model=copy.copy(self.model), _lagrange=copy.copy(self._lagrange))
+        twin.model.policy, normalizer = copy.deepcopy(self.model.policy), self.model.get_vec_normalize_env()
+        frozen = copy.deepcopy(normalizer)  # without its environment
+        twin.model.get_vec_normalize_env = lambda: frozen
+        return twin
 
     @property
     def multiplier(self) -> float | None:
@@ -260,6 +270,8 @@ class Baseline:
 
 
 def _problem(env: Any, env_arguments: Mapping[str, Any] | None) -> Problem:
+    if isinstance(env, Problem):
+        return env
     if isinstance(env, str):
         return open_problem(env, env_arguments or {})
     if not isinstance(env, gym.Env):
@@ -277,7 +289,9 @@ def _all_finite(arrays: Mapping[str, np.ndarray]) -> bool:
 
 
 def load_baseline(
-    path: str | os.PathLike[str], env_id: str | gym.Env[Any, Any], env_arguments: Mapping[str, Any] | None = None
+    path: str | os.PathLike[str],
+    env_id: str | gym.Env[Any, Any] | Problem,
+    env_arguments: Mapping[str, Any] | None = None,
 ) -> Baseline:
     """Open what `Baseline.save` wrote. It keeps its settings, and further learning starts new episodes.
 
@@ -289,7 +303,7 @@ def load_baseline(
     Returns:
         The baseline, ready to predict and to learn.
     """
-    header, arrays = storage.read_archive(path, FORMAT, FORMAT_VERSION)
+    header, arrays = storage.read_archive(path, {FORMAT: FORMAT_VERSION})
     try:
         settings = dict(header["settings"])
         if header["format_version"] == 1 and isinstance(env_id, str) and "max_action" not in (env_arguments or {}):

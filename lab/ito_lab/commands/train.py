@@ -17,7 +17,6 @@ from ito_lab.commands.price_options import add_price_options, price_keywords
 from ito_lab.console import command_line
 from ito_lab.environments import short_name
 from ito_lab.files import claimed_folder, locked, plain, write_together
-from ito_lab.problems import open_problem
 from ito_lab.rendering import preload_plotting
 from ito_lab.training.folder import AGENT, HISTORY, RESULT, SETTINGS, TrainingRun
 from ito_lab.training.opening import fingerprints, is_same_request, naming_options, open_run, read_run, settings_path
@@ -91,7 +90,7 @@ def _requested(arguments: argparse.Namespace) -> tuple[TrainingRun, Any]:
         train_data.add_prices(run, arguments)
     elif price_keywords(arguments) or arguments.train_fraction is not None:
         raise ValueError("The options for reading and splitting prices need --prices FILE.")
-    run.agent = run.agent or agents.default_agent(open_problem(run.env_id, run.training_arguments), run.settings)
+    run.agent = run.agent or agents.default_agent(run.problem, run.settings)
     agent = run.new_agent()
     run.steps, run.fingerprints = arguments.steps or _default_steps(run, agent), fingerprints(run)
     if run.steps < run.logged_steps:
@@ -101,18 +100,10 @@ def _requested(arguments: argparse.Namespace) -> tuple[TrainingRun, Any]:
     return run, agent
 
 
-def _built_in_agent(folder: Path) -> str | None:
-    """The agent of a stored run, unless it is a user's code, which only the command may name."""
-    name = read_run(folder).agent
-    return name if name in agents.AGENTS else None
-
-
 @contextmanager
 def _started(arguments: argparse.Namespace) -> Iterator[Started]:
     out = arguments.out
     is_new = out is None or not (out / SETTINGS).exists()
-    if not is_new and not (out / RESULT).exists():  # the default agent may have changed since the run began
-        arguments.agent = arguments.agent or _built_in_agent(out)
     run, agent = _requested(arguments)
     if is_new:
         name = short_name(run.env or arguments.log.stem)
@@ -171,11 +162,12 @@ def _learn(run: TrainingRun, agent: Any, saver: Saver) -> None:
 def run(arguments: argparse.Namespace) -> None:
     refuse_without_log(arguments)
     with (_started if arguments.resume is None else _resumed)(arguments) as (training, agent, folder):
-        problem = None if training.env is None else open_problem(training.env_id, training.test_arguments)
+        problem = training.test_problem()
         reference = load_reference(arguments.reference, problem)
         for advice in agents.agent_kind(training.agent).advice(agent):
             warnings.warn(advice, stacklevel=1)
         preload_plotting()
+        untrained = None if agent.num_timesteps else agents.agent_kind(training.agent).as_it_is_now(agent)
         if agent.num_timesteps < training.logged_steps:
             _learn_log(training, agent)
         # A further log is stored with the agent that has learnt it, and if no steps follow, with the result too.
@@ -187,7 +179,7 @@ def run(arguments: argparse.Namespace) -> None:
         try:
             if not at_once:
                 _learn(training, agent, saver)
-            report = Report(training, agent, problem, reference, folder)
+            report = Report(training, agent, problem, reference, folder, untrained)
             pictures = report.pictures()
             saver.finish(agent, report.result_text(), pictures)
         except KeyboardInterrupt:

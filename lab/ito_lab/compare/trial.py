@@ -11,16 +11,19 @@ from typing import Any
 
 import jax
 
+from ito_envs.solutions.episodes import play_episodes
 from ito_lab import user_code
 from ito_lab.agents import agent_kind, make_agent
 from ito_lab.baselines.settings import problem_defaults
 from ito_lab.environments import with_first_bounds
-from ito_lab.problems import Problem, open_problem
+from ito_lab.problems import Evaluation, Problem, open_problem
 from ito_lab.problems.general import FEW_EPISODES
+from ito_lab.problems.measures import EVALUATION_SEED
+from ito_lab.problems.policies import batch_policy
 
 Data = dict[str, Any]
 
-_RETURNS = ("mean_return", "average_reward")  # scores that a brief evaluation may leave out
+_RETURN_EPISODES = 20
 
 
 class Stopwatch:
@@ -59,6 +62,14 @@ def _problem(env_id: str, env_arguments: str, *_versions: str | None) -> Problem
     return open_problem(env_id, json.loads(env_arguments))
 
 
+def _other_score(score: str, problem: Problem, agent: Any, evaluation: Evaluation) -> float | None:
+    """The objective under another name. But a comparison of version 1 goes on ranking by the undiscounted return."""
+    if score != "mean_return" or not problem.metadata.get("dt") or evaluation.figures["objective"] is None:
+        return evaluation.figures["objective"]
+    played = play_episodes(problem.new_env, batch_policy(agent, problem.env), _RETURN_EPISODES, EVALUATION_SEED)
+    return float(played.returns.mean())
+
+
 def run_trial(arguments: Data) -> Data:
     """`curve` has a point for each checkpoint that was reached. `failure` says why there is no final score."""
     env_id, env_arguments, score = arguments["env"], arguments["env_arguments"], arguments["score"]
@@ -70,7 +81,7 @@ def run_trial(arguments: Data) -> Data:
     if kind.is_baseline:  # from the problem that is solved already, so that no solving counts as the agent's time
         settings = {**problem_defaults(kind.name, problem, follows=not is_first_version), **settings}
     reference = user_code.load(arguments["reference"]) if "reference" in arguments else None
-    evaluate = functools.partial(problem.evaluate, reference=reference, brief=score not in _RETURNS)
+    evaluate = functools.partial(problem.evaluate, reference=reference, brief=True)
     marks = checkpoints(arguments["steps"], arguments["checkpoints"])
     curve: list[Data] = []
     result = {**arguments["labels"], "seed": arguments["seed"], "curve": curve, "figures": {}, "warnings": []}
@@ -85,6 +96,8 @@ def run_trial(arguments: Data) -> Data:
                     is_last = mark == marks[-1] or agent.num_timesteps >= marks[-1]
                     few = FEW_EPISODES if problem.metadata.get("dt") else None
                     evaluation = evaluate(agent, untrained=untrained) if is_last else evaluate(agent, episodes=few)
+                    if score not in evaluation.figures:
+                        evaluation.figures[score] = _other_score(score, problem, agent, evaluation)
                 scores = {"score": evaluation.figures[score], "share_missed": evaluation.figures["share_missed"]}
                 curve.append({"steps": agent.num_timesteps, **vars(clock), **scores})
         except FloatingPointError as error:

@@ -5,10 +5,11 @@ the lab asks which problem it faces.
 """
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from ito_envs import ErgodicLQEnv, MeanVarianceEnv
-from ito_lab.environments import make_env
+from ito_lab.environments import make_env, make_vector_env
 from ito_lab.problems.general import Problem
 from ito_lab.problems.linear_quadratic import LinearQuadratic
 from ito_lab.problems.measures import Evaluation
@@ -37,6 +38,8 @@ def open_problem(env_id: str, env_arguments: Mapping[str, Any]) -> Problem:
         env_arguments: The environment's keyword arguments.
     """
     env = make_env(env_id, env_arguments)
-    problem = problem_type(env)(env, lambda: make_env(env_id, env_arguments))
+    problem = problem_type(env)(
+        env, partial(make_env, env_id, env_arguments), partial(make_vector_env, env_id, env_arguments)
+    )
     problem.check_size()
     return problem

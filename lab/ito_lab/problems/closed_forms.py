@@ -3,24 +3,14 @@
 import math
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
-from ito_envs import DiffusionEnv
-
-_HARMLESS_WRAPPERS = (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker)
-
-
-def is_pure(env: Any) -> bool:
-    """Whether `env` does just what its `Diffusion` says. A subclass or a wrapper may change any step."""
-    while type(env) in _HARMLESS_WRAPPERS:
-        env = env.env
-    return all(getattr(type(env), name) is getattr(DiffusionEnv, name) for name in ("step", "reset"))
+from ito_envs.purity import obstacle
 
 
 def is_unchanged(env: Any, kind: type) -> bool:
     """Whether the closed forms of `kind` describe `env`."""
-    return is_pure(env) and type(env.unwrapped) is kind and not env.metadata.get("irregular_steps")
+    return obstacle(env) is None and type(env.unwrapped) is kind and not env.metadata.get("irregular_steps")
 
 
 def log_variances(covariance: np.ndarray) -> Any:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from gymnasium.spaces import Box
+from gymnasium.vector import SyncVectorEnv
 
 from ito_envs import solutions
 from ito_lab.problems import plots
@@ -37,11 +38,13 @@ class Problem:
     Args:
         env: A single environment.
         new_env: Makes another copy of it.
+        new_copies: Makes a vector environment of so many copies. By default they step one after another.
     """
 
     takes_prices: ClassVar[bool] = False
 
-    def __init__(self, env: Any, new_env: Callable[[], Any]) -> None:
+    def __init__(self, env: Any, new_env: Callable[[], Any], new_copies: Callable[[int], Any] | None = None) -> None:
+        self.new_copies = new_copies or (lambda count: SyncVectorEnv([new_env] * count))
         self.env, self.new_env, self.metadata = env, new_env, env.metadata
         self.own_id = own_id(env)
 
@@ -147,8 +150,8 @@ class Problem:
 
     def _measure(self, request: Request) -> Evaluation:
         if not is_scorable(self.env, request.episodes):
-            return by_episodes(self.new_env, request)
-        return by_solver(self.env, self.new_env, request)
+            return by_episodes(self.metadata, self.new_env, request)
+        return by_solver(self.env, request)
 
     def _merit(self, figures: Figures) -> tuple[str, float, float]:
         """The name, value and standard error of the figure that tells which of two policies is better."""

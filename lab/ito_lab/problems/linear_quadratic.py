@@ -112,6 +112,8 @@ class LinearQuadratic(Problem):
             result = super()._measure(request)
             if self._optimum is None and result.figures["optimal_objective"] is None:
                 result.warnings.append(self._optimum_or_reason)
+            figures = result.figures
+            figures |= {"average_reward": figures["objective"], "optimal_average_reward": figures["optimal_objective"]}
             return result
         core, optimum = self.env.unwrapped, self._optimum
         affine = None if request.exact is False else affine_policy(request.agent, core.metadata)

@@ -2,17 +2,16 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ito_envs import DiffusionVectorEnv, MeanVarianceEnv, solutions
+from ito_envs.solutions.episodes import play_episodes
 from ito_envs.solutions.mean_variance import return_moments
 from ito_lab.problems import plots
 from ito_lab.problems.closed_forms import is_unchanged, log_variances, power_of_two
-from ito_lab.problems.episodes import play
 from ito_lab.problems.general import Problem
 from ito_lab.problems.measures import Evaluation, Figures, standard_error, tail_warnings, yardsticks
 from ito_lab.problems.policies import Policy, WithinOwnBounds, affine_policy
@@ -75,8 +74,8 @@ def _simulate(env: MeanVarianceEnv, optimum: Any, policy: Policy, episodes: int,
 class Portfolio(Problem):
     takes_prices = True
 
-    def __init__(self, env: Any, new_env: Callable[[], Any]) -> None:
-        super().__init__(env, new_env)
+    def __init__(self, env: Any, *makers: Any) -> None:
+        super().__init__(env, *makers)
         self._core: MeanVarianceEnv = env.unwrapped
         self._start = float(self._core.simulator.initial_state[0])
         self._target = self._core.metadata["constraint"]["target"]
@@ -158,7 +157,7 @@ class Portfolio(Problem):
 
     def _through_step(self, request: Request) -> Evaluation:
         episodes = request.episodes or _EPISODES
-        wealth = play(self.new_env, request.policy, episodes, request.seed).last[:, 1]
+        wealth = play_episodes(self.new_env, request.policy, episodes, request.seed).last[:, 1]
         sample = _Sample(wealth=wealth, first=wealth, second=wealth**2)
         return self._sampled(sample, f"{episodes:,} simulated episodes, since the closed forms may not describe them")
 

@@ -1,6 +1,5 @@
 """Evaluating a policy on any environment: by the solver's score, or by playing episodes where that cannot."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,14 +8,12 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ito_envs import solutions
-from ito_lab.problems.episodes import Episodes, play
+from ito_envs.solutions.episodes import Episodes, play_episodes
 from ito_lab.problems.measures import Evaluation, Figures, finite, standard_error, yardsticks
 from ito_lab.problems.policies import Policy
 
 _EPISODES = 128
-_UNDISCOUNTED_EPISODES = 20
 _MOST_SCORED_EPISODES = 20_000
-_RETURN_FIGURES = ("mean_return", "mean_return_error", "average_reward", "optimal_average_reward")
 
 
 @dataclass(frozen=True)
@@ -42,32 +39,15 @@ def is_scorable(env: Any, episodes: int | None) -> bool:
     )
 
 
-def _return_figures(played: Episodes, metadata: dict[str, Any]) -> Figures:
-    """Those of the first release, which knew no other objective."""
-    return {
-        "mean_return": float(played.returns.mean()),
-        "mean_return_error": standard_error(played.returns),
-        "average_reward": float(played.returns.sum() / played.times.sum()) if metadata.get("dt") else None,
-        "optimal_average_reward": None,
-    }
-
-
-def by_solver(env: Any, new_env: Callable[[], Any], request: Request) -> Evaluation:
+def by_solver(env: Any, request: Request) -> Evaluation:
     score = solutions.score(
         env, request.policy, reference=request.reference, episodes=request.episodes, seed=request.seed
     )
-    figures: Figures = dict.fromkeys(_RETURN_FIGURES)
-    if score.stable and not request.brief:
-        with contextlib.suppress(FloatingPointError):  # these episodes may be longer than the objective needs
-            played = play(new_env, request.policy, request.episodes or _UNDISCOUNTED_EPISODES, request.seed)
-            figures = _return_figures(played, env.metadata)
-    figures |= {name: finite(getattr(score, name, None)) for name in yardsticks(None, None)}
+    figures: Figures = {name: finite(getattr(score, name, None)) for name in yardsticks(None, None)}
     figures |= {"plain_objective": finite(score.plain), "solver_error": score.solver_error}
     figures["reference_objective" if score.against == "reference" else "optimal_objective"] = score.best
     if score.constraint_gap is not None:
         figures |= {"constraint_gap": score.constraint_gap, "constraint_gap_error": score.constraint_gap_error}
-    if score.kind == "ergodic":
-        figures |= {"average_reward": figures["objective"], "optimal_average_reward": figures["optimal_objective"]}
 
     result = Evaluation(figures, f"{score.episodes:,} simulated paths", is_settled=score.stable is not None)
     if score.against == "optimum":
@@ -81,19 +61,16 @@ def by_solver(env: Any, new_env: Callable[[], Any], request: Request) -> Evaluat
     return result
 
 
-def by_episodes(new_env: Callable[[], Any], request: Request) -> Evaluation:
-    with new_env() as env:
-        metadata = env.metadata
+def by_episodes(metadata: dict[str, Any], new_env: Callable[[], Any], request: Request) -> Evaluation:
     episodes = request.episodes or _EPISODES
 
     def objectives(played: Episodes) -> np.ndarray:
         return played.returns / played.times if metadata.get("objective") == "ergodic" else played.discounted
 
-    played = play(new_env, request.policy, episodes, request.seed)
-    own = objectives(played)
-    figures = _return_figures(played, metadata) | yardsticks(own.mean(), standard_error(own))
+    own = objectives(play_episodes(new_env, request.policy, episodes, request.seed))
+    figures = yardsticks(own.mean(), standard_error(own))
     if request.reference is not None:
-        others = objectives(play(new_env, request.reference, episodes, request.seed))
+        others = objectives(play_episodes(new_env, request.reference, episodes, request.seed))
         figures |= {"regret": float((others - own).mean()), "regret_error": standard_error(others - own)}
         figures["reference_objective"] = float(others.mean())
     return Evaluation(figures, f"{episodes:,} episodes{'' if metadata.get('discount_rate') else ', undiscounted'}")

@@ -7,8 +7,8 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from ito_lab.problems.closed_forms import is_pure
-from ito_lab.problems.episodes import play
+from ito_envs.purity import obstacle
+from ito_envs.solutions.episodes import play_episodes
 from ito_lab.problems.policies import Policy
 
 _EPISODES, _LONGEST = 32, 500
@@ -49,13 +49,13 @@ def _visited(new_env: Callable[[], Any], policy: Policy) -> np.ndarray:
         return policy(observations)
 
     with contextlib.suppress(FloatingPointError):  # an unstable policy: the states until then will do
-        play(new_env, watched, _EPISODES, 0, _LONGEST)
+        play_episodes(new_env, watched, _EPISODES, 0, _LONGEST)
     return np.concatenate(seen).astype(float)
 
 
 def _coordinates(env: Any, observations: np.ndarray) -> tuple[Any, np.ndarray, Callable[[float, np.ndarray], Any]]:
     """Times, states, and the way back to observations. A cut along a cosine alone would leave the circle."""
-    if is_pure(env):
+    if obstacle(env) is None:
         simulator = env.unwrapped.simulator
         with contextlib.suppress(ValueError):  # the state is hidden
             times, states = simulator.dynamics.locate(simulator.params, observations)

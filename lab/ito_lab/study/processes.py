@@ -2,16 +2,17 @@
 
 Sums are rounded differently for each number of threads, and libraries fix that number when they load.
 Seeds such as torch's are global to a process. So every run, wherever it was sent, is computed in a process
-that was started here in the same way and does one run at a time.
+that was started here in the same way and does one run at a time. A run that kills its process harms no other.
 """
 
-import json
+import multiprocessing
 import os
-import subprocess
-import sys
 import threading
-from contextlib import suppress
 from typing import Any
+
+from loky import BrokenProcessPool, ProcessPoolExecutor
+
+from ito_lab.study import worker
 
 _ATTEMPTS = 3
 _THREAD_LIMITS = (
@@ -23,71 +24,48 @@ _THREAD_LIMITS = (
     "NUMEXPR_NUM_THREADS",
     "NUMBA_NUM_THREADS",
 )
+# On a graphics card, each worker would claim most of its memory. They share one that the user asks for.
+_UNLESS_SET = {"JAX_PLATFORMS": "cpu", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+_UNLESS_SET["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"  # loky would take compiled code for a leak, and start afresh
 
 _lock = threading.Lock()
-_processes: dict[int, tuple[str, subprocess.Popen[bytes]]] = {}  # by thread, with the study that last used it
+_executors: dict[tuple[str, int], ProcessPoolExecutor] = {}  # by study and thread
 _stopped_studies: set[str] = set()
 
 
 def compute(study: str, function: str, arguments: dict[str, Any], sources: dict[str, str]) -> dict[str, Any]:
     """Return the worker's reply, which has a `result` or an `error`. A worker that dies is replaced."""
-    request = json.dumps({"function": function, "arguments": arguments, "sources": sources}).encode() + b"\n"
-    deaths: list[str] = []
-    while len(deaths) < _ATTEMPTS:
-        process = _process_for(study)
-        if process is None:
-            return {"error": "the study was stopped"}
-        assert process.stdin is not None and process.stdout is not None
-        with suppress(OSError, ValueError):  # the pipes are broken or closed
-            process.stdin.write(request)
-            process.stdin.flush()
-            reply = json.loads(process.stdout.readline())
-            reply["warnings"] += [f"A worker died ({death}), and its run was repeated." for death in deaths]
-            return reply
-        code = _end(process)
-        deaths.append(f"signal {-code}" if code < 0 else f"exit code {code}")
-    return {"error": f"its worker died {_ATTEMPTS} times ({deaths[-1]}). If memory ran out, use fewer workers"}
+    key = study, threading.get_ident()
+    for deaths in range(_ATTEMPTS):
+        try:
+            with _lock:
+                if study in _stopped_studies:
+                    return {"error": "the study was stopped"}
+                _executors[key] = _executors.get(key) or _new_executor()
+                future = _executors[key].submit(worker.answer, function, arguments, sources)
+            reply = future.result()
+        except BrokenProcessPool:
+            _executors.pop(key, None)
+            continue
+        reply["warnings"] += ["A worker died, and its run was repeated."] * deaths
+        return reply
+    return {"error": f"its worker died {_ATTEMPTS} times. If memory ran out, use fewer workers"}
 
 
 def stop(study: str) -> None:
     """End the study's processes, busy or not, and start no more for it."""
     with _lock:
         _stopped_studies.add(study)
-        ending = [_processes.pop(thread)[1] for thread, (user, _) in list(_processes.items()) if user == study]
-    for process in ending:
-        _end(process)
+        ending = [_executors.pop(key) for key in list(_executors) if key[0] == study]
+    for executor in ending:
+        executor.shutdown(kill_workers=True)
 
 
-def _environment() -> dict[str, str]:
+def _new_executor() -> ProcessPoolExecutor:
+    multiprocessing.current_process().daemon = False  # Dask's workers are daemons, which may have no children
     # Dask's nanny makes malloc hand memory back at once, for its own accounts. That slows every large array.
-    inherited = {name: value for name, value in os.environ.items() if name != "MALLOC_TRIM_THRESHOLD_"}
-    paths = os.pathsep.join(map(os.path.abspath, sys.path))
-    inherited.setdefault("JAX_PLATFORMS", "cpu")  # on a graphics card, each worker would claim most of its memory
-    inherited.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # so they share one that the user asks for
-    return {**inherited, **dict.fromkeys(_THREAD_LIMITS, "1"), "PYTHONPATH": paths}
-
-
-def _process_for(study: str) -> subprocess.Popen[bytes] | None:
-    with _lock:
-        if study in _stopped_studies:
-            return None
-        _, process = _processes.get(threading.get_ident(), (None, None))
-        if process is None or process.poll() is not None:
-            process = subprocess.Popen(
-                [sys.executable, "-P", "-c", "from ito_lab.study.worker import serve; serve()"],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                env=_environment(),
-                start_new_session=True,  # keeps the terminal's Ctrl-C from a worker that is still starting
-            )
-        _processes[threading.get_ident()] = study, process
-        return process
-
-
-def _end(process: subprocess.Popen[bytes]) -> int:
-    process.kill()
-    code = process.wait()
-    for pipe in filter(None, (process.stdin, process.stdout)):
-        with suppress(OSError):
-            pipe.close()
-    return code
+    os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)
+    chosen = {name: os.environ.get(name, default) for name, default in _UNLESS_SET.items()}
+    return ProcessPoolExecutor(
+        1, initializer=worker.start, initargs=(os.getpid(),), env={**chosen, **dict.fromkeys(_THREAD_LIMITS, "1")}
+    )

@@ -2,6 +2,7 @@
 
 import io
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import ito_agents
 from ito_lab import agents
 from ito_lab.files import json_text
+from ito_lab.problems import Problem, open_problem
 from ito_lab.versions import library_versions
 
 FORMAT_VERSION = 3  # of the settings
@@ -74,11 +76,21 @@ class TrainingRun:
     def test_arguments(self) -> dict[str, Any]:
         return self._with_prices(slice(self.split and self.split.training_rows - 1, None))
 
+    @cached_property
+    def problem(self) -> Problem:
+        """The one that the agent learns from."""
+        return open_problem(self.env_id, self.training_arguments)
+
+    def test_problem(self) -> Problem | None:
+        if self.env is None:
+            return None
+        return self.problem if self.prices is None else open_problem(self.env_id, self.test_arguments)
+
     def _agent_with(self, settings: dict[str, Any]) -> Any:
         if self.log is not None and self.log.task is not None:
             task = ito_agents.Task(**self.log.task)
             return agents.make_log_agent(self.agent, task, seed=self.seed, settings=settings)
-        return agents.make_agent(self.agent, self.env_id, self.training_arguments, seed=self.seed, settings=settings)
+        return agents.agent_for(self.agent, self.problem, seed=self.seed, settings=settings)
 
     def outgrows(self, agent: Any) -> bool:
         """Whether the log is longer than the agent keeps by default."""
@@ -92,7 +104,7 @@ class TrainingRun:
     def saved_agent(self, path: Path) -> Any:
         if self.env is None:
             return ito_agents.load(path)
-        return agents.load_agent(path, self.agent, self.env_id, self.training_arguments, self.settings)
+        return agents.agent_kind(self.agent).load(path, self.problem, dict(self.settings))
 
     def latest_agent(self, folder: Path) -> Any:
         """The agent from which learning goes on."""
@@ -107,7 +119,7 @@ class TrainingRun:
         if self.transitions:
             np.savez(content := io.BytesIO(), **self.transitions, **{MOMENTS: self.moments})  # type: ignore[arg-type]
             files[LOG] = content.getvalue()
-        elsewhere = ("env_id", "prices", "transitions", "moments")
+        elsewhere = ("env_id", "prices", "transitions", "moments", "problem")
         stored = {name: value for name, value in vars(self).items() if name not in elsewhere}
         stored |= {name: asdict(stored[name]) for name in ("split", "log") if stored[name] is not None}
         files[SETTINGS] = json_text({"format_version": FORMAT_VERSION, **stored, "versions": library_versions()})

@@ -3,7 +3,6 @@
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 from ito_agents import Task
 from ito_lab import user_code
 from ito_lab.console import command_line
-from ito_lab.environments import make_env, stored_id, with_first_bounds
+from ito_lab.environments import stored_id, with_first_bounds
 from ito_lab.files import read_versioned_json
 from ito_lab.provenance import code_version, simulation_version
 from ito_lab.training.folder import FORMAT_VERSION, LOG, MOMENTS, PRICES, SETTINGS, LogRecord, PriceSplit, TrainingRun
@@ -139,8 +138,8 @@ def fingerprints(run: TrainingRun) -> dict[str, str]:
     """This runs the user's files, to see what they read."""
     found = {role: user_code.fingerprint(getattr(run, role)) for role in ("env", "agent")}
     if run.env is not None:
-        with closing(make_env(run.env_id, run.training_arguments)) as env:
-            found |= {"env_code": code_version(run.env_id, env), "simulation": simulation_version(env)}
+        env = run.problem.env
+        found |= {"env_code": code_version(run.env_id, env), "simulation": simulation_version(env)}
     if user_code.is_file_name(run.agent):
         user_code.load(run.agent)
         found["agent_code"] = code_version(run.agent)

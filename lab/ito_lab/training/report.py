@@ -39,12 +39,13 @@ class Report:
     problem: Problem | None
     reference: Any
     folder: Path
+    untrained: Any = None  # the agent as it began, if that is at hand
 
     def __post_init__(self) -> None:
         if self.problem is None:
             self.evaluation = logged_policy.no_evaluation()
         else:
-            untrained = self.run.new_agent()
+            untrained = self.untrained or self.run.new_agent()
             self.evaluation = self.problem.evaluate(self.agent, untrained=untrained, reference=self.reference)
 
     def result(self) -> dict[str, Any]:

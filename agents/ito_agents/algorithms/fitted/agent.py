@@ -1,34 +1,32 @@
 """The agent: rounds of collecting, each followed by a fit and a plan."""
 
-import dataclasses
 import json
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
 from ito_agents.algorithms.fitted import rounds
-from ito_agents.algorithms.fitted.coefficients import FittedModel
-from ito_agents.algorithms.fitted.exploration import Exploration, Explorer, first_exploration, next_exploration
-from ito_agents.algorithms.fitted.fitting import FEWEST_ENDINGS, fit_diffusion
-from ito_agents.algorithms.fitted.networks import FittedCritic, FittedPolicy, is_constant
-from ito_agents.algorithms.fitted.updates import ITERATIONS
-from ito_agents.algorithms.tried import TriedAgent, TriedSettings, keeping
-from ito_agents.base import storage
+from ito_agents.algorithms.fitted.exploration import Exploration, behaviour_of, first_exploration, next_exploration
+from ito_agents.algorithms.tried import Kept, Tried, keeping, resumed
+from ito_agents.base.agent import Agent
+from ito_agents.base.algorithm import Arrays, Clock
 from ito_agents.base.settings import Count, Positive
-from ito_agents.core.task import Task, Tree
-from ito_agents.core.transitions import Parameters
-from ito_agents.core.trees import named_leaves
-from ito_agents.equations.rules import LearnerState, Tally, new_state
-from ito_agents.experience.connection import Connection
-from ito_agents.experience.log import new_rows, read_log
-from ito_agents.experience.progress import Progress
+from ito_agents.core.transitions import Parameters, Transitions
+from ito_agents.core.trees import group, json_array, named_leaves, parts_like, prefixed
+from ito_agents.experience.log import new_rows
+from ito_agents.experience.player import Behaviour
 from ito_agents.experience.replay import Replay
+from ito_agents.experience.requests import Excursion
+from ito_agents.experience.trials import Trials
+from ito_agents.families import Family
+from ito_agents.families.planned import FittedCritic, FittedPolicy, is_constant
+from ito_agents.models.fitted.fitting import FEWEST_ENDINGS
+from ito_agents.models.fitted.model import FittedModel, shortage, unfit_reason
+from ito_agents.planning.updates import ITERATIONS
 
-MOST_STATES = MOST_ACTIONS = 12
 _MOST_WIDTH, _MOST_ROWS, _MOST_UPDATES = 256, 2_000_000, 1_000_000
 _FIRST_ROUND = 400  # steps
 _GROWTH = 2.5  # of the steps, from one round's end to the next
@@ -38,40 +36,157 @@ _MOST_OVERFLOWS = 8
 _UNPLANNED = "The policy is from the middle of a run, and has not had its full plan. Call learn(0) to make that plan."
 
 
-@dataclass(frozen=True, kw_only=True)
-class FittedSettings(TriedSettings):
+class State(NamedTuple):
+    """The rounds go by `exploration`, which the plan that finishes a call leaves alone. So stopping and continuing
+    changes nothing."""
+
+    parameters: Parameters
+    kept: Kept
+    replay: Replay
+    exploration: Exploration
+    round_end: int
+    reset_at: int = 0  # the step of the last seeded reset
+    closed_at: int = 0  # the step of the last plan that finished a call
+    notes: tuple[str, ...] = ()
+    failure: str | None = None
+    overflows: int = 0  # in this round
+
+
+_PLAIN = State._fields[State._fields.index("round_end") :]
+
+
+class FitAndPlan(Tried):
+    takes_logs: ClassVar = True
+    divergence_remedy: ClassVar = "Give the environment tighter action bounds or a smaller dt, or lower `exploration`."
+
     exploration: Positive = 1.0
     updates: Count = 1000
     width: Count = 32
     replay_limit: Count = 500_000
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if reason := unfit_reason(self.task):
+            raise ValueError(f"{reason} Use QLearning (--agent q-learning).")
+        for name, least, most in (
+            ("width", 1, _MOST_WIDTH),
+            ("replay_limit", _FIRST_ROUND, _MOST_ROWS),
+            ("updates", ITERATIONS, _MOST_UPDATES),
+        ):
+            if not least <= getattr(self, name) <= most:
+                raise ValueError(f"{name} must be from {least:,} to {most:,}, not {getattr(self, name):,}.")
 
-class Memory(NamedTuple):
-    """All but the reported parameters. The rounds go by `exploration`, which the plan that closes a call leaves alone,
-    so stopping and continuing changes nothing."""
+    @property
+    def families(self) -> tuple[Family, Family]:
+        return FittedPolicy(self.width), FittedCritic(self.width)
 
-    replay: Replay
-    exploration: Exploration
-    round_end: int
-    reset_at: int  # the step of the last seeded reset
-    closed_at: int  # the step of the last plan that closed a call
-    notes: tuple[str, ...]
-    failure: str | None
+    def first_state(self, rng: np.random.Generator) -> State:
+        task, parameters = self.task, self.first_parameters(rng)
+        replay, exploration = Replay(task, self.replay_limit), first_exploration(task, parameters)
+        return State(parameters, Kept({0: parameters}, 0), replay, exploration, round_end=0)
 
+    def _round_end(self, state: State) -> int:
+        """The first round is as long as the copies that play it need."""
+        copies, episode = self.setup.copies, self.task.horizon_steps or 0
+        first = max(_FIRST_ROUND, 50 * copies, math.ceil((FEWEST_ENDINGS + 1) / copies) * copies * episode)
+        return state.round_end or first
 
-def unfit_reason(task: Task) -> str | None:
-    """Why `FittedActorCritic` cannot take a task, or None."""
-    if task.is_discrete:
-        return "FittedActorCritic needs continuous actions."
-    if task.state_size > MOST_STATES or task.action_size > MOST_ACTIONS:
-        return (
-            f"FittedActorCritic takes at most {MOST_STATES} states and {MOST_ACTIONS} actions, and this task has "
-            f"{task.state_size} and {task.action_size}."
+    def behaviour(self, state: State) -> Behaviour:
+        return behaviour_of(self.families[0], state.exploration, self.exploration)
+
+    def collect(self, state: State, clock: Clock) -> Excursion:
+        count = min(self._round_end(state) - clock.steps, _STRETCH - clock.steps % _STRETCH)
+        return Excursion(max(count, 1), state.reset_at, float(state.exploration.memory))
+
+    def update(self, state: State, batch: Transitions, clock: Clock) -> State:
+        carried_out = self.task.clip(batch.action)
+        carried_out = carried_out if np.dtype(self.task.action_dtype).kind == "f" else np.rint(carried_out)
+        return resumed(state)._replace(replay=state.replay.add(batch._replace(action=carried_out)))
+
+    def recover(self, state: State, error: FloatingPointError, clock: Clock) -> State:
+        if state.overflows >= _MOST_OVERFLOWS:
+            raise error
+        gentler = state.exploration._replace(spread=state.exploration.spread / 4)
+        return state._replace(exploration=gentler, reset_at=clock.steps, overflows=state.overflows + 1)
+
+    def practise(self, state: State, clock: Clock) -> State | None:
+        if clock.steps < self._round_end(state):
+            return None
+        return keeping(self._planned(resumed(state), clock, closes=False), clock.steps)
+
+    def finish(self, state: State, clock: Clock, trials: Trials | None) -> State:
+        if clock.steps > state.closed_at and state.replay.size:
+            state = self._planned(state, clock, closes=True)
+        return state if state.failure else super().finish(state, clock, trials)
+
+    def _planned(self, state: State, clock: Clock, closes: bool, explores: bool = False) -> State:
+        """After a plan that `closes` a call, only the reported parameters change, unless it `explores` too."""
+        task, steps, rows, last = self.task, clock.steps, state.replay.rows(), state.exploration
+        if closes:
+            state = state._replace(closed_at=steps)
+        if explores or not closes:
+            round_end = steps + min(round((_GROWTH - 1) * max(steps, _FIRST_ROUND)), self.replay_limit)
+            state = state._replace(round_end=round_end, reset_at=steps, overflows=0)
+        if lack := shortage(task, rows):
+            note = f"The agent has learnt nothing yet: {lack}. Give it more transitions."
+            return state._replace(notes=(note,), failure=note)
+        plan, share = (rounds.last_plan, 1) if closes else (rounds.plan, _ROUND_SHARE)
+        try:
+            with np.errstate(all="ignore"):  # a model may overflow far from its data, and the planner allows for it
+                model = FittedModel(task, rows)
+                outcome = plan(model, last.parameters, math.ceil(share * self.updates / ITERATIONS), clock.rng())
+                parameters, notes, failure = outcome.parameters, outcome.notes, None
+                if explores or not closes:
+                    state = state._replace(exploration=next_exploration(model, last.spread, parameters))
+                    parameters = parameters if closes else state.exploration.parameters
+        except rounds.PLAN_FAILURES as error:
+            parameters = last.parameters
+            held = "has learnt nothing yet" if is_constant(parameters.policy) else "keeps its policy from before"
+            notes = (f"The agent {held}: its plan failed, because {error}. Give it more transitions.",)
+            failure = notes[0] if is_constant(parameters.policy) else None
+        return state._replace(parameters=jax.device_put(parameters), notes=notes, failure=failure)
+
+    def unseen(self, state: State, log: Transitions) -> Transitions:
+        return new_rows(self.task, log, state.replay)
+
+    def learn_from(self, state: State, rows: Transitions, clock: Clock) -> Iterator[State]:
+        if len(rows.time):
+            replay = state.replay.add(rows, label=object())  # a block of its own, by which it is known again
+            state = self._planned(resumed(state)._replace(replay=replay), clock, closes=True, explores=True)
+            yield keeping(state, clock.steps)
+
+    def with_parameters(self, state: State, parameters: Parameters, parts: set[str], clock: Clock) -> State:
+        """The policy then plays the current round, and the next plan replaces it."""
+        exploration = state.exploration._replace(parameters=jax.tree.map(np.array, parameters))
+        state = super().with_parameters(state, parameters, parts, clock)
+        return state._replace(exploration=exploration, reset_at=clock.steps)
+
+    def failure(self, state: State, clock: Clock) -> str | None:
+        return state.failure
+
+    def notes(self, state: State, clock: Clock) -> list[str]:
+        return [*super().notes(state, clock), *state.notes, *([_UNPLANNED] if clock.steps > state.closed_at else [])]
+
+    def to_arrays(self, state: State) -> Arrays:
+        return {
+            **named_leaves({"parameters": state.parameters, "exploration": state.exploration}),
+            **state.kept.arrays(),
+            **prefixed("replay.", state.replay.arrays()),
+            "rounds": json_array({name: getattr(state, name) for name in _PLAIN}),
+        }
+
+    def from_arrays(self, arrays: Arrays, first: State, clock: Clock) -> State:
+        state = first._replace(**parts_like({"parameters": first.parameters}, arrays), kept=first.kept.restored(arrays))
+        if "rounds" not in arrays:  # version 2 stored none before the first step
+            return state
+        return state._replace(
+            **jax.tree.map(np.array, parts_like({"exploration": first.exploration}, arrays)),
+            **json.loads(arrays["rounds"].tobytes()),
+            replay=first.replay.restored(group(arrays, "replay.")),
         )
-    return None if task.state_size else "FittedActorCritic needs a state besides the time."
 
 
-class FittedActorCritic(TriedAgent):
+class FittedActorCritic(Agent):
     """Fits a diffusion to the transitions that it has seen, and runs an actor-critic on that diffusion.
 
     It is told nothing of the solution's form, and needs no tuning. It takes up to 12 states and 12 continuous
@@ -89,177 +204,11 @@ class FittedActorCritic(TriedAgent):
         engine: "auto" or "gym". This agent always uses the environment's own `step`.
     """
 
-    _objectives = ("episodic", "discounted", "ergodic")
-    _settings_type = FittedSettings
-    _options: FittedSettings
-    _divergence_remedy = "Give the environment tighter action bounds or a smaller dt, or lower `exploration`."
-
-    def _build(self) -> None:
-        options = self._options
-        if reason := unfit_reason(self.task):
-            raise ValueError(f"{reason} Use QLearning (--agent q-learning).")
-        for name, least, most in (
-            ("width", 1, _MOST_WIDTH),
-            ("replay_limit", _FIRST_ROUND, _MOST_ROWS),
-            ("updates", ITERATIONS, _MOST_UPDATES),
-        ):
-            if not least <= getattr(options, name) <= most:
-                raise ValueError(f"{name} must be from {least:,} to {most:,}, not {getattr(options, name):,}.")
-        if self._connection is not None:
-            if self._engine_choice == "compiled":
-                raise ValueError("FittedActorCritic collects through the environment's own step. Leave out engine.")
-            reason = "this agent always uses the environment's own step"
-            self._connection = dataclasses.replace(self._connection, engine="gym", reason=reason)
-        self._policy, self._critic = FittedPolicy(options.width), FittedCritic(options.width)
-
-    def _initial_state(self, parameters: Parameters, copies: int) -> LearnerState:
-        return new_state(parameters, ())
-
-    def _with_memory(self, progress: Progress) -> Progress:
-        if progress.replay is not None:
-            return progress
-        copies, episode = self._copies, self.task.horizon_steps or 0
-        first = max(_FIRST_ROUND, 50 * copies, math.ceil((FEWEST_ENDINGS + 1) / copies) * copies * episode)
-        exploration = first_exploration(self.task, self.parameters)
-        return progress._replace(replay=Memory(Replay(self._options.replay_limit), exploration, first, 0, 0, (), None))
-
-    def set_parameters(self, **parts: Tree) -> None:
-        """Replace parts of the parameters. The policy then plays the current round, and the next plan replaces it.
-
-        Args:
-            **parts: Any of `policy`, `critic`, `average_reward` and `multiplier`, in the form of `parameters`.
-        """
-        super().set_parameters(**parts)
-        progress = self._with_memory(self._progress)
-        exploration = progress.replay.exploration._replace(parameters=self.parameters)
-        self._progress = _remembering(progress, exploration=exploration, reset_at=progress.steps)
-
-    def _run(self, connection: Connection, until: int) -> Iterator[Progress]:
-        progress, explorer, overflows = self._with_memory(self._resumed()), None, 0
-        while progress.steps < until:
-            if progress.steps >= progress.replay.round_end:
-                progress, explorer = keeping(self._planned(progress, closes=False)), None
-                yield progress
-            try:
-                if explorer is None:
-                    progress, explorer = self._explorer(connection, progress)
-                steps = progress.steps
-                end = min(until, progress.replay.round_end, steps - steps % _STRETCH + _STRETCH)
-                batch = explorer.collect(connection.next_stop(steps, end) - steps)
-            except FloatingPointError:
-                if (overflows := overflows + 1) > _MOST_OVERFLOWS:
-                    raise
-                gentler = progress.replay.exploration._replace(spread=progress.replay.exploration.spread / 4)
-                progress, explorer = _remembering(progress, exploration=gentler, reset_at=progress.steps), None
-                continue
-            learner = progress.learner._replace(tally=progress.learner.tally.plus(Tally.of(self.task, batch)))
-            progress = progress._replace(learner=learner, steps=progress.steps + int(batch.valid.sum()))
-            progress = _remembering(progress, replay=progress.replay.replay.add(batch))
-            yield progress
-
-    def _closed(self, progress: Progress, env: Connection | None) -> Progress:
-        if progress.replay is None:
-            return progress
-        if progress.steps > progress.replay.closed_at:
-            progress = self._planned(progress, closes=True)
-        return progress if progress.replay.failure else super()._closed(progress, env)
-
-    def _explorer(self, connection: Connection, progress: Progress) -> tuple[Progress, Explorer]:
-        """One that stands where the last call stopped. A pure simulator gets there by playing the round again."""
-        memory = progress.replay
-        played = progress.steps - memory.reset_at if connection.has_protocol else 0
-        if not played:
-            progress = _remembering(progress._replace(batches=progress.batches + 1), reset_at=progress.steps)
-        episode = progress.replay.reset_at // (self.task.horizon_steps or 1)
-        seed = self._seeds.env(progress.batches - 1)
-        explorer = Explorer(connection, self.task, memory.exploration, self._options.exploration, seed, episode)
-        if played:
-            explorer.collect(played)
-            if connection.listener is not None:
-                connection.listener.forget_steps()
-        return progress, explorer
-
-    def _planned(self, progress: Progress, closes: bool, explores: bool = False) -> Progress:
-        """After a plan that `closes` a call, only the reported parameters change, unless it `explores` too."""
-        task, memory, steps = self.task, progress.replay, progress.steps
-        rows, updates = memory.replay.rows(), self._options.updates
-        if closes:
-            progress = _remembering(progress, closed_at=steps)
-        if explores or not closes:
-            round_end = steps + min(round((_GROWTH - 1) * max(steps, _FIRST_ROUND)), memory.replay.limit)
-            progress = _remembering(progress, round_end=round_end, reset_at=steps)
-        if shortage := rounds.shortage(task, rows):
-            note = f"The agent has learnt nothing yet: {shortage}. Give it more transitions."
-            return _remembering(progress, notes=(note,), failure=note)
-        rng, parameters = np.random.default_rng([self.seed, steps]), memory.exploration.parameters
-        plan, share = (rounds.last_plan, 1) if closes else (rounds.plan, _ROUND_SHARE)
-        try:
-            with np.errstate(all="ignore"):  # a model may overflow far from its data, and the planner allows for it
-                outcome = plan(task, rows, parameters, math.ceil(share * updates / ITERATIONS), rng)
-                parameters, notes, failure = outcome.parameters, outcome.notes, None
-                if explores or not closes:
-                    following = next_exploration(task, memory.exploration.spread, outcome.model, parameters, rows)
-                    progress = _remembering(progress, exploration=following)
-                    parameters = parameters if closes else following.parameters
-        except rounds.PLAN_FAILURES as error:
-            parameters = memory.exploration.parameters
-            held = "has learnt nothing yet" if is_constant(parameters.policy) else "keeps its policy from before"
-            notes = (f"The agent {held}: its plan failed, because {error}. Give it more transitions.",)
-            failure = notes[0] if is_constant(parameters.policy) else None
-        learner = progress.learner._replace(parameters=jax.device_put(parameters))
-        return _remembering(progress._replace(learner=learner), notes=notes, failure=failure)
-
-    def _learn_from(self, log: Mapping[str, Any]) -> Iterator[Progress]:
-        progress, rows = self._with_memory(self._resumed()), read_log(self.task, log, self.task.target)
-        if not len((rows := new_rows(self.task, rows, progress.replay.replay)).time):
-            return
-        replay = progress.replay.replay.add(rows, label=object())  # a block of its own, by which it is known again
-        learner = progress.learner._replace(tally=progress.learner.tally.plus(Tally.of(self.task, rows)))
-        progress = _remembering(
-            progress._replace(learner=learner, steps=progress.steps + len(rows.time)), replay=replay
-        )
-        yield keeping(self._planned(progress, closes=True, explores=True))
-
-    @property
-    def notes(self) -> list[str]:
-        """What a user must know about the result. `learn` also gives each as a warning."""
-        if (memory := self._progress.replay) is None:
-            return []
-        return [*super().notes, *memory.notes, *([_UNPLANNED] if self.num_timesteps > memory.closed_at else [])]
-
-    @property
-    def failure(self) -> str | None:
-        """Why the agent has no policy although it has seen transitions, or None."""
-        return None if self._progress.replay is None else self._progress.replay.failure
+    algorithm_type = FitAndPlan
 
     @property
     def model(self) -> FittedModel:
         """The diffusion that fits the transitions so far. Each use fits it anew, so keep it in a variable."""
-        if self._progress.replay is None or not self._progress.replay.replay.size:
+        if not self.state.replay.size:
             raise ValueError("There is no model yet. Call learn or learn_from first.")
-        rows = self._progress.replay.replay.rows()
-        return FittedModel(self.task, fit_diffusion(self.task, rows), rows)
-
-    def _extra_arrays(self) -> dict[str, np.ndarray]:
-        if (memory := self._progress.replay) is None:
-            return super()._extra_arrays()
-        plain = {name: value for name, value in memory._asdict().items() if name not in ("replay", "exploration")}
-        return {
-            **super()._extra_arrays(),
-            "rounds": np.frombuffer(json.dumps(plain).encode(), np.uint8),
-            **{f"replay.{name}": array for name, array in memory.replay.arrays().items()},
-            **{f"exploration.{name}": array for name, array in named_leaves(memory.exploration).items()},
-        }
-
-    def _restore_extra(self, arrays: dict[str, np.ndarray]) -> None:
-        super()._restore_extra(arrays)
-        if "rounds" in arrays:
-            plain, blank = json.loads(arrays["rounds"].tobytes()), first_exploration(self.task, self.parameters)
-            exploration = jax.tree.map(np.array, storage.filled_like(blank, storage.group(arrays, "exploration.")))
-            labels = [object() for _ in arrays.get("replay.block_sizes", ())]
-            replay = Replay.from_arrays(storage.group(arrays, "replay."), self._options.replay_limit, labels)
-            self._progress = self._progress._replace(replay=Memory(replay, exploration, **plain))
-
-
-def _remembering(progress: Progress, **changes: Any) -> Progress:
-    return progress._replace(replay=progress.replay._replace(**changes))
+        return FittedModel(self.task, self.state.replay.rows())

@@ -11,7 +11,7 @@ from ito_agents.core.distributions import Gaussian
 from ito_agents.core.task import Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.coverage import linear_fit, observations_of
-from ito_agents.experience.sources import Behaviour
+from ito_agents.experience.player import Behaviour
 from ito_agents.families import Family
 from ito_agents.families.classical import AffinePolicy
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ito_agents.core.distributions import Gaussian
+from ito_agents.core.fusion import fast_jit
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.equations import directions as equations
 from ito_agents.equations.directions import Method
-from ito_agents.experience.fusion import fast_jit
 from ito_agents.experience.log import restated_rewards
 from ito_agents.families import Family
 

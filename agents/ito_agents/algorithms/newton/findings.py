@@ -15,7 +15,7 @@ def stored_outcome(outcome: Outcome) -> np.ndarray:
 
 
 class Findings(NamedTuple):
-    """The learner's extra state. Agent files store it by these names."""
+    """Agent files store it by these names."""
 
     round_end: Array  # in steps
     round_focus: Array  # the window of the weights that this round's solves start from

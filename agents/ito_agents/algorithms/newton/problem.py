@@ -11,8 +11,8 @@ from ito_agents.algorithms.newton.conditions import Terms, Weighting, blank_para
 from ito_agents.algorithms.newton.noise import fit_noise
 from ito_agents.core.transitions import Transitions
 from ito_agents.equations.directions import Method
+from ito_agents.experience.player import Behaviour
 from ito_agents.experience.replay import Replay, joined, spread_positions, take
-from ito_agents.experience.sources import Behaviour
 
 _CHUNK = 2048  # rows per compiled call: one fixed size, so one compilation
 _SHORT_CHUNK, _MANY_PARAMETERS = 256, 100  # with many, a long chunk's arrays leave the cache and take twice as long

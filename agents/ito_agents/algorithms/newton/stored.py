@@ -6,12 +6,11 @@ import jax
 import numpy as np
 
 from ito_agents.algorithms.newton.behaviour import STAND_IN, stand_in_parameters
-from ito_agents.base import storage
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Transitions
-from ito_agents.core.trees import named_leaves
+from ito_agents.core.trees import filled_like, group, named_leaves
+from ito_agents.experience.player import Behaviour
 from ito_agents.experience.replay import Replay
-from ito_agents.experience.sources import Behaviour
 
 # The columns of a table, as in version 1. Version 2 stores each row's dt beside it.
 _COLUMNS = ("time", "state", "action", "reward", "next_time", "next_state", "terminated", "ended", "valid")
@@ -58,9 +57,9 @@ def from_arrays(task: Task, arrays: dict[str, np.ndarray], empty: Experience) ->
     """What `as_arrays` was given. `empty` has the replay's limit, and the form of a behaviour that explores."""
     replay, behaviour = empty
     for index in range(sum(name.endswith(".rows") for name in arrays)):
-        logged = storage.group(arrays, f"{index}.logged.")
+        logged = group(arrays, f"{index}.logged.")
         like = Behaviour(STAND_IN, stand_in_parameters(task)) if logged else empty.acting
-        parameters = storage.filled_like(like.parameters, logged or storage.group(arrays, f"{index}.acting."))
+        parameters = filled_like(like.parameters, logged or group(arrays, f"{index}.acting."))
         behaviour = Behaviour(like.policy, jax.tree.map(np.array, parameters))
         table = arrays[f"{index}.rows"]
         replay = replay.add(_rows_of(task, table, arrays.get(f"{index}.dt", np.full(len(table), task.dt))), behaviour)

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ito_agents.base import storage
 from ito_agents.core.transitions import Transitions
+from ito_agents.core.trees import group, prefixed
 from ito_agents.experience.replay import Replay, take
-from ito_agents.experience.ring import Ring
 from ito_agents.experience.runaways import calm_steps, is_wild
 
 _SAMPLE, _FEWEST_CALM = 256, 16  # rows
@@ -16,22 +15,21 @@ _MOST_WILD = 0.1  # of the latest transitions
 
 
 class Memory(NamedTuple):
-    ring: Ring
+    replay: Replay
     earned: float  # updates that are due, which is negative during the warm-up
-    noise: np.ndarray  # the exploration's latest, a row per copy
     calm: np.ndarray  # each state's longest step early in an episode
     start: np.ndarray  # the state in which the latest episodes began
     logged: tuple[tuple[int, int], ...]  # the first row and the length of each log
 
     @staticmethod
-    def blank(ring: Ring, owed: float) -> "Memory":
-        zeros = np.zeros(ring.task.state_size)
-        return Memory(ring, -owed, np.zeros(0), zeros, zeros, ())
+    def blank(replay: Replay, owed: float) -> "Memory":
+        zeros = np.zeros(replay.task.state_size)
+        return Memory(replay, -owed, zeros, zeros, ())
 
     def with_rows(self, rows: Transitions, update_rate: float, time_scale: float) -> "Memory":
-        is_first = rows.time <= (0 if self.ring.total else rows.time.min())
+        is_first = rows.time <= (0 if self.replay.total else rows.time.min())
         return self._replace(
-            ring=self.ring.add(rows),
+            replay=self.replay.add(rows),
             earned=self.earned + update_rate * float(rows.dt.sum()),
             calm=np.maximum(self.calm, calm_steps(rows, time_scale)),
             start=rows.state[is_first][-1] if is_first.any() else self.start,
@@ -39,13 +37,13 @@ class Memory(NamedTuple):
 
     def recent_and_calm(self, rng: np.random.Generator) -> Transitions:
         """A sample of the later rows, without those that ran away: in their units, all the rest would look alike."""
-        rows = Transitions.unpacked(self.ring.task, self.ring.packed(self.ring.draw(rng, (_SAMPLE,), latest=0.5)))
+        rows = self.replay.sample(rng, _SAMPLE, latest=0.5)
         is_calm = (np.abs(rows.next_state - rows.state) <= _CALM * self.calm).all(axis=1)
         has_run_away = is_wild(rows, self.calm).mean() > _MOST_WILD
         return take(rows, is_calm) if has_run_away and is_calm.sum() >= _FEWEST_CALM else rows
 
     def runaway_note(self) -> str | None:
-        share = is_wild(self.ring.rows(self.ring.total - max(1, self.ring.size // 10)), self.calm).mean()
+        share = is_wild(self.replay.rows(self.replay.total - max(1, self.replay.size // 10)), self.calm).mean()
         if share <= _MOST_WILD:
             return None
         return (
@@ -55,29 +53,28 @@ class Memory(NamedTuple):
 
     @property
     def ends_with_log(self) -> bool:
-        return bool(self.logged) and sum(self.logged[-1]) == self.ring.total
+        return bool(self.logged) and sum(self.logged[-1]) == self.replay.total
 
     def logs(self) -> Replay:
         """The logs that are still kept whole, each as a block."""
-        replay = Replay(self.ring.limit)
+        logs = Replay(self.replay.task, self.replay.limit)
         for first, length in self.logged:
-            if first >= self.ring.total - self.ring.size:
-                replay = replay.add(self.ring.rows(first, first + length), label=object())
-        return replay
+            if first >= self.replay.total - self.replay.size:
+                logs = logs.add(self.replay.rows(first, first + length), label=object())
+        return logs
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {
-            **{f"replay.{name}": column for name, column in self.ring.rows()._asdict().items()},
-            **{name: np.asarray(getattr(self, name)) for name in ("earned", "noise", "calm", "start", "logged")},
-            "count": np.array(self.ring.total),
+            **prefixed("replay.", self.replay.rows()._asdict()),
+            **{name: np.asarray(getattr(self, name)) for name in ("earned", "calm", "start", "logged")},
+            "count": np.array(self.replay.total),
         }
 
     def restored(self, arrays: dict[str, np.ndarray]) -> "Memory":
         """What `arrays()` described, under this memory's limit."""
         return Memory(
-            ring=self.ring.restored(Transitions(**storage.group(arrays, "replay.")), int(arrays["count"])),
+            replay=self.replay.restored(group(arrays, "replay."), int(arrays["count"])),
             earned=float(arrays["earned"]),
-            noise=arrays["noise"],
             calm=arrays["calm"].reshape(self.calm.shape),
             start=arrays["start"].reshape(self.start.shape),
             logged=tuple((int(first), int(length)) for first, length in arrays["logged"]),

@@ -14,12 +14,13 @@ import numpy as np
 
 from ito_agents.algorithms.q_learning import networks
 from ito_agents.algorithms.q_learning.descent import Net
-from ito_agents.algorithms.q_learning.networks import PolicyNetwork, ValueNetwork, forward, levelled
+from ito_agents.algorithms.q_learning.networks import PolicyNetwork, ValueNetwork, forward
 from ito_agents.algorithms.q_learning.rule import Draw, Learning, blend
 from ito_agents.algorithms.q_learning.samples import Extremes, Sample, lagging_value, single, worth
 from ito_agents.core.task import Array, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
-from ito_agents.families.positions import position_size, positions, typical_spread
+from ito_agents.networks.positions import position_size, positions
+from ito_agents.networks.scaling import levelled, typical_spread
 
 _SLOWING = 5000  # updates, after which the steps shrink as one over the root of their number
 _AVERAGED = 0.1  # about this share of the latest updates makes up the reported policy

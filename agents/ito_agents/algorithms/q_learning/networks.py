@@ -1,21 +1,19 @@
 """The networks of the value and of the policy. Each one's `frame` holds the units in which it sees the position."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ito_agents.core.checks import check_size
 from ito_agents.core.distributions import Categorical, Gaussian, SquashedGaussian
 from ito_agents.core.task import Array, Point, Task, Tree
-from ito_agents.families.positions import action_ranges, middle_action, position_size, positions
+from ito_agents.networks import perceptron
+from ito_agents.networks.positions import action_ranges, middle_action, position_size, positions
+from ito_agents.networks.scaling import blank_frame, levelled, standardised
 
 _EXPLORATION = 0.4  # the least standard deviation while exploring, in the actions' unit
 _MOST_CURVED = 64  # inputs, beyond which their products would outnumber the rest of a network
-_FARTHEST = 10.0  # spreads from the centre, at which an input levels off
 _RAREST_CHOICE = -2.5  # the least log odds of a choice against the best one, while exploring
 
 
@@ -23,14 +21,8 @@ def new_layers(
     inputs: int, hidden: tuple[int, ...], outputs: int, rng: np.random.Generator, is_curved: bool = False
 ) -> list[Tree]:
     """The last layer also sees the inputs, and if it `is_curved` their products. Noisy data may support no more."""
-    sizes = list(itertools.pairwise((inputs, *hidden, outputs)))
-    count = sum((before + 1) * after for before, after in sizes)
-    check_size(f"A network with hidden={list(hidden)}", count, "Use narrower layers.")
-    *layers, last = (
-        {"weights": rng.normal(0, 1 / math.sqrt(before), (before, after)), "bias": rng.normal(0, 0.3, after)}
-        for before, after in sizes
-    )
-    last = {**jax.tree.map(np.zeros_like, last), "linear": np.zeros((inputs, outputs))}
+    *layers, last = perceptron.new_layers(inputs, hidden, outputs, rng)
+    last = {**last, "linear": np.zeros((inputs, outputs))}
     return [
         *layers,
         {**last, "quadratic": np.zeros((inputs, inputs))} if is_curved and inputs <= _MOST_CURVED else last,
@@ -38,23 +30,11 @@ def new_layers(
 
 
 def forward(layers: list[Tree], inputs: Array) -> Array:
-    """The rectifier is smooth, since a diffusion's value has curvature."""
-    values, last = inputs, layers[-1]
-    for layer in layers[:-1]:
-        values = values @ layer["weights"] + layer["bias"]
-        values = values * (0.5 + 0.5 * values / jnp.sqrt(1 + values**2))
-    outputs = values @ last["weights"] + last["bias"] + inputs @ last["linear"]
+    last = layers[-1]
+    outputs = perceptron.affine(last, perceptron.hidden(layers[:-1], inputs)) + inputs @ last["linear"]
     if "quadratic" not in last:
         return outputs
     return outputs + jnp.sum(inputs @ last["quadratic"] * inputs, axis=-1, keepdims=True) / inputs.shape[-1]
-
-
-def standardised(frame: Tree, position: Array) -> Array:
-    return (position - frame["centre"]) / frame["spread"]
-
-
-def levelled(values: Array) -> Array:
-    return values / jnp.sqrt(1 + (values / _FARTHEST) ** 2)
 
 
 def inputs_at(params: Tree, point: Point) -> Array:
@@ -67,7 +47,7 @@ def _blank(
     size = position_size(task)
     return {
         "net": new_layers(size, hidden, outputs, rng, is_curved),
-        "frame": {"centre": np.zeros(size), "spread": np.ones(size)},
+        "frame": blank_frame(size),
     }
 
 

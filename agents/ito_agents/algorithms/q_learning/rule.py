@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
+from ito_agents.core.fusion import fast_jit
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
-from ito_agents.experience.fusion import fast_jit
 from ito_agents.families import Family
 
 UPDATES = 32  # in one compiled call
@@ -24,7 +24,7 @@ class Learning(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """What `Ring.draw_windows` gives, and a standard normal for each entry of an action."""
+    """What `Replay.draw_windows` gives, and a standard normal for each entry of an action."""
 
     step: Any
     window: Any

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ito_agents.algorithms.q_learning.networks import forward, levelled, standardised
+from ito_agents.algorithms.q_learning.networks import forward
 from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.log import restated_rewards
-from ito_agents.families.positions import positions
+from ito_agents.networks.positions import positions
+from ito_agents.networks.scaling import levelled, standardised
 
 _LOST = 4.0  # spreads from the centre. The value of a state that has run further would feed on itself.
 _NEAR = 2.0  # spreads within which all states count alike. Else the states that are most common stay so.

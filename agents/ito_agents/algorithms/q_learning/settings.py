@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ito_agents.algorithms.tried import TriedSettings
-from ito_agents.base.settings import Count, NonNegative, Positive, default_families, family_name
+from ito_agents.base.settings import Count, NonNegative, Positive, Settings, default_families, family_name
 from ito_agents.core.checks import check_number
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import row_width
@@ -17,7 +16,7 @@ _MOST_STEPS_PER_SCALE = 10  # a long horizon or a slight discount does not show 
 
 
 @dataclass(frozen=True, kw_only=True)
-class QSettings(TriedSettings):
+class QSettings(Settings):
     policy: Any
     critic: Any
     time_scale: Positive

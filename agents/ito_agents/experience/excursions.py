@@ -1,0 +1,81 @@
+"""The source of an `Excursion`."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ito_agents.core.task import Task
+from ito_agents.core.transitions import Transitions
+from ito_agents.experience.connection import Connection
+from ito_agents.experience.lanes import Lanes, reset_options
+from ito_agents.experience.player import Behaviour, Player
+from ito_agents.experience.progress import Progress
+from ito_agents.experience.requests import Excursion
+from ito_agents.experience.runaways import calm_steps, is_wild
+from ito_agents.experience.seeds import Seeds, persistent_noise
+
+# Noise that is new at every step shows what an action does, but averages out and moves no state.
+_FRESH, _LASTING = 1.0, 0.8
+_LOOK_EVERY = 3  # steps between two looks for a runaway
+_BLOCK = 64  # steps whose noise is drawn at once
+
+
+class Explorer:
+    """Plays from a seeded reset. A pure simulator gets back to where `progress` stands by playing the same again."""
+
+    def __init__(
+        self, task: Task, connection: Connection, seeds: Seeds, progress: Progress, request: Excursion
+    ) -> None:
+        self._task, self._listener = task, connection.listener
+        self._to_repeat = progress.steps - request.since if connection.has_protocol else 0
+        self.steps, self._batches = progress.steps, progress.batches + (not self._to_repeat)
+        seed, episode = seeds.env(self._batches - 1), (self.steps - self._to_repeat) // (task.horizon_steps or 1)
+        self._lanes, self._rng = Lanes(connection.env, task, connection.has_protocol), np.random.default_rng([seed, 1])
+        self._lanes.reset(seed, reset_options(task, task.target, episode))
+        self._noises, self._played = self._noise(math.exp(-task.dt / request.memory)), 0
+        self._calm, self._was_wild = np.zeros(task.state_size), np.zeros(self._lanes.copies, dtype=bool)
+
+    def _noise(self, kept: float) -> Iterator[np.ndarray]:
+        shape = (self._lanes.copies, self._task.action_size)
+        slow = self._rng.standard_normal((1, *shape))
+        while True:
+            kicks, fresh = self._rng.standard_normal((2, _BLOCK, *shape))
+            slow = persistent_noise(kicks, slow[-1], kept)
+            yield from _LASTING * slow + _FRESH * fresh
+
+    def _abandon_runaways(self, row: Transitions) -> None:
+        self._calm = np.maximum(self._calm, calm_steps(row, self._task.dt))
+        wild = is_wild(row, self._calm) & (row.ended == 0)
+        lost, self._was_wild = wild & self._was_wild, wild  # one long step may be a jump
+        if lost.any():
+            self._lanes.restart(lost)
+            row.ended[lost] = 1
+
+    def _play(self, player: Player, steps: int) -> Transitions:
+        task, lanes, pieces, until = self._task, self._lanes, [], self._lanes.transitions + steps
+        while lanes.transitions < until:
+            length = -(-(until - lanes.transitions) // lanes.copies)
+            if task.horizon is None:
+                length = min(length, _LOOK_EVERY - self._played % _LOOK_EVERY)
+            pieces.append(player.play(np.array([*itertools.islice(self._noises, length)])))
+            self._played += length
+            if task.horizon is None and self._played % _LOOK_EVERY == 0:
+                self._abandon_runaways(Transitions.columns(task, pieces[-1][-1]))
+        return Transitions.unpacked(task, np.concatenate(pieces))
+
+    def collect(self, act: Behaviour, steps: int) -> Transitions:
+        """At least `steps` transitions, as (steps, copies)."""
+        player = Player(self._task, self._lanes, act)
+        if self._to_repeat:
+            self._play(player, self._to_repeat)
+            self._to_repeat = 0
+            if self._listener is not None:
+                self._listener.forget_steps()
+        batch = self._play(player, steps)
+        self.steps += int(batch.valid.sum())
+        return batch
+
+    def advanced(self, progress: Progress) -> Progress:
+        return progress._replace(steps=self.steps, batches=self._batches)

@@ -1,0 +1,70 @@
+"""The Gym engine's rollouts: act and step."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, cast
+
+import jax
+import numpy as np
+
+from ito_agents.core.task import Array, Task, Tree
+from ito_agents.core.transitions import Parameters
+from ito_agents.equations.rules import sample_actions
+from ito_agents.experience.lanes import Lanes
+from ito_agents.families import Family
+
+_LONGEST_LIST = 2**12  # steps held one by one, which take several times the memory of an array's
+
+
+class Behaviour(NamedTuple):
+    """How to act: draw from `policy` at `parameters`. Equal policies share compiled code."""
+
+    policy: Family
+    parameters: Parameters
+
+
+def act(task: Task, policy: Family, parameters: Parameters, inputs: Array) -> Array:
+    """Each row of `inputs` is a copy's time, state and noise: every array that enters JAX costs microseconds."""
+    noise = 1 + task.state_size
+    return sample_actions(task, policy, parameters, inputs[:, 0], inputs[:, 1:noise], inputs[:, noise:])
+
+
+def with_room_for_points(task: Task, noise: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.empty((*noise.shape[:2], 1 + task.state_size)), noise], axis=-1)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(task: Task, policy: Any) -> Callable[..., Array]:
+    """Static arguments would be hashed at every step."""
+
+    def acting(own: Tree, multiplier: Array, inputs: Array) -> Array:
+        return act(task, policy, Parameters((), own, (), multiplier), inputs)
+
+    return jax.jit(acting)
+
+
+class Player:
+    """Steps `lanes` under a fixed behaviour."""
+
+    def __init__(self, task: Task, lanes: Lanes, behaviour: Behaviour) -> None:
+        used = jax.device_put((behaviour.parameters.policy, behaviour.parameters.multiplier))
+        self._task, self._lanes, self._act = (
+            task,
+            lanes,
+            functools.partial(_compiled(task, cast(Hashable, behaviour.policy)), *used),
+        )
+
+    def play(self, noise: np.ndarray) -> np.ndarray:
+        """Packed rows (steps, copies, columns): one step for each row of `noise`, or until no copy is playing."""
+        lanes, point, pieces = self._lanes, slice(1 + self._task.state_size), []
+        for first in range(0, len(noise), _LONGEST_LIST):
+            rows = []
+            for inputs in with_room_for_points(self._task, noise[first : first + _LONGEST_LIST]):
+                inputs[:, point] = lanes.point
+                rows.append(lanes.advance(np.asarray(self._act(inputs))))
+                if not lanes.playing:
+                    break
+            pieces.append(np.array(rows, dtype=float))
+            if not lanes.playing:
+                break
+        return np.concatenate(pieces)

@@ -1,0 +1,1 @@
+"""Models: what a planner is told, or what is fitted to transitions."""

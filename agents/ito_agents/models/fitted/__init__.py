@@ -1,0 +1,1 @@
+"""A diffusion that is fitted to transitions."""

@@ -1,0 +1,173 @@
+"""Models whose equations are known: an environment's own simulator, and any model under another reward."""
+
+import copy
+import traceback
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ito_agents.core.task import Array, read_task
+from ito_agents.experience.connection import simulator_obstacle
+from ito_agents.models.model import Identity, Model, Step
+
+
+class SimulatorModel(Model):
+    """The pure functions that an environment offers. Only planning may read them."""
+
+    def __init__(self, env: Any) -> None:
+        self.task = task = read_task(env)
+        if reason := simulator_obstacle(env, may_skip_watchers=True):
+            raise ValueError(
+                f"plan needs the equations, and {reason}. Plan on the environment inside, write a Model, or learn "
+                "from transitions with FittedActorCritic."
+            )
+        core = getattr(env.unwrapped, "envs", [env])[0].unwrapped
+        if task.history_steps:
+            raise ValueError("The noise is a recorded history, which has no known law. Plan on fit_model's result.")
+        simulator, self._key = core.simulator, Identity(self)  # a function may read a variable that changes later
+        self._dynamics, self.noise_size = simulator.dynamics, simulator.dynamics.noise_size
+        self._params = (
+            simulator.params if task.target is None else simulator.with_multiplier(simulator.params, task.target)
+        )
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._params,), self._key
+
+    @classmethod
+    def tree_unflatten(cls, others: Any, arrays: Any) -> "SimulatorModel":
+        model = copy.copy(others.owner)
+        (model._params,) = arrays
+        return model
+
+    def start(self, noise: Array) -> Array:
+        return self._dynamics.start(self._params, noise)
+
+    def step(self, time: Array, state: Array, action: Array, noise: Array) -> Step:
+        step = self._dynamics.step(self._params, time, state, action, noise)
+        return Step(
+            step.state,
+            step.reward,
+            step.terminated,
+            step.dt,
+            self._dynamics.shock(self._params, time, state, action, noise),
+        )
+
+    def observe(self, state: Array) -> Array:
+        return self.task.split(self._dynamics.observe(self._params, jnp.zeros(()), state), None)[1]
+
+    def branches(self, time: Array, state: Array, action: Array, noise: Array) -> Sequence[tuple[Array, Step]]:
+        cases = self._dynamics.first_jumps(self._params, time, state, action, noise)
+        return [(chance, self.step(time, state, action, rigged)) for chance, rigged in cases]
+
+    @property
+    def step_length(self) -> Array:
+        return self._params["dt"]
+
+    def merged(self, steps: int) -> Model:
+        """How often a boundary is watched, or a jump can happen, is part of the problem."""
+        if self._dynamics.can_exit or self._dynamics.jumps:
+            return self
+        steps = max(each for each in range(1, steps + 1) if (self.task.horizon_steps or each) % each == 0)
+        return self.tree_unflatten(self._key, [{**self._params, "dt": steps * self.task.dt}])
+
+
+class Repaid(Model):
+    """`model`, earning `reward_rate(observation, action)` and no lump sums."""
+
+    def __init__(self, model: Model, reward_rate: Callable[[Array, Array], Array]) -> None:
+        if not callable(reward_rate):
+            raise ValueError(
+                f"reward_rate must be a function of an observation and an action, not {reward_rate!r:.60}."
+            )
+        if model.task.target is not None:
+            raise ValueError("A constraint is part of this task's reward, so reward_rate cannot replace that.")
+        self._model, self._rate, self.task, self.noise_size = model, Identity(reward_rate), model.task, model.noise_size
+        self.visited, self.start_time, self._key = model.visited, model.start_time, Identity(self)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._model,), self._key
+
+    @classmethod
+    def tree_unflatten(cls, others: Any, arrays: Any) -> "Repaid":
+        model = copy.copy(others.owner)
+        (model._model,) = arrays
+        return model
+
+    def _repaid(self, step: Step, time: Array, state: Array, action: Array) -> Step:
+        task, seen = self.task, self.observe(state)
+        seen = seen if task.time_index is None else jnp.insert(seen, task.time_index, time)
+        rate = jnp.asarray(self._rate.owner(seen.reshape(task.observation_shape), action.reshape(task.action_shape)))
+        if rate.size != 1:
+            raise ValueError(f"reward_rate gets one observation and one action. Return one number, not {rate.shape}.")
+        reward = rate.reshape(()) * (self.step_length if step.dt is None else step.dt)
+        return step._replace(reward=reward, shock=step.shock and (step.shock[0], 0.0))
+
+    def step(self, time: Array, state: Array, action: Array, noise: Array) -> Step:
+        return self._repaid(self._model.step(time, state, action, noise), time, state, action)
+
+    def branches(self, time: Array, state: Array, action: Array, noise: Array) -> Sequence[tuple[Array, Step]]:
+        cases = self._model.branches(time, state, action, noise)
+        return [(chance, self._repaid(step, time, state, action)) for chance, step in cases]
+
+    def start(self, noise: Array) -> Array:
+        return self._model.start(noise)
+
+    def observe(self, state: Array) -> Array:
+        return self._model.observe(state)
+
+    @property
+    def step_length(self) -> Array:
+        return self._model.step_length
+
+    @property
+    def trusted_actions(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._model.trusted_actions
+
+    @property
+    def trusted_states(self) -> tuple[Array, Array]:
+        return self._model.trusted_states
+
+    def merged(self, steps: int) -> Model:
+        return self.tree_unflatten(self._key, [self._model.merged(steps)])
+
+    def variant(self, rng: np.random.Generator) -> Model:
+        return self.tree_unflatten(self._key, [self._model.variant(rng)])
+
+
+def check_traceable(model: Model) -> None:
+    """Trace one step, so that a fault in the user's functions is named before anything is compiled."""
+
+    size = model.task.action_size
+
+    def one_step(noise: Array) -> None:
+        state = jnp.asarray(model.start(noise), dtype=float)
+        model.observe(state)
+        model.final_reward(state)
+        for _, step in model.branches(noise[0], state, jnp.zeros(size) + noise[0], noise):
+            if not isinstance(step, Step):
+                raise ValueError(f"step must return an ito_agents.Step(state, reward), not {type(step).__name__}.")
+            if jnp.shape(step.state) != state.shape or jnp.shape(step.reward) or jnp.shape(step.terminated):
+                raise ValueError(
+                    f"A Step needs a state of the start's shape {state.shape}, and one number each as reward and "
+                    f"terminated. Their shapes are {', '.join(str(jnp.shape(part)) for part in step[:3])}."
+                )
+
+    try:
+        jax.eval_shape(one_step, np.zeros(model.noise_size))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ValueError(_untraceable(error)) from None
+
+
+def _untraceable(error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    libraries = ("/jax/", "/numpy/", "/scipy/", "/ito_agents/", "/ito_envs/")
+    own = [frame for frame in frames if not any(name in frame.filename.replace("\\", "/") for name in libraries)]
+    where = f" in line {own[-1].lineno} of {own[-1].filename}: `{own[-1].line}`" if own else ""
+    return (
+        f"plan differentiates the equations with JAX, which cannot follow plain NumPy, math or `if`{where}. "
+        "Write xp = ito_envs.array_namespace(x), then xp.sin(x) for np.sin(x), xp.where(c, a, b) for `a if c else b`, "
+        "and ito_envs.stack(a, b) for np.array([a, b]). In a Model or a reward_rate, use jax.numpy."
+    )

@@ -1,0 +1,194 @@
+"""Paths of a model under a planned policy. Every simulation shares one compiled block of steps."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+
+from ito_agents.core.fusion import quick_jit
+from ito_agents.core.task import Array, Task, Tree
+from ito_agents.core.transitions import Parameters
+from ito_agents.experience.seeds import bulk_normals
+from ito_agents.families import planned
+from ito_agents.models.environment import is_over, paid_at_horizon
+from ito_agents.models.model import Model, Step, Visits
+from ito_agents.networks.positions import positions
+
+PATHS, _BLOCK = 256, 32
+_MOST_STEPS, _DISCOUNT_TIMES = 300, 4  # of a short look at a policy
+
+
+class Move(NamedTuple):
+    """One step, in which the chance of an end is a weight, and one of the branches that go on has been drawn.
+
+    Attributes:
+        earned: The expected reward, of which `lump` is from the branches that end.
+        kept: The discount times the chance to go on.
+        exits: The chance to end before the horizon. `met` is the part in which the first branch has met a boundary.
+        others: The state of each branch that may go on, and `shares` their parts of `kept`.
+    """
+
+    time: Array
+    state: Array
+    length: Array
+    shock: Array
+    earned: Array
+    lump: Array
+    kept: Array
+    exits: Array
+    met: Array
+    others: Array
+    shares: Array
+
+
+def _odd_part(step: Step, mirrored: Step) -> tuple[Array, Array]:
+    luck = jnp.where(step.terminated | mirrored.terminated, 0.0, step.reward - mirrored.reward)
+    return (step.state - mirrored.state) / 2, luck / 2
+
+
+def move(model: Model, multiplier: Array, time: Array, state: Array, action: Array, noise: Array) -> Move:
+    """For one path. The last entry of `noise` draws the branch."""
+    chances, steps = zip(*model.branches(time, state, action, noise[:-1]), strict=True)
+    length = jnp.asarray(model.step_length if steps[0].dt is None else steps[0].dt, state.dtype)
+    at_horizon, earned, lump, exits, met, onward = is_over(model, time + length), 0.0, 0.0, 0.0, 0.0, []
+    for chance, step in zip(chances, steps, strict=True):
+        reward, has_exited = step.reward, step.terminated & jnp.logical_not(at_horizon)
+        if model.task.horizon is not None:
+            reward = reward + jnp.where(at_horizon, paid_at_horizon(model, step, length, multiplier), 0.0)
+        if step is steps[0] and not isinstance(step.terminated, bool):
+            # The path's gradient cannot tell where a boundary is met. The planner's critic stands in for it.
+            met, reward = chance * has_exited, jnp.where(has_exited, jax.lax.stop_gradient(reward), reward)
+        ends = step.terminated | at_horizon
+        earned, lump, exits = earned + chance * reward, lump + chance * ends * reward, exits + chance * has_exited
+        if step.terminated is not True or step is steps[0]:
+            onward.append((step.state, jnp.where(ends, 0.0, chance)))
+    others, shares = (jnp.stack(column).astype(state.dtype) for column in zip(*onward, strict=True))
+    passed = jnp.cumsum(shares)[:-1] < ndtr(noise[-1]) * shares.sum()
+    reached = jnp.where((jnp.arange(len(shares)) == passed.sum())[:, None], others, 0.0).sum(axis=0)
+    shares = shares * jnp.exp(-model.task.discount_rate * length)
+    shock, luck = steps[0].shock or _odd_part(steps[0], model.branches(time, state, action, -noise[:-1])[0][1])
+    numbers = (jnp.asarray(each, state.dtype) for each in (shock, earned - luck, lump, shares.sum(), exits, met))
+    return Move(time + length, reached, length, *numbers, others, shares)  # type: ignore[call-arg]
+
+
+def moves(model: Model, multiplier: Array, time: Array, state: Array, action: Array, noise: Array) -> Move:
+    return jax.vmap(partial(move, model, multiplier))(time, state, action, noise)
+
+
+def onward(time: Array, state: Array, moved: Move) -> tuple[Array, Array]:
+    """A path that has ended or overflowed stays where it was, so that it computes nothing wild."""
+    goes_on = (moved.kept > 0) & jnp.isfinite(moved.state).all(axis=-1)
+    return jnp.where(goes_on, moved.time, time), jnp.where(goes_on[..., None], moved.state, state)
+
+
+def located(model: Model, multiplier: Array, time: Array, state: Array) -> Array:
+    """What the networks see of these states."""
+    seen = jax.vmap(model.observe)(state.reshape(-1, state.shape[-1]))
+    return positions(model.task, time, seen.reshape(*state.shape[:-1], -1), multiplier)
+
+
+def mirrored_noise(model: Model, rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """What `move` takes, of this leading `shape`. The second half along the last of those axes mirrors the first."""
+    half = bulk_normals(rng, (*shape[:-1], shape[-1] // 2, model.noise_size + 1))
+    return np.concatenate([half, -half], axis=-2)
+
+
+class Paths(NamedTuple):
+    """Leading axes are (steps, paths). `weight` is a step's discount times the chance to reach it."""
+
+    time: np.ndarray
+    state: np.ndarray
+    action: np.ndarray
+    weight: np.ndarray
+    move: Move
+
+    @property
+    def gains(self) -> np.ndarray:
+        """What each step adds to its path's objective. A path that overflows earns minus infinity."""
+        is_finite = np.isfinite(self.move.earned) & np.isfinite(self.move.state).all(axis=-1)
+        with np.errstate(invalid="ignore"):
+            return np.where(self.weight > 0, np.where(is_finite, self.weight * self.move.earned, -np.inf), 0.0)
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.gains.sum(axis=0)
+
+    def visits(self, chosen: Any) -> Visits:
+        return Visits(self.time, self.state, self.action, self.move.state).at(chosen)
+
+
+@partial(quick_jit, static_argnums=0)
+def _block(task: Task, model: Model, policy: Tree, multiplier: Array, now: Any, nudges: Array, noise: Array) -> Any:
+    def step(now: Any, row: tuple[Array, Array]) -> Any:
+        time, state, weight = now
+        action = planned.action(task, policy, located(model, multiplier, time, state))
+        action = task.clip(action + row[0])
+        moved = moves(model, multiplier, time, state, action, row[1].astype(float))
+        is_finite = jnp.isfinite(moved.state.sum(axis=-1) + moved.earned + moved.kept)
+        return (*onward(time, state, moved), jnp.where(is_finite, weight * moved.kept, 0.0)), Paths(
+            time, state, action, weight, moved
+        )
+
+    return jax.lax.scan(step, now, (nudges, noise))
+
+
+def _advanced(
+    model: Model, parameters: Parameters, now: Any, nudges: np.ndarray, noise: np.ndarray
+) -> tuple[Any, Paths]:
+    own = jax.tree.map(lambda leaf: np.asarray(leaf, float), (parameters.policy, parameters.multiplier))
+    return jax.device_get(_block(model.task, model, *own, now, nudges, noise))
+
+
+Shake = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
+
+
+def blocks(
+    model: Model, parameters: Parameters, steps: int, seed: Any = 0, shake: Shake | None = None
+) -> Iterator[Paths]:
+    """At most `steps` steps of `PATHS` paths in mirrored pairs. A `seed` gives every policy the same noise.
+
+    `shake` draws what is added to the actions of a block.
+    """
+    rng, shaker = np.random.default_rng(seed).spawn(2)
+    now = np.full(PATHS, float(model.start_time)), np.tile(model.starts(rng, PATHS // 2), (2, 1)), np.ones(PATHS)
+    shape = _BLOCK, PATHS, model.task.action_size
+    for done in range(0, steps, _BLOCK):
+        nudges = np.zeros(shape) if shake is None else shake(shaker, shape)
+        now, block = _advanced(model, parameters, now, nudges, mirrored_noise(model, rng, _BLOCK, PATHS))
+        yield jax.tree.map(lambda column, last=steps - done: column[:last], block)
+        if not now[2].any():
+            return
+
+
+def natural_steps(model: Model, discount_times: float = _DISCOUNT_TIMES, most: int = _MOST_STEPS) -> int:
+    """Those to the horizon, with room for uneven ones. Or those in which the discount fades, up to `most`."""
+    task, length = model.task, float(model.step_length)
+    if task.horizon is not None:
+        return 4 * math.ceil(task.horizon / length)
+    return math.ceil(min(discount_times / task.discount_rate / length if task.discount_rate else most, most))
+
+
+def simulate(
+    model: Model, parameters: Parameters, steps: int | None = None, seed: Any = 0, shake: Shake | None = None
+) -> Paths:
+    played = blocks(model, parameters, steps or natural_steps(model), seed, shake)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *played)
+
+
+def probe(model: Model, parameters: Parameters, time: Array, state: Array, action: Array, noise: Array) -> Move:
+    """One step from each row. `parameters` give the multiplier, and the shapes of code that is compiled already."""
+    count, still = len(time), parameters._replace(policy=planned.holding(parameters.policy, 0 * action[0]))
+    pieces = []
+    for first in range(0, count, PATHS):
+        rows = (first + np.arange(PATHS)) % count
+        inputs = (
+            np.broadcast_to(each[rows], (_BLOCK, PATHS, each.shape[1])) for each in (action, noise.astype(np.float32))
+        )
+        block = _advanced(model, still, (time[rows], state[rows], np.ones(PATHS)), *inputs)[1]
+        pieces.append(jax.tree.map(lambda column: column[0], block.move))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)

@@ -1,0 +1,1 @@
+"""The perceptron and the scaling that every agent uses."""

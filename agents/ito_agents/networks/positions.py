@@ -1,0 +1,41 @@
+"""What networks see of a point, and the range in which they act."""
+
+import numpy as np
+
+from ito_agents.core.task import Array, Task
+from ito_agents.core.trees import namespace
+
+_NO_BOUND = 1e30  # spaces write an endless range as the largest number of their type
+
+
+def positions(task: Task, time: Array, state: Array, multiplier: Array) -> Array:
+    """What the networks see: the state, measured from the multiplier under a constraint, and the time if it matters."""
+    xp = namespace(state)
+    if task.target is not None:
+        state = state - multiplier * (np.arange(task.state_size) == task.target_state_index)
+    if task.horizon is None:
+        return state if task.time_index is None else xp.concatenate([state, time[..., None]], axis=-1)
+    # Near the horizon, a policy may change as fast as one over the time left.
+    closeness = xp.log(xp.maximum(task.horizon - time, 0) / task.horizon + 0.02)
+    return xp.concatenate([state, time[..., None], closeness[..., None]], axis=-1)
+
+
+def position_size(task: Task) -> int:
+    return len(positions(task, np.zeros(()), np.zeros(task.state_size), 0.0))
+
+
+def resting_action(task: Task) -> np.ndarray:
+    """Zero, or the allowed action that is nearest to it."""
+    return np.clip(0.0, np.array(task.action_low), np.array(task.action_high))
+
+
+def action_ranges(task: Task) -> np.ndarray:
+    """The width of each entry's range, or infinity."""
+    low, high = np.array(task.action_low), np.array(task.action_high)
+    return np.where(np.maximum(-low, high) < _NO_BOUND, high - low, np.inf)
+
+
+def middle_action(task: Task) -> np.ndarray:
+    """The middle of each entry's range, or the resting action where the range is endless."""
+    ranges = action_ranges(task)
+    return np.where(np.isfinite(ranges), np.nan_to_num(np.array(task.action_low)) + ranges / 2, resting_action(task))

@@ -1,0 +1,149 @@
+"""Keeping the networks in the units of the states, actions and values that the policy really meets."""
+
+import numpy as np
+
+from ito_agents.core.task import Task, Tree
+from ito_agents.families import planned
+from ito_agents.networks.positions import resting_action
+from ito_agents.networks.scaling import frame_of
+from ito_agents.planning.symmetry import Symmetry
+from ito_agents.planning.updates import ITERATIONS, PATHS, Witnesses
+
+_RIDGE = 0.01  # large weights in the last layer would magnify every step of the layers before it
+_MOST_GAIN = 8.0  # by which a correction may exceed the errors that it answers
+_STALE = 2.5  # the factor by which a unit may be off
+_FROZEN = 0.02  # the share of its unit below which a state's spread counts as none
+
+
+def _is_off(old: np.ndarray, new: np.ndarray) -> bool:
+    return bool(np.any((old > _STALE * new) | (new > _STALE * old)))
+
+
+def view_of(position: np.ndarray, stretch: np.ndarray) -> dict[str, np.ndarray]:
+    frame = frame_of(position)
+    return {**frame, "spread": stretch * frame["spread"]}
+
+
+def _next_view(frame: Tree, position: np.ndarray, stretch: np.ndarray) -> dict[str, np.ndarray]:
+    """A state that follows the action, as a holding does, has no spread under a constant policy. It keeps its unit:
+    in a tiny one, the policy's first move would overflow."""
+    view = view_of(position, stretch)
+    return {**view, "spread": np.where(view["spread"] < _FROZEN * frame["spread"], frame["spread"], view["spread"])}
+
+
+def _has_moved(frame: Tree, view: Tree) -> bool:
+    is_aside = np.any(np.abs(view["centre"] - frame["centre"]) > 2 * view["spread"])
+    return _is_off(frame["spread"], view["spread"]) or bool(is_aside)
+
+
+def _ridge(columns: np.ndarray, target: np.ndarray, weights: np.ndarray, ridge: float | np.ndarray) -> np.ndarray:
+    weighted = columns.T * (weights / weights.sum())
+    return np.linalg.solve(weighted @ columns + ridge * np.eye(columns.shape[1]), weighted @ target)
+
+
+def _imitation(
+    old: Tree,
+    inputs: np.ndarray,
+    factors: np.ndarray,
+    target: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+) -> Tree:
+    """A new network whose last layer is fitted to `target`, of shape (rows, outputs)."""
+    net = planned.new_net(inputs.shape[1], old["output"].shape[1], len(old["output"]) - 1, rng)
+    hidden = planned.hidden(net, inputs)
+    columns = (hidden[:, :, None] * factors[:, None, :]).reshape(len(inputs), -1)
+    crowding = max(1, 5 * columns.shape[1] / (ITERATIONS * PATHS)) ** 2  # many weights would fit the paths' luck
+    ridge = np.repeat(
+        np.append(np.full(hidden.shape[1] - 1, _RIDGE * crowding), 1e-8), factors.shape[1]
+    )  # plain gains are free
+    solved = _ridge(columns, target, weights, ridge).reshape(hidden.shape[1], factors.shape[1], -1)
+    return {**net, "output": solved.swapaxes(1, 2).reshape(len(solved), -1)}
+
+
+def reframed_policy(
+    task: Task, params: Tree, seen: Witnesses, least_scale: np.ndarray, stretch: np.ndarray, rng: np.random.Generator
+) -> Tree | None:
+    """Nearly the same policy in fresh units, or None if its own still serve."""
+    frame, view = params["frame"], _next_view(params["frame"], seen.position, stretch)
+    actions = planned.action(task, params, seen.position)
+    size = np.sqrt(np.average((actions - resting_action(task)) ** 2, axis=0, weights=seen.weight))
+    scale = np.clip(size, least_scale, (frame["high"] - frame["low"]) / 2 + 1e-300)
+    if not (_has_moved(frame, view) or _is_off(frame["scale"], scale)):
+        return None
+    new = {"frame": {**frame, **view, "offset": np.median(actions, axis=0), "scale": scale}}
+    wanted = planned.wanted_action(task, params, seen.position).clip(frame["low"] - scale, frame["high"] + scale)
+    inputs, target = planned.policy_inputs(task, new, seen.position), (wanted - new["frame"]["offset"]) / scale
+    curves = planned.blank_curves(task, task.action_size)
+    if curves:
+        columns = planned.CURVE_GAIN * planned.bells(task, inputs)
+        curves = {"curves": _ridge(columns, target, seen.weight, _RIDGE)}
+        target = target - columns @ curves["curves"]
+    net = _imitation(params["net"], inputs, planned.policy_factors(task, inputs), target, seen.weight, rng)
+    return {**new, "net": {**net, **curves}}
+
+
+def _terms(task: Task, frame: Tree, position: np.ndarray) -> np.ndarray:
+    """Those of the critic that least squares sets: the quadratic form's, and the curves' if it has any."""
+    inputs = planned.scaled({"frame": frame}, position)
+    full = planned.with_one(inputs)
+    left, right = np.triu_indices(full.shape[1])
+    return np.hstack([full[:, left] * full[:, right], *([planned.bells(task, inputs)] if "curves" in frame else [])])
+
+
+def _as_frame(coefficients: np.ndarray, like: Tree) -> dict[str, np.ndarray]:
+    """The entries of a critic's frame that give `_terms` these coefficients."""
+    form = np.zeros_like(like["form"])
+    places = np.triu_indices(len(form))
+    form[places], curves = np.split(coefficients, [len(places[0])])
+    return {"form": form, **({"curves": curves} if "curves" in like else {})}
+
+
+def _size(values: np.ndarray, weights: np.ndarray) -> float:
+    return float(np.sqrt(np.average(values**2, weights=weights)))
+
+
+def _tamed(errors: np.ndarray) -> np.ndarray:
+    """A few paths may have errors many times the rest's, and those are cut."""
+    middle = np.median(errors)
+    most = 4 * np.quantile(np.abs(errors - middle), 0.9)
+    return errors.clip(middle - most, middle + most)
+
+
+def reframed_critic(
+    task: Task, params: Tree, seen: Witnesses, symmetry: Symmetry, rng: np.random.Generator
+) -> Tree | None:
+    """A critic in fresh units that fits the targets, or None if the old one's still serve."""
+    view = {**_next_view(params["frame"], seen.position, symmetry.stretch), "tilt": symmetry.tilt}
+    old, new = (planned.envelope(each, seen.position) for each in (params, {"frame": view}))
+    values = planned.value(task, params, seen.position) / new
+    errors, weights = _tamed(seen.target / new - values), seen.weight * old**2
+    inputs = planned.scaled({"frame": view}, seen.position)
+    terms = _terms(task, {**params["frame"], **view}, seen.position)
+    coefficients = _ridge(terms, values + errors, weights, 1e-4)
+    fitted, rest = _as_frame(coefficients, params["frame"]), values + errors - terms @ coefficients
+    scale = _size(rest, weights) + 1e-4 * np.std(values + errors) + 1e-30
+    if not (_has_moved(params["frame"], view) or _is_off(params["frame"]["scale"], np.array(scale))):
+        return None
+    net = _imitation(params["net"], inputs, planned.critic_factors(task, inputs), rest[:, None] / scale, weights, rng)
+    return {"frame": {**params["frame"], **view, **fitted, "scale": scale}, "net": net}
+
+
+def corrected_critic(task: Task, params: Tree, seen: Witnesses, share: float) -> Tree:
+    """Move the quadratic form by `share` of the way to where the windows' errors are uncorrelated with it.
+
+    This solves the paper's orthogonality condition at once. Gradient steps would take one window of time per sweep.
+    """
+    first, last = (_terms(task, params["frame"], each) for each in (seen.first, seen.last))
+    before, after = (planned.envelope(params, each) for each in (seen.first, seen.last))
+    weights = seen.first_weight * before**2 / np.sum(seen.first_weight * before**2)
+    sizes, axes = np.linalg.eigh(first.T * weights @ first)
+    axes = axes / np.sqrt(np.maximum(sizes, 0) + 1e-4)
+    tests = first @ axes
+    slopes = tests.T * weights @ (tests - (seen.kept * after / before)[:, None] * (last @ axes))
+    slopes += max(0, 1 / _MOST_GAIN - np.linalg.eigvalsh(slopes + slopes.T)[0] / 2) * np.eye(len(slopes))
+    shares = tests * (weights * _tamed(seen.error / before))[:, None]
+    residual = shares.sum(axis=0)
+    belief = max(0, 1 - 2 * np.sum(shares**2) / (residual @ residual + 1e-300))  # noise alone would give about half
+    changes = _as_frame(axes @ np.linalg.solve(slopes, share * belief * residual), params["frame"])
+    return {**params, "frame": {**params["frame"], **{name: params["frame"][name] + changes[name] for name in changes}}}

@@ -1,0 +1,47 @@
+"""A first policy for a state that runs away: the linear regulator of the drift around the start.
+
+Under an unstable policy, values grow without bound and so do the critic's errors, so gradient steps cannot be relied
+on to find a stable one. This policy ignores the reward. It only holds the state while the actor-critic improves it.
+"""
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from ito_agents.core.task import Tree
+from ito_agents.core.transitions import Parameters
+from ito_agents.families import planned
+from ito_agents.models.model import Model, observed
+from ito_agents.models.rollout import probe
+from ito_agents.networks.positions import positions, resting_action
+
+_NUDGE = 0.1  # of a spread, for finite differences
+_ACTION_COST = 4.0  # against that of the states, each in its own spread: a gentle gain stays within the bounds
+_FORGIVEN = 0.999  # growth that is slower than this undoes per step needs no answer, and may have none
+
+
+def regulator(model: Model, blank: Parameters, starts: np.ndarray) -> Tree | None:
+    """The `blank` policy, whose frame gives the units, with the regulator's gain. None if there is no regulator."""
+    task, policy, multiplier = model.task, blank.policy, blank.multiplier
+    frame, size = policy["frame"], task.state_size
+    if not np.array_equal(observed(model, starts), starts):
+        return None
+    time, state, rest = np.float64(model.start_time), np.median(starts, axis=0), resting_action(task)
+    spread = np.concatenate([frame["spread"][:size], frame["scale"]])
+    points = np.concatenate([state, rest]) + _NUDGE * spread * np.vstack([np.eye(len(spread)), -np.eye(len(spread))])
+    calm = np.zeros((len(points), model.noise_size + 1))
+    moved = probe(model, blank, np.full(len(points), time), points[:, :size], points[:, size:], calm)
+    ahead, behind = np.split((moved.others[:, 0] - moved.shock - points[:, :size]) / spread[:size], 2)
+    of_state, of_action = np.split((ahead - behind).T / (2 * _NUDGE), [size], axis=1)
+    of_state, cost = _FORGIVEN * (np.eye(size) + of_state), _ACTION_COST * np.eye(task.action_size)
+    if np.abs(np.linalg.eigvals(of_state)).max() < 1:
+        return None
+    try:
+        value = solve_discrete_are(of_state, of_action, np.eye(size), cost)
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    gain = -np.linalg.solve(cost + of_action.T @ value @ of_action, of_action.T @ value @ of_state)
+    holding = -np.linalg.lstsq(of_action, (ahead + behind).mean(axis=0) / 2, rcond=None)[0]
+    centre = np.append(positions(task, time, state, multiplier)[:size], frame["centre"][size:])
+    output = np.zeros_like(policy["net"]["output"])
+    output[-1] = np.column_stack([holding, gain / planned.policy_factors(task, np.ones(size))[1:]]).ravel()
+    return {"net": {**policy["net"], "output": output}, "frame": {**frame, "centre": centre, "offset": rest}}

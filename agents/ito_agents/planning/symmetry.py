@@ -1,0 +1,79 @@
+"""What a model's steps say of the value's form, before any planning."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ito_agents.core.transitions import Parameters
+from ito_agents.experience.replay import spread_positions
+from ito_agents.models.model import Model, Visits, observed
+from ito_agents.models.rollout import PATHS, Move, mirrored_noise, probe
+from ito_agents.networks.positions import position_size
+from ito_agents.networks.scaling import typical_spread
+
+_NUDGE = 0.1  # of a spread
+_BLIND = 1e6  # in a unit this much too large, a network does not see a state
+_EVEN = 0.3  # the most by which the slope of a logarithm may vary, for its function to count as an exponential
+
+
+class Symmetry(NamedTuple):
+    """Each has an entry for each part of the position."""
+
+    tilt: np.ndarray  # the slope of the logarithm of the value, where the rewards are exponentials
+    stretch: np.ndarray  # multiplies the networks' units
+
+
+def sample_of(model: Model, visits: Visits) -> Visits:
+    """Steps from all over `visits`, with the extremes of each state. Under a horizon, every other is the last."""
+    extremes = np.concatenate([visits.state.argmin(axis=0), visits.state.argmax(axis=0)])
+    sample = visits.at(np.resize(np.append(extremes, spread_positions(len(visits.time), PATHS)), 2 * PATHS))
+    if model.task.horizon is None:
+        return sample
+    is_last = np.arange(len(sample.time)) % 2 == 1
+    return sample._replace(time=np.where(is_last, model.task.horizon - float(model.step_length), sample.time))
+
+
+def _is_same(new: np.ndarray, old: np.ndarray, size: np.ndarray | float = 0.0) -> bool:
+    """To within a millionth of each value, and of their range: a large constant must not hide a change."""
+    allowed = 1e-6 * np.minimum(np.abs(old), np.ptp(old, axis=0)) + 1e-12 * (np.abs(old) + size)
+    return bool((np.abs(new - old) <= allowed).all())
+
+
+def _factor(new: Move, old: Move) -> float:
+    """By which all rewards that are not zero have grown, if they are of one sign and that is about one number."""
+    paid = old.earned != 0
+    if (
+        not paid.any()
+        or abs(np.sign(old.earned).sum()) < paid.sum()
+        or (new.earned[paid] / old.earned[paid] <= 0).any()
+    ):
+        return 1.0
+    low, middle, high = np.quantile(np.log(new.earned[paid] / old.earned[paid]), [0.1, 0.5, 0.9])
+    return float(np.exp(middle)) if high - low <= _EVEN * abs(middle) else 1.0
+
+
+def symmetry_of(model: Model, blank: Parameters, visits: Visits) -> Symmetry:
+    """A state is idle if, anywhere in `visits`, moving it changes no dynamics and multiplies all rewards by one factor.
+
+    Log wealth under a power utility is one. The best action cannot depend on an idle state, so the networks ignore it.
+    """
+    task, sample = model.task, sample_of(model, visits)
+    tilt, stretch = np.zeros(position_size(task)), np.ones(position_size(task))
+    if not np.array_equal(observed(model, sample.state), sample.state):
+        return Symmetry(tilt, stretch)
+    noise = mirrored_noise(model, np.random.default_rng(0), len(sample.time))
+    old = probe(model, blank, *sample[:3], noise)
+    may_tilt = task.target is None and task.objective != "ergodic"
+    for index, shift in enumerate(np.diag(_NUDGE * typical_spread(sample.state))):
+        new = probe(model, blank, sample.time, sample.state + shift, sample.action, noise)
+        factor = _factor(new, old) if may_tilt else 1.0
+        is_idle = (
+            _is_same(new.state - shift - sample.state, old.state - sample.state, np.abs(old.state))
+            and _is_same(new.earned, factor * old.earned)
+            and _is_same(new.shares, old.shares)
+        )
+        stretch[index] = _BLIND if is_idle else 1.0
+        # Without a horizon the exponential can outgrow the discount, and so can a network's errors far from the data.
+        if is_idle or task.horizon is not None:
+            tilt[index] = np.log(factor) / shift[index]
+    return Symmetry(tilt, stretch)

@@ -1,0 +1,1 @@
+"""What every result is: it predicts, and has a file."""

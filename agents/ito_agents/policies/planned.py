@@ -1,0 +1,57 @@
+"""The policy that a plan gives, and its file."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ito_agents.core.task import Task
+from ito_agents.core.transitions import Parameters
+from ito_agents.core.trees import as_data, named_leaves
+from ito_agents.families.planned import FittedCritic, FittedPolicy, stored_parameters
+from ito_agents.policies import storage
+from ito_agents.policies.predictor import Learnt, Predictor
+
+FORMAT, FORMAT_VERSION = "itogym-policy", 1
+
+
+class PlannedPolicy(Predictor):
+    """What `plan` returns. It predicts as an agent does, and has nothing more to learn.
+
+    Attributes:
+        task: The problem, a `Task`.
+        parameters: Those of its policy and its critic.
+        objective: What its mean action earns on fresh paths of the model. An ergodic one is per unit of time.
+        objective_error: The standard error of that.
+        notes: What a user must know about it. `plan` also gives each as a warning.
+        seed: That of the plan.
+    """
+
+    def __init__(
+        self, task: Task, parameters: Parameters, objective: float, objective_error: float, notes: list[str], seed: int
+    ) -> None:
+        self.task, self._parameters, self.notes, self.seed = task, parameters, notes, seed
+        self.objective, self.objective_error = objective, objective_error
+        self._prediction_rng = np.random.default_rng(seed)
+
+    def __repr__(self) -> str:
+        return f"PlannedPolicy(objective={self.objective:.6g} +- {self.objective_error:.2g})"
+
+    @property
+    def _learnt(self) -> Learnt:
+        return Learnt(FittedPolicy(0), FittedCritic(0), self._parameters)  # only a new network needs a width
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to `path`, atomically. `ito_agents.load` opens it."""
+        header = {name: getattr(self, name) for name in ("objective", "objective_error", "notes", "seed")}
+        header |= {"format": FORMAT, "format_version": FORMAT_VERSION, "task": as_data(dataclasses.asdict(self.task))}
+        storage.write_archive(path, header, named_leaves(self._parameters))
+
+
+def opened(header: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> PlannedPolicy:
+    task, figures = Task(**header["task"]), (float(header[name]) for name in ("objective", "objective_error"))
+    return PlannedPolicy(
+        task, stored_parameters(task, arrays), next(figures), next(figures), list(header["notes"]), int(header["seed"])
+    )

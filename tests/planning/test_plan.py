@@ -1,0 +1,63 @@
+"""`plan` finds known optima, and its result is a policy with a file."""
+
+import json
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from ito_agents import PlannedPolicy, fit_model, load, plan
+from ito_envs import solutions
+from planning_problems import Tank, best_gain, objective_of_gain, tank_log
+
+SAMPLES = Path(__file__).parents[1] / "samples"
+STATES = np.linspace(-0.5, 1, 7)[:, None]
+
+
+@pytest.fixture(scope="module")
+def planned():
+    return plan(Tank(), seed=0)
+
+
+def test_a_model_of_your_own_gets_the_regulator_and_its_objective(planned):
+    np.testing.assert_allclose(planned.predict(STATES, deterministic=True)[0], best_gain() * STATES, atol=0.04)
+    best, idle = objective_of_gain(best_gain()), objective_of_gain(0.0)
+    assert abs(planned.objective - best) < 4 * planned.objective_error < abs(planned.objective - idle)
+    assert planned.value([1.0]) == pytest.approx(best, rel=0.05)
+    assert planned.notes == []
+
+
+def test_it_is_saved_whole(planned, tmp_path):
+    planned.save(tmp_path / "policy.npz")
+    opened = load(tmp_path / "policy.npz")
+    assert (type(opened), opened.objective, opened.task) == (PlannedPolicy, planned.objective, planned.task)
+    np.testing.assert_array_equal(opened.mean_action(STATES), planned.mean_action(STATES))
+    with pytest.raises(ValueError, match="does not learn"):
+        load(tmp_path / "policy.npz", Tank().as_env())
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("policy-v1/*.npz")), ids=lambda path: path.stem)
+def test_a_stored_policy_predicts_as_it_did(path):
+    expected, policy = json.loads(path.with_name("expected.json").read_text())[path.stem], load(path)
+    np.testing.assert_allclose(policy.mean_action(expected["observations"]), expected["actions"], rtol=1e-9)
+    np.testing.assert_allclose(policy.value(expected["observations"]), expected["values"], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_fitted_model_is_planned_on_for_another_aim():
+    model = fit_model(tank_log(8000), Tank().task)
+    policy = plan(model, reward_rate=lambda observation, action: -(observation[0] ** 2) - action[0] ** 2 / 8, seed=0)
+    slope = np.polyfit(STATES[:, 0], policy.mean_action(STATES)[:, 0], 1)[0]
+    assert slope == pytest.approx(best_gain(1 / 8), rel=0.15) and slope < 2 * best_gain()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Escape-v0", "Merton-v0"])
+def test_an_environments_equations_are_planned_on_without_a_step(name):
+    env = gym.make(name)
+    policy = plan(env, seed=0)
+    assert not env.get_wrapper_attr("has_reset")
+    score = solutions.score(env, policy, episodes=256)
+    assert score.share_missed < 0.02
+    assert abs(policy.objective - score.objective) < 4 * np.hypot(policy.objective_error, score.objective_error)
