@@ -18,6 +18,7 @@ START = "__start__"  # the key of the initial state in `params`
 DISCOUNT_RATE = "__discount_rate__"
 MOST_JUMPS = 1 + 1e-9  # of one kind, expected in a step
 _CERTAIN = 40.0  # standard deviations
+_MOST_COMBINED = 3  # kinds of jump
 _SHORTEST_LAST_STEP = 0.05  # of dt. Less time than this before the horizon is added to the step before.
 
 
@@ -146,17 +147,24 @@ class Dynamics:
             for each, place in places
         ]
 
-    def first_jumps(
+    def jump_cases(
         self, params: Params, time: Array, state: Array, action: Array, noise: Array
     ) -> list[tuple[Array, Array]]:
-        """The chance that no jump is due in this step, and that each kind is the first; with `noise` made to say so."""
+        """The chance of each set of jumps in this step, the empty one first, with `noise` made to fire that set.
+
+        With many kinds, a case says only which kind is the first, and leaves the later ones to `noise`.
+        """
         if self.irregular:
             params = self.irregular_clock(params, time, state, action, noise)[0]
-        xp, columns, calm, cases = array_namespace(noise), np.arange(self.noise_size), 1.0, []
+        xp, columns, cases = array_namespace(noise), np.arange(self.noise_size), [(1.0, noise)]
         for index, chance in enumerate(self.jump_probabilities(params, time, state, action), self.smooth_noise_size):
-            cases.append((calm * chance, xp.where(columns == index, -_CERTAIN, noise)))
-            calm, noise = calm * (1 - chance), xp.where(columns == index, _CERTAIN, noise)
-        return [(calm, noise), *cases]
+            split = len(cases) if len(self.jumps) <= _MOST_COMBINED else 1
+            calm, fired = (
+                [(before * share, xp.where(columns == index, level, each)) for before, each in cases[:split]]
+                for share, level in ((1 - chance, _CERTAIN), (chance, -_CERTAIN))
+            )
+            cases = [*calm, *cases[split:], *fired]
+        return cases
 
     def shock(self, params: Params, time: Array, state: Array, action: Array, noise: Array) -> tuple[Array, Array]:
         """The parts of the continuous move and of its reward that change their sign with the Brownian motions."""

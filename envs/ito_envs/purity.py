@@ -37,7 +37,7 @@ def obstacle(env: Any, allowed: frozenset[str] = CHECKERS) -> str | None:
     for layer in found:
         kind, stepper = type(layer), _stepper(layer)
         if stepper is None and (kind.__module__.split(".")[0] not in _LIBRARIES or kind.__name__ not in allowed):
-            return f"{kind.__name__} may change the problem"
+            return f"the wrapper {kind.__name__} may change the problem"
         for name in ("step", "reset"):
             if name in vars(layer) or getattr(kind, name) is not getattr(stepper or kind, name):
                 return f"{kind.__name__} overrides {name}"

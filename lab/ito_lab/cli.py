@@ -20,7 +20,7 @@ COMMANDS = {
     "train": "train an agent and report it beside the optimum",
     "evaluate": "evaluate a trained run, optionally in another environment",
     "envs": "list the problems, a line each",
-    "solve": "find a problem's optimum, its value and a plot",
+    "solve": "find a problem's optimum, or the best policy that can be found, and plot it",
     "reproduce": "reproduce one of the paper's tables or its figure",
     "compare": "compare our agents with Stable-Baselines3's",
     "prices": "print a price file as a clean CSV table",

@@ -60,6 +60,16 @@ def test_it_continues_from_its_file_with_its_replay_and_its_settings(tmp_path):
         load(path)
 
 
+def test_each_leaf_comes_back_from_the_file_as_what_it_had_become(tmp_path):
+    def update(self, state, batch, clock):
+        return {**state, "budget": 0.75, "updates": jax.numpy.ones(3)}
+
+    follower = changed(update=update)
+    Agent(system(), algorithm=follower).learn(1).save(tmp_path / "agent.npz")
+    state = load(tmp_path / "agent.npz", algorithm=follower).state
+    assert (state["budget"], type(state["mean"])) == (0.75, np.ndarray) and isinstance(state["updates"], jax.Array)
+
+
 def test_a_callback_stops_it_and_a_log_teaches_it():
     agent = follower().learn(1000, callback=lambda agent: agent.num_timesteps < 60)
     assert agent.num_timesteps == 60
@@ -91,6 +101,8 @@ def changed(**methods):
         (None, "subclass of ito_agents.Algorithm"),
         (type("Empty", (Algorithm,), {}), "must define action and first_state and update"),
         (changed(update=lambda *_: None), "update returned None"),
+        (changed(update=lambda self, state, *_: {**state, "more": 1}), "tree like the one that first_state"),
+        (changed(action=lambda self, state, point: Gaussian(np.tanh(point.state), 0.0)), "np.tanh.*jax.numpy"),
         (changed(collect=lambda *_: 100), "collect must return"),
         (changed(collect=lambda *_: WholeEpisodes(0)), "count that collect asks for"),
         (changed(action=lambda *_: 0.0), "must return a distribution"),
@@ -106,6 +118,8 @@ def test_a_mistake_is_named(algorithm, message):
 def test_other_mistakes_are_named():
     with pytest.raises(ValueError, match="setting of Follower"):
         follower(levle=2.0)
+    with pytest.raises(ValueError, match="Pass the class"):
+        Follower()
     with pytest.raises(ValueError, match="has its own algorithm"):
         QLearning(system(), algorithm=Follower)
     with pytest.raises(ValueError, match="estimates no value"):

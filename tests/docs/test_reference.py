@@ -20,7 +20,7 @@ def public_items():
             if callable(item := getattr(module, name)):
                 yield f"{module.__name__}.{name}", item
                 for key, member in inspect.getmembers(item, inspect.isfunction) if inspect.isclass(item) else ():
-                    if not key.startswith("_") and member.__module__.startswith("ito_"):
+                    if not key.startswith("_") and member.__module__.startswith("ito_") and "." in member.__qualname__:
                         yield f"{module.__name__}.{name}.{key}", member
 
 
@@ -29,7 +29,7 @@ def undescribed(item):
         return ["itself"]
     if item in ONLY_RETURNED or (inspect.isclass(item) and issubclass(item, Exception)):
         return []
-    names = set(inspect.signature(item).parameters)
+    names = {name for name in inspect.signature(item).parameters if not name.startswith("_")}
     if inspect.isclass(item):
         text += inspect.getdoc(item.__init__)
         if issubclass(item, Agent) and item.algorithm_type:

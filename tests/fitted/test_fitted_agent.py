@@ -11,12 +11,10 @@ import pytest
 
 from agent_problems import flat
 from ito_agents import FittedActorCritic, Task, load
-from ito_agents.algorithms.fitted import rounds
 from ito_agents.algorithms.fitted.exploration import next_exploration
 from ito_agents.core.precision import in_float64
-from ito_agents.families.planned import mean_action
-from ito_agents.models.rollout import simulate
-from ito_agents.planning import climb
+from ito_agents.families.planned import blank_parameters, mean_action
+from ito_agents.planning import climb, search
 from ito_envs import solutions
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "agents-v2" / "fitted.npz"
@@ -40,7 +38,7 @@ def scored_well():
 def test_it_crosses_the_double_well_and_knows_its_value(scored_well):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        agent = FittedActorCritic(well(), seed=0, updates=400).learn(6000)
+        agent = FittedActorCritic(well(), seed=0, updates=400).learn(10_000)
     assert missed(agent, scored_well) < 0.05
     assert agent.value([-1.0]) == pytest.approx(solutions.solve(scored_well).objective, rel=0.15)
     drift = agent.model.drift([0.5], [1.0])
@@ -51,9 +49,9 @@ def test_it_crosses_the_double_well_and_knows_its_value(scored_well):
 
 def test_with_the_update_reversed_it_serves_a_constant_and_says_so(monkeypatch):
     monkeypatch.setattr(climb, "_POLICY_RATE", -climb._POLICY_RATE)
-    with pytest.warns(UserWarning, match=r"hands over the constant action \[0.0\].*plan earns \d+ an episode less"):
+    with pytest.warns(UserWarning, match=r"hands over the constant action \[[-\d.]+\].*plan earns [\d.]+ less"):
         agent = FittedActorCritic(well(), seed=0, updates=100).learn(1000)
-    assert not agent.mean_action(np.linspace(-2, 2, 9)[:, None]).any()
+    assert np.ptp(agent.mean_action(np.linspace(-2, 2, 9)[:, None])) == 0
 
 
 @pytest.mark.slow
@@ -75,42 +73,9 @@ def test_an_unstable_start_exits_a_constraint_and_a_power_utility(name, steps, m
 
 
 @pytest.mark.slow
-def test_a_plan_that_loses_an_unstable_state_goes_back_to_the_regulator(monkeypatch):
-    agent = FittedActorCritic("Balance-v0", seed=0, updates=100).learn(2000)
-    model, stage = agent.model, climb.Planner._stage
-
-    @in_float64
-    def cost_on_the_model(blow, limit):
-        blows = iter(3 * [blow])  # multiplies the steps of the first three stages that move the policy
-
-        def struck(self, count, policy_rates, critic_rates):
-            return stage(self, count, policy_rates * (next(blows, 1) if policy_rates.any() else 1), critic_rates)
-
-        monkeypatch.setattr(climb, "_COLLAPSE", limit)
-        monkeypatch.setattr(climb.Planner, "_stage", struck)
-        parameters, _ = rounds.plan(model, agent.parameters, 12, np.random.default_rng(0))
-        return -np.median(simulate(model, parameters).total)
-
-    planner_limit = climb._COLLAPSE
-    usual = cost_on_the_model(blow=1, limit=np.inf)
-    assert cost_on_the_model(blow=-100, limit=planner_limit) < 1.5 * usual
-    assert cost_on_the_model(blow=-100, limit=np.inf) > 10 * usual
-
-
-@pytest.mark.slow
-def test_beyond_four_states_each_gets_curves_of_its_own(tmp_path):
+def test_beyond_four_states_it_learns_with_wide_networks(tmp_path):
     FittedActorCritic(well(dimensions=5), seed=0, updates=400).learn(6000).save(tmp_path / "agent.npz")
     assert solutions.score(well(dimensions=5), load(tmp_path / "agent.npz"), episodes=32).share_missed < 0.25
-
-
-def test_a_plan_owes_nothing_to_the_policy_before_it():
-    fresh = FittedActorCritic(well(), **QUICK)
-    trained = FittedActorCritic(well(), **QUICK).learn(500)
-    one, other = (
-        in_float64(rounds.plan)(trained.model, each.parameters, 1, np.random.default_rng(0))
-        for each in (fresh, trained)
-    )
-    np.testing.assert_array_equal(flat(one.parameters), flat(other.parameters))
 
 
 @pytest.mark.parametrize(
@@ -126,22 +91,17 @@ def test_a_plan_leads_the_next_round_unless_a_safe_constant_beats_it(monkeypatch
     monkeypatch.setattr(climb, "has_run_away", lambda task, rows: False)  # no regulator saves the plan
     agent = FittedActorCritic(name, seed=0, updates=25).learn(1000)
     task, rows = agent.task, agent.state.replay.rows()
-    parameters, _ = in_float64(rounds.plan)(model := agent.model, agent.parameters, 8, np.random.default_rng(0))
+    model, rng = agent.model, np.random.default_rng(0)
+    parameters = in_float64(search.quick_policy)(model, blank_parameters(task, 32, rng), 8, rng)
     following = in_float64(next_exploration)(model, np.ones(1), parameters)
     planned, played = (mean_action(task, each, rows.time, rows.state) for each in (parameters, following.parameters))
     assert abs(planned).max() > 0.1
     np.testing.assert_array_equal(played, planned if is_played else 0)
 
 
-def test_a_last_plan_that_fails_gets_a_second_try(monkeypatch, scored_well):
-    agent, plan = FittedActorCritic(well(), seed=0, updates=200).learn(1000), rounds.plan
-    rates = iter([-climb._POLICY_RATE, climb._POLICY_RATE])
-
-    def reversed_at_first(*arguments):
-        monkeypatch.setattr(climb, "_POLICY_RATE", next(rates))
-        return plan(*arguments)
-
-    monkeypatch.setattr(rounds, "plan", reversed_at_first)
+def test_a_last_plan_that_fails_loses_to_the_policy_of_the_last_round(monkeypatch, scored_well):
+    agent = FittedActorCritic(well(), seed=0).learn(2500)
+    monkeypatch.setattr(climb, "_POLICY_RATE", -climb._POLICY_RATE)
     assert missed(agent.learn(1), scored_well) < 0.5
 
 
@@ -218,7 +178,8 @@ def test_refusals(env, settings, message):
         FittedActorCritic(env, **settings)
 
 
-def test_train_chooses_it_unless_a_setting_of_the_paper_is_given(itogym):
+def test_train_chooses_it_whatever_is_set(itogym):
     result = itogym("train DoubleWell-v0 --steps 500 --set updates=50 --out run --json").json
     assert result["agent"] == "fitted" and itogym("train --resume run --steps 600 --json").json["steps"] == 600
-    assert itogym("train DoubleWell-v0 --steps 10 --set learning_rate=0.001 --json").json["agent"] == "online"
+    assert itogym("train DoubleWell-v0 --steps 10 --set copies=16 --json").json["agent"] == "fitted"
+    assert "--agent q-learning or offline or online" in itogym("train DoubleWell-v0 --set learning_rate=0.001").err

@@ -6,11 +6,10 @@ import pytest
 
 from agent_problems import Recorder, flat
 from ito_agents import FittedActorCritic, load
-from ito_agents.algorithms.fitted import rounds
-from ito_agents.planning import climb
 from ito_envs import Diffusion, DiffusionEnv, array_namespace
 
 QUICK = {"seed": 0, "updates": 50}
+SURVEY = "ito_agents.planning.search.surveyed"  # with which every plan begins
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -70,10 +69,10 @@ def test_a_failed_plan_ends_no_run(monkeypatch):
 
     agent = FittedActorCritic(well(), seed=0, updates=200)
     with monkeypatch.context() as patch:
-        patch.setattr(rounds, "plan", fail)
+        patch.setattr(SURVEY, fail)
         assert "learnt nothing yet: its plan failed" in agent.learn(500).failure
     assert agent.learn(600).failure is None
-    monkeypatch.setattr(rounds, "plan", fail)
+    monkeypatch.setattr(SURVEY, fail)
     assert "keeps its policy from before" in agent.learn(10).notes[-1] and agent.failure is None
     assert agent.mean_action([-1.0]) > 0
 
@@ -102,17 +101,8 @@ def _hedge(params, t, state, action, noise):
 
 
 @pytest.mark.slow
-def test_a_state_that_only_follows_the_action_overflows_no_plan(monkeypatch):
-    failures, run = [], climb.Planner.run
-
-    def watched(self, stages):
-        failures.append(True)
-        result = run(self, stages)
-        failures.pop()
-        return result
-
-    monkeypatch.setattr(climb.Planner, "run", watched)
+def test_a_state_that_only_follows_the_action_overflows_no_plan():
     diffusion = Diffusion(initial_state=[100.0, 0.0], exact_transition=_hedge, action_low=0.0, action_high=1.0)
     env = DiffusionEnv(diffusion, 1 / 360, horizon=30 / 360)
     agent = FittedActorCritic(env, seed=0, updates=100).learn(400)
-    assert not failures and agent.failure is None
+    assert agent.failure is None and not any("failed" in note or "constant action [" in note for note in agent.notes)

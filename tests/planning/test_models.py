@@ -12,7 +12,7 @@ from gymnasium.utils.env_checker import check_env
 from ito_agents import Model, Step, Task, fit_model, plan
 from ito_agents.families.planned import blank_parameters, holding
 from ito_agents.models.known import Repaid, SimulatorModel
-from ito_agents.planning.objective import objectives
+from ito_agents.planning.contest import objectives
 from ito_envs import Diffusion, DiffusionEnv, solutions
 from planning_problems import Tank, tank_log
 
@@ -49,6 +49,14 @@ def test_the_rollout_of_an_environments_equations_agrees_with_its_score(name, ke
     score = solutions.score(played, lambda seen: np.full((len(seen), size), constant), episodes=1024)
     (mean, error), (other, _) = (objective_of(model, each, 1024) for each in (constant, constant + 1))
     assert abs(mean - score.objective) < 4 * math.hypot(error, score.objective_error) < abs(other - score.objective)
+
+
+def test_a_wild_critic_does_not_move_an_objective():
+    with jax.enable_x64(True):
+        blank = blank_parameters(Tank().task, 32, np.random.default_rng(0))
+        frame = {**blank.critic["frame"], "scale": np.ones(()), "form": np.full((2, 2), 1e20)}
+        wild = blank._replace(critic={**blank.critic, "frame": frame})
+        np.testing.assert_array_equal(objectives(Tank(), wild, 64, 0), objectives(Tank(), blank, 64, 0))
 
 
 @pytest.fixture(scope="module")
@@ -111,6 +119,9 @@ def in_numpy():
         (lambda: faulty(step=lambda self, t, x, a, z: (x, 0.0)), "must return an ito_agents.Step"),
         (lambda: faulty(step=lambda self, t, x, a, z: Step(x, x)), "one number each as reward"),
         (lambda: faulty(step=lambda self, t, x, a, z: Step(x if x[0] > 0 else -x, 0.0)), "if x\\[0\\] > 0.*xp.where"),
+        (lambda: faulty(step=lambda self, t, x, a, z: Step(x + z[1], 0.0)), "Pass noise_size=2"),
+        (lambda: faulty(branches=lambda self, *given: [(0.4, self.step(*given))] * 2), "add up to 0.8"),
+        (lambda: faulty(step=lambda self, t, x, a, z: (x, 0.0)).as_env(), "must return an ito_agents.Step"),
         (lambda: faulty(start=lambda self, z: jnp.zeros(())), "must return a vector"),
         (lambda: faulty(__init__=lambda self: None), r"must call super\(\)"),
         (lambda: Tank(horizon=0.12), "2.4 steps of dt"),

@@ -4,10 +4,12 @@ import json
 from pathlib import Path
 
 import gymnasium as gym
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ito_agents import PlannedPolicy, fit_model, load, plan
+from ito_agents import Model, PlannedPolicy, Step, fit_model, load, plan
+from ito_agents.planning import climb
 from ito_envs import solutions
 from planning_problems import Tank, best_gain, objective_of_gain, tank_log
 
@@ -26,6 +28,48 @@ def test_a_model_of_your_own_gets_the_regulator_and_its_objective(planned):
     assert abs(planned.objective - best) < 4 * planned.objective_error < abs(planned.objective - idle)
     assert planned.value([1.0]) == pytest.approx(best, rel=0.05)
     assert planned.notes == []
+
+
+def test_no_rival_beat_it(planned):
+    assert {"local", "global", "polished", "constant [0.0]"} <= set(planned.rivals)
+    assert max(planned.rivals, key=planned.rivals.get) in ("polished", "halfway")
+
+
+def test_when_the_climbs_fail_the_next_best_rival_wins(planned, monkeypatch):
+    monkeypatch.setattr(climb, "_POLICY_RATE", -climb._POLICY_RATE)
+    kept = plan(Tank(), seed=1, budget=0.1, previous=planned)
+    np.testing.assert_allclose(kept.mean_action(STATES), planned.mean_action(STATES), atol=1e-6)
+    constant = plan(Tank(), seed=1, budget=0.1).mean_action(STATES)
+    assert np.ptp(constant) == 0 and -0.4 < constant[0, 0] < -0.1  # it drains the tank, as resting would not
+
+
+def test_a_plan_that_is_still_improving_asks_for_more_budget(monkeypatch):
+    monkeypatch.setattr(climb, "_POLICY_RATE", climb._POLICY_RATE / 30)
+    with pytest.warns(UserWarning, match="Raise the budget"):
+        plan(Tank(), seed=0, budget=0.1)
+
+
+def test_a_seed_repeats_its_plan_and_the_bar_counts_the_stages(capsys):
+    one, other = (plan(Tank(), seed=3, budget=0.1, progress_bar=shown) for shown in (False, True))
+    assert one.rivals == other.rivals and "8/8" in capsys.readouterr().err
+
+
+class Crowd(Model):
+    def start(self, noise):
+        return jnp.zeros(101)
+
+    def step(self, time, state, action, noise):
+        return Step(state + 0.1 * action[0], reward=-state @ state)
+
+
+def test_refusals(planned):
+    with pytest.raises(ValueError, match="at most 100 states"):
+        plan(Crowd(dt=0.1, discount_rate=1.0, action_low=[-1.0], action_high=[1.0], noise_size=1))
+    for budget in (0, 1001, np.nan):
+        with pytest.raises(ValueError, match="budget"):
+            plan(Tank(), budget=budget)
+    with pytest.raises(ValueError, match="previous must be"):
+        plan("Execution-v0", previous=planned)
 
 
 def test_it_is_saved_whole(planned, tmp_path):

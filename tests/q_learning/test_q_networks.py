@@ -76,7 +76,7 @@ def test_the_value_is_that_of_the_best_choices_and_not_of_the_exploring_ones():
 
 
 def test_discrete_actions_from_a_log_of_random_ones(monkeypatch):
-    monkeypatch.setattr(q_agent, "_LEAST_LOG_UPDATES", 3000)
+    monkeypatch.setattr(q_agent, "_LEAST_LOG_UPDATES", 5000)
     env, rng, rows = gym.make("CartPole-v1"), np.random.default_rng(0), []
     observation, _ = env.reset(seed=0)
     for action in rng.integers(2, size=5000):

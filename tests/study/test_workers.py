@@ -155,7 +155,7 @@ def test_a_killed_dask_worker_is_reported_and_its_run_repeated(tmp_path, gate, c
 
 def test_runs_do_not_inherit_the_nannys_allocator_setting(tmp_path, cluster):
     with pytest.importorskip("distributed").Client(cluster.address, set_as_default=False) as client:
-        assert all(client.run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values())
+        client.run(lambda: os.environ.update(MALLOC_TRIM_THRESHOLD_="65536"))  # as at its start
     assert quietly(tmp_path, {}, seeded(1), allocator_setting, scheduler=cluster.address)["seed 0"]["threshold"] is None
 
 

@@ -16,7 +16,7 @@ COMMANDS = [
     "train ErgodicLQ-v0 --env dt=1e-9",
     "train ErgodicLQ-v0 --env dt=1e-9 --env truncate_after=None",
     "train MeanVariance-v0 --env dt=4e-6 --env mu=[0.1,0.1,0.1,0.1,0.1,0.1,0.1,0.1,0.1,0.1]",
-    'train MeanVariance-v0 --set policy={"name":"network","hidden":[20000,20000]}',
+    'train MeanVariance-v0 --agent offline --set policy={"name":"network","hidden":[20000,20000]}',
     "train MeanVariance-v0 --set copies=100000000",
     "train MeanVariance-v0 --agent offline --set batch_size=100000000",
     "evaluate run --env mu=0.1 --env dt=1e-9",

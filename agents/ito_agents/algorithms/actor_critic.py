@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ito_agents.base.algorithm import Algorithm, Clock
+from ito_agents.base.algorithm import Algorithm, Arrays, Clock
 from ito_agents.core.task import Array, Point, Tree
 from ito_agents.core.transitions import Parameters
-from ito_agents.core.trees import named_numbers
+from ito_agents.core.trees import filled_like, named_leaves, named_numbers
 from ito_agents.families import Family
 from ito_agents.policies.predictor import Learnt
 
@@ -42,6 +42,13 @@ class ActorCritic(Algorithm):
 
     def with_parameters(self, state: Tree, parameters: Parameters, parts: set[str], clock: Clock) -> Tree:
         return state._replace(parameters=parameters)
+
+    def to_arrays(self, state: Tree) -> Arrays:
+        return named_leaves(state)
+
+    def from_arrays(self, arrays: Arrays, first: Tree, clock: Clock) -> Tree:
+        """The settings fix every shape and type."""
+        return filled_like(first, arrays)
 
     def report(self, state: Tree) -> dict[str, float]:
         parameters = state.parameters

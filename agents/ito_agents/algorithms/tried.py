@@ -2,6 +2,7 @@
 
 import functools
 import json
+from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from ito_agents.base.algorithm import Arrays, Clock
 from ito_agents.core.checks import check_count
 from ito_agents.core.task import Tree
 from ito_agents.core.transitions import Parameters
-from ito_agents.core.trees import filled_like, group, json_array, named_leaves
+from ito_agents.core.trees import group, json_array, named_leaves
 from ito_agents.experience.player import Behaviour
 from ito_agents.experience.trials import Trials, clear_loss
 
@@ -33,14 +34,10 @@ class Kept(NamedTuple):
         trees = {"kept": list(self.parameters.values()), "withheld": self.withheld}
         return {"trial": json_array(plain), **named_leaves(trees)}
 
-    def restored(self, arrays: Arrays) -> "Kept":
-        """What `arrays()` described. An agent that was saved before its first trial may have stored none."""
-        if "trial" not in arrays:
+    def restored(self, arrays: Arrays, stored: Callable[[str], Parameters]) -> "Kept":
+        """What `arrays()` described. `stored` reads the parameters under a prefix."""
+        if "trial" not in arrays:  # version 2 stored none before the first step
             return self
-
-        def stored(prefix: str) -> Parameters:
-            return jax.tree.map(np.array, filled_like(self.parameters[0], group(arrays, prefix)))
-
         plain = json.loads(arrays["trial"].tobytes())
         parameters = {int(step): stored(f"kept.{index}.") for index, step in enumerate(plain["steps"])}
         withheld = stored("withheld.") if group(arrays, "withheld.") else None

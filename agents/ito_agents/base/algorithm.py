@@ -1,6 +1,7 @@
 """What a researcher writes. `Agent` runs it."""
 
 import dataclasses
+import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,9 +11,10 @@ import jax
 import numpy as np
 
 from ito_agents.base.settings import Settings
+from ito_agents.core.checks import untraceable
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Tally, Transitions
-from ito_agents.core.trees import filled_like, group, leaf_name, named_leaves, prefixed
+from ito_agents.core.trees import group, is_key, json_array, leaf_name, named_leaves, prefixed
 from ito_agents.equations.rules import Rule
 from ito_agents.experience.player import Behaviour
 from ito_agents.experience.replay import Replay
@@ -22,6 +24,7 @@ from ito_agents.policies.predictor import Learnt
 
 Arrays = dict[str, np.ndarray]
 
+_KINDS = "/kinds"  # of the leaves, so that each comes back as what it was
 _EPISODES, _STEPS = 16, 2048  # in a batch, by default
 
 
@@ -77,7 +80,32 @@ class _OwnMethod:
         return _without_replays(self.algorithm.first_state(rng))
 
     def apply(self, params: Tree, point: Point) -> Any:
-        return getattr(self.algorithm, self.name)(params, point)
+        try:
+            return getattr(self.algorithm, self.name)(params, point)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise untraceable(error) from None
+
+
+def _kind(leaf: Any) -> str:
+    return (
+        "key"
+        if is_key(leaf)
+        else "jax"
+        if isinstance(leaf, jax.Array)
+        else "numpy"
+        if hasattr(leaf, "dtype")
+        else "number"
+    )
+
+
+def _as_kind(kind: str, array: np.ndarray) -> Any:
+    makers: dict[str, Any] = {
+        "key": jax.random.wrap_key_data,
+        "jax": jax.device_put,
+        "numpy": np.array,
+        "number": np.ndarray.item,
+    }
+    return makers[kind](array)
 
 
 def _without_replays(state: Tree) -> Tree:
@@ -95,15 +123,18 @@ class Algorithm(Settings, ABC):
 
     Attributes:
         setup: The task, and what else is known of the environment.
+        temperature, initial_multiplier: The settings that every agent has, as they were given.
         objectives: Those of "episodic", "discounted" and "ergodic" that it takes. By default it takes all.
         takes_logs: Whether it can learn from transitions that another policy made. By default it cannot.
         divergence_remedy: What a user is told to try when learning diverges.
     """
 
-    setup: Setup
+    setup: Setup = None  # type: ignore[assignment]
     objectives: ClassVar[tuple[str, ...]] = ("episodic", "discounted", "ergodic")
     takes_logs: ClassVar[bool] = False
-    divergence_remedy: ClassVar[str] = "Try a smaller dt, and check that the system is stable at the start."
+    divergence_remedy: ClassVar[str] = (
+        "Check what update returns, try smaller steps or a smaller dt, and start from a stable system."
+    )
 
     # By identity, so that any algorithm can be a static argument of `jax.jit`, whatever its settings are.
     __eq__, __hash__ = object.__eq__, object.__hash__
@@ -111,6 +142,13 @@ class Algorithm(Settings, ABC):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         dataclass(frozen=True, kw_only=True, eq=False)(cls)
+
+    def __post_init__(self) -> None:
+        if self.setup is None:
+            raise ValueError(
+                f"An agent builds its algorithm. Pass the class: Agent(env, algorithm={type(self).__name__})."
+            )
+        super().__post_init__()
 
     @property
     def task(self) -> Task:
@@ -206,8 +244,9 @@ class Algorithm(Settings, ABC):
         raise ValueError(f"{type(self).__name__} has no method with_parameters, so its parameters cannot be set.")
 
     def to_arrays(self, state: Tree) -> Arrays:
-        """Returns `state` as the named arrays of its file. The default serves a state whose shapes never change."""
-        arrays = named_leaves(_without_replays(state))
+        """Returns `state` as the named arrays of its file. The default serves a tree that keeps its keys."""
+        plain = _without_replays(state)
+        arrays = {**named_leaves(plain), _KINDS: json_array(list(map(_kind, jax.tree.leaves(plain))))}
         for path, leaf in jax.tree.leaves_with_path(state):
             arrays |= prefixed(f"{leaf_name(path)}/", leaf.arrays()) if isinstance(leaf, Replay) else {}
         return arrays
@@ -215,9 +254,12 @@ class Algorithm(Settings, ABC):
     def from_arrays(self, arrays: Arrays, first: Tree, clock: Clock) -> Tree:
         """Returns the state that `to_arrays` turned into `arrays` at `clock`. `first` is from `first_state`."""
         paths, structure = jax.tree.flatten_with_path(first)
-        replays = {f"{leaf_name(path)}/" for path, leaf in paths if isinstance(leaf, Replay)}
-        plain = {name: array for name, array in arrays.items() if not name.startswith(tuple(replays))}
-        others = iter(jax.tree.leaves(filled_like(_without_replays(first), plain)))
+        names, kinds = list(named_leaves(_without_replays(first))), json.loads(arrays[_KINDS].tobytes())
+        if len(names) != len(kinds) or any(name not in arrays for name in names):
+            raise ValueError(
+                f"Its state does not have the keys of {type(self).__name__}.first_state. Name its own class."
+            )
+        others = (_as_kind(kind, arrays[name]) for name, kind in zip(names, kinds, strict=True))
         return jax.tree.unflatten(
             structure,
             (
@@ -242,11 +284,11 @@ class Algorithm(Settings, ABC):
 
 
 def all_defaults(kind: type[Algorithm], setup: Setup, given: Mapping[str, Any]) -> dict[str, Any]:
-    fields = dataclasses.fields(kind)
+    fields = [each for each in dataclasses.fields(kind) if each.name != "setup"]
     own = {each.name: each.default for each in fields if each.default is not dataclasses.MISSING}
     own |= {each.name: each.default_factory() for each in fields if each.default_factory is not dataclasses.MISSING}
     own |= kind.default_settings(setup, given)
-    if lacking := [each.name for each in fields if each.name not in {*own, "setup"}]:
+    if lacking := [each.name for each in fields if each.name not in own]:
         raise ValueError(f"{kind.__name__}'s setting {lacking[0]} needs a default, as in `{lacking[0]}: float = 1.0`.")
     if hidden := [name for name in own if name in {"seed", "engine", "verbose", *vars(Algorithm)}]:
         raise ValueError(f"{kind.__name__} cannot have a setting named {hidden[0]!r}, which is taken. Rename it.")

@@ -12,6 +12,7 @@ from ito_agents.base.stepwise import run_steps
 from ito_agents.core.checks import check_count
 from ito_agents.core.task import Task, Tree
 from ito_agents.core.transitions import Tally, Transitions, row_width
+from ito_agents.core.trees import is_like
 from ito_agents.experience.connection import Connection
 from ito_agents.experience.excursions import Explorer
 from ito_agents.experience.limits import check_batch
@@ -71,9 +72,15 @@ def _is_finite(batch: Transitions) -> bool:
 
 
 def updated(algorithm: Algorithm, state: Tree, batch: Transitions, clock: Clock) -> Tree:
-    if (state := algorithm.update(state, batch, clock)) is None:
-        raise ValueError(f"{type(algorithm).__name__}.update returned None. Return the next state.")
-    return state
+    name, following = type(algorithm).__name__, algorithm.update(state, batch, clock)
+    if following is None:
+        raise ValueError(f"{name}.update returned None. Return the next state.")
+    if type(algorithm).to_arrays is Algorithm.to_arrays and not is_like(following, state):
+        raise ValueError(
+            f"{name}.update must return a tree like the one that first_state began, or it could not be loaded. "
+            f"It got {jax.tree.structure(state)!s:.200} and returned {jax.tree.structure(following)!s:.200}."
+        )
+    return following
 
 
 def run(

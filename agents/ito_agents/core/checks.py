@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import traceback
 from collections.abc import Collection
 from typing import Any
 
@@ -69,3 +70,16 @@ def check_rows(name: str, value: Any, shape: tuple[int, ...]) -> tuple[np.ndarra
     if not np.isfinite(array).all():
         raise ValueError(f"The {name} holds NaN or infinity. Pass finite numbers.")
     return array.reshape(-1, math.prod(shape)), array.shape == shape
+
+
+def untraceable(error: Exception) -> ValueError:
+    """For an `error` that JAX raised in a user's function: the line, and the change to make."""
+    libraries = ("/jax/", "/numpy/", "/scipy/", "/ito_agents/", "/ito_envs/")
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not any(name in frame.filename.replace("\\", "/") for name in libraries)]
+    where = f" in line {own[-1].lineno} of {own[-1].filename}: `{own[-1].line}`" if own else ""
+    return ValueError(
+        f"JAX cannot follow plain NumPy, math or `if`{where}. In a Diffusion, write xp = ito_envs.array_namespace(x), "
+        "then xp.sin(x) for np.sin(x), xp.where(c, a, b) for `a if c else b`, and ito_envs.stack(a, b) for "
+        "np.array([a, b]). Elsewhere, write jax.numpy for numpy."
+    )

@@ -22,8 +22,9 @@ class Parameters(NamedTuple):
 class Transitions(NamedTuple):
     """Steps of several copies of a task. Leading axes are (steps, copies); where copies agree, theirs has length 1.
 
-    `action` is the one drawn, before any clipping. `reward` is an amount per step, and `dt` the step's length. `ended`
-    is set on an episode's last step, for whatever reason. Rows that are not `valid` only pad. Build one by keyword.
+    A step leads from `time` and `state` to `next_time` and `next_state`. `action` is the one drawn, unclipped.
+    `reward` is an amount per step, and `dt` the step's length. `ended` is set on an episode's last step, and
+    `terminated` if nothing follows it. Rows that are not `valid` only pad. Build one by keyword.
     """
 
     time: Array
@@ -51,7 +52,7 @@ class Transitions(NamedTuple):
 
     @staticmethod
     def columns(task: Task, packed: Array) -> "Transitions":
-        """Views of a packed array's columns, in which the flags are still numbers."""
+        """Returns views of the columns of an array that is `packed` for `task`. Its flags are still numbers."""
         columns, start = {}, 0
         for name, width in _widths(task).items():
             columns[name] = packed[..., start] if width is None else packed[..., start : start + width]
@@ -60,6 +61,7 @@ class Transitions(NamedTuple):
 
     @staticmethod
     def unpacked(task: Task, packed: Array) -> "Transitions":
+        """Returns the transitions in an array that is `packed` for `task`."""
         batch = Transitions.columns(task, packed)
         return batch._replace(terminated=batch.terminated > 0, ended=batch.ended > 0, valid=batch.valid > 0)
 

@@ -84,6 +84,15 @@ def parts_like(parts: dict[str, Tree], arrays: dict[str, np.ndarray]) -> dict[st
     return filled_like(parts, {name: array for name, array in arrays.items() if name.partition(".")[0] in parts})
 
 
+def tree_of(arrays: dict[str, np.ndarray]) -> Tree:
+    """The dicts and lists of floats that `named_leaves` gave these names."""
+    if "" in arrays:
+        return np.array(_like("A parameter", 0.0, arrays[""]))
+    keys = sorted({name.partition(".")[0] for name in arrays})
+    parts = {key: tree_of({"": arrays[key]} if key in arrays else group(arrays, f"{key}.")) for key in keys}
+    return [parts[str(index)] for index in range(len(keys))] if keys and all(map(str.isdigit, keys)) else parts
+
+
 def prefixed(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {prefix + name: array for name, array in arrays.items()}
 
@@ -119,3 +128,8 @@ def as_data(value: Any) -> Any:
 def inverse_root(values: Any) -> Any:
     """XLA has one quick instruction for it."""
     return jax.lax.rsqrt(values) if isinstance(values, jax.Array) else 1 / np.sqrt(values)
+
+
+def is_like(tree: Tree, other: Tree) -> bool:
+    """Whether both have the same branches, whatever their leaves."""
+    return len({jax.tree.structure(tree), jax.tree.structure(other)}) == 1

@@ -1,7 +1,8 @@
 """The policy and the critic that a plan gives. NumPy and JAX arrays both pass through.
 
 Each is a small network whose outputs multiply the scaled state, so a gain that varies with time, or a value that is
-nearly a parabola, is easy for it. Its `frame` holds the units in which it works, and no gradient moves that.
+nearly a parabola, is easy for it. Beyond four states it is *wide* instead: its last layer sees both hidden layers and
+the state. Its `frame` holds the units in which it works, and no gradient moves that.
 """
 
 import math
@@ -13,52 +14,80 @@ import numpy as np
 from ito_agents.core.distributions import Gaussian
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters
-from ito_agents.core.trees import filled_like, namespace
+from ito_agents.core.trees import namespace, tree_of
 from ito_agents.networks import perceptron
 from ito_agents.networks.positions import position_size, positions, resting_action
 from ito_agents.networks.scaling import blank_frame, levelled, standardised
 
 _FARTHEST = 5.0  # spreads from the centre
 _GAIN = 0.5  # of the outputs that multiply the state, against the one that does not
-QUICK_STATES = 4  # a small network cannot bend to each of more states than this, so they get curves of their own
-_KNOTS = np.linspace(-2.4, 2.4, 7, dtype=np.float32)  # the centres of those curves' bells, in spreads
-CURVE_GAIN = 4.0
-_ROUNDING = 0.15  # of the corner at an action's bound, in the action's scale: a sharp one would have no gradient
+QUICK_STATES = 4  # a small network cannot bend to more states than this
+_UNITS_PER_STATE = 4  # in a wide network's first layer
+_KNOTS = np.linspace(-2.4, 2.4, 7, dtype=np.float32)  # the centres of the bell curves in a stored network, in spreads
+_CURVE_GAIN = 4.0
 
 
 def scaled(params: Tree, position: Array) -> Array:
     return standardised(params["frame"], position)
 
 
-def hidden(net: Tree, inputs: Array) -> Array:
-    """The last hidden layer, and a 1."""
-    xp, values = namespace(inputs), perceptron.hidden(net["layers"], levelled(inputs, _FARTHEST))
-    return xp.concatenate([values, xp.ones_like(values[..., :1])], axis=-1)
+def _is_wide(net: Tree) -> bool:
+    return len(net["output"]) > len(net["layers"][-1]["bias"]) + 1
 
 
-def bells(task: Task, inputs: Array) -> Array:
-    """Bell curves in each state alone, side by side."""
+def features(task: Task, net: Tree, inputs: Array) -> Array:
+    """What the last layer sees. The last entry is a 1."""
+    xp, first = namespace(inputs), perceptron.hidden(net["layers"][:1], levelled(inputs, _FARTHEST))
+    parts = [perceptron.hidden(net["layers"][1:], first)]
+    if _is_wide(net):
+        state, clocks = inputs[..., : task.state_size], inputs[..., task.state_size :]
+        parts += [first, state, *(state * clocks[..., [index]] for index in range(clocks.shape[-1]))]
+        parts = [part * math.sqrt(32 / len(net["output"])) for part in parts]
+    return xp.concatenate([*parts, xp.ones_like(first[..., :1])], axis=-1)
+
+
+def _bells(task: Task, inputs: Array) -> Array:
+    """Agent files of version 2 have a curve in each state alone, where there are more than four."""
     gaps = (inputs[..., : task.state_size, None] - _KNOTS) / (_KNOTS[1] - _KNOTS[0])
     return namespace(inputs).exp(-(gaps**2) / 2).reshape(*inputs.shape[:-1], -1)
 
 
-def blank_curves(task: Task, *shape: int) -> dict[str, np.ndarray]:
-    return {"curves": np.zeros((task.state_size * len(_KNOTS), *shape))} if task.state_size > QUICK_STATES else {}
+def new_net(task: Task, outputs: int, factors: int, width: int, rng: np.random.Generator) -> Tree:
+    size, inputs = task.state_size, position_size(task)
+    if size <= QUICK_STATES:
+        layers = perceptron.new_layers(inputs, (width, width), 0, rng)[:-1]
+        return {"layers": layers, "output": np.zeros((width + 1, outputs * factors))}
+    widths = 2 * width + _UNITS_PER_STATE * min(size, 50), 2 * width
+    layers = perceptron.new_layers(inputs, widths, 0, rng)[:-1]
+    return {"layers": layers, "output": np.zeros((sum(widths) + size * (1 + inputs - size) + 1, outputs))}
 
 
-def new_net(inputs: int, outputs: int, width: int, rng: np.random.Generator) -> Tree:
-    layers = perceptron.new_layers(inputs, (width, width), 0, rng)[:-1]
-    return {"layers": layers, "output": np.zeros((width + 1, outputs))}
+def linear(task: Task, net: Tree, level: np.ndarray, gain: np.ndarray) -> Tree:
+    """`net`, made to return `level` plus `gain` times the scaled state."""
+    output, size = np.zeros_like(net["output"]), task.state_size
+    if _is_wide(net):
+        first = sum(len(layer["bias"]) for layer in net["layers"])
+        output[first : first + size], output[-1] = gain.T / math.sqrt(32 / len(output)), level
+    else:
+        output[-1] = np.column_stack([level, gain * math.sqrt(size) / _GAIN]).ravel()
+    return {**net, "output": output}
 
 
-def policy_factors(task: Task, inputs: Array) -> Array:
-    xp, state = namespace(inputs), inputs[..., : task.state_size]
-    return xp.concatenate([xp.ones_like(state[..., :1]), state * (_GAIN / math.sqrt(task.state_size))], axis=-1)
+def width_of(net: Tree) -> int:
+    return len(net["layers"][-1]["bias"]) // (1 + _is_wide(net))
 
 
-def critic_factors(task: Task, inputs: Array) -> Array:
-    xp, state = namespace(inputs), inputs[..., : task.state_size]
-    return xp.concatenate([policy_factors(task, inputs), state**2 * (_GAIN**2 / math.sqrt(task.state_size))], axis=-1)
+def factors(task: Task, net: Tree, inputs: Array, outputs: int) -> Array:
+    """What each output is a combination of: 1, and unless `net` is wide the state, and for a critic its squares."""
+    xp, state, root = namespace(inputs), inputs[..., : task.state_size], math.sqrt(task.state_size)
+    parts = [xp.ones_like(state[..., :1]), state * (_GAIN / root), state**2 * (_GAIN**2 / root)]
+    return xp.concatenate(parts[: 1 + (net["output"].shape[1] // outputs - 1) // task.state_size], axis=-1)
+
+
+def _outputs(task: Task, net: Tree, inputs: Array, count: int) -> Array:
+    inputs = inputs.astype(net["output"].dtype)  # a plan learns in single precision
+    outputs = (features(task, net, inputs) @ net["output"]).reshape(*inputs.shape[:-1], count, -1)
+    return (outputs * factors(task, net, inputs, count)[..., None, :]).sum(axis=-1)
 
 
 def policy_inputs(task: Task, params: Tree, position: Array) -> Array:
@@ -70,26 +99,31 @@ def policy_inputs(task: Task, params: Tree, position: Array) -> Array:
 def wanted_action(task: Task, params: Tree, position: Array) -> Array:
     """The action before its bounds."""
     inputs = policy_inputs(task, params, position)
-    outputs = (hidden(params["net"], inputs) @ params["net"]["output"]).reshape(
-        *inputs.shape[:-1], task.action_size, -1
-    )
-    frame = params["frame"]
-    total = (outputs * policy_factors(task, inputs)[..., None, :]).sum(axis=-1)
+    total = _outputs(task, params["net"], inputs, task.action_size)
     if "curves" in params["net"]:
-        total = total + CURVE_GAIN * bells(task, inputs) @ params["net"]["curves"]
-    return frame["offset"] + frame["scale"] * total
+        total = total + _CURVE_GAIN * _bells(task, inputs) @ params["net"]["curves"]
+    return params["frame"]["offset"] + params["frame"]["scale"] * total
+
+
+def bounded(frame: Tree, wanted: Array, rounding: Array) -> Array:
+    """`wanted`, kept between the frame's `low` and `high` by corners that are rounded by so much of its scale."""
+    xp, corner = namespace(wanted), (rounding * frame["scale"]) ** 2
+
+    def beyond(gap: Array) -> Array:
+        """What a smooth absolute value adds to the sharp one, in a form that loses no digits when a bound is far."""
+        return corner / (xp.sqrt(gap**2 + corner + 1e-30) + xp.abs(gap)) / 2
+
+    return xp.clip(wanted, frame["low"], frame["high"]) + (
+        beyond(wanted - frame["low"]) - beyond(wanted - frame["high"])
+    )
 
 
 def action(task: Task, params: Tree, position: Array) -> Array:
-    """The mean action, which stays between `low` and `high` of the frame."""
-    xp, frame, wanted = namespace(position), params["frame"], wanted_action(task, params, position)
-    corner, within = (_ROUNDING * frame["scale"]) ** 2, xp.clip(wanted, frame["low"], frame["high"])
-
-    def rounding(gap: Array) -> Array:
-        """What a smooth absolute value adds to the sharp one, in a form that loses no digits when a bound is far."""
-        return corner / (xp.sqrt(gap**2 + corner) + xp.abs(gap)) / 2
-
-    return within + (rounding(wanted - frame["low"]) - rounding(wanted - frame["high"]))
+    """The mean action. Only agent files of version 2 round its corners."""
+    frame, wanted = params["frame"], wanted_action(task, params, position)
+    if "rounding" in frame:
+        return bounded(frame, wanted, frame["rounding"])
+    return namespace(wanted).clip(wanted, frame["low"], frame["high"])
 
 
 def holding(params: Tree, constant: np.ndarray) -> Tree:
@@ -115,11 +149,10 @@ def envelope(params: Tree, position: Array) -> Array:
 def value(task: Task, params: Tree, position: Array) -> Array:
     """A quadratic form, which least squares sets, plus the network. It is the value beyond that of a steady `rate`."""
     inputs = scaled(params, position)
-    outputs = hidden(params["net"], inputs) @ params["net"]["output"]
     of_form = (with_one(inputs) @ params["frame"]["form"] * with_one(inputs)).sum(axis=-1)
     if "curves" in params["frame"]:
-        of_form = of_form + bells(task, inputs) @ params["frame"]["curves"]
-    of_net = params["frame"]["scale"] * (outputs * critic_factors(task, inputs)).sum(axis=-1)
+        of_form = of_form + _bells(task, inputs) @ params["frame"]["curves"]
+    of_net = params["frame"]["scale"] * _outputs(task, params["net"], inputs, 1)[..., 0]
     return (of_form + of_net) * envelope(params, position)
 
 
@@ -133,25 +166,15 @@ def whole_value(task: Task, params: Tree, time: Array, state: Array, multiplier:
     return value(task, params, positions(task, time, state, multiplier)) + frame["level"] + frame["rate"] * lasting
 
 
-def _blank(task: Task, outputs: int, width: int, rng: np.random.Generator, **frame: Array) -> Tree:
-    size = position_size(task)
-    return {
-        "net": new_net(size, outputs, width, rng),
-        "frame": {**blank_frame(size), **frame},
-    }
-
-
 @dataclass(frozen=True)
 class FittedPolicy:
     width: int
 
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
         rest, ones = resting_action(task), np.ones(task.action_size)
-        outputs = task.action_size * (1 + task.state_size)
-        params = _blank(
-            task, outputs, self.width, rng, offset=rest, scale=ones, low=rest, high=rest, log_variance=0 * ones
-        )
-        return {**params, "net": {**params["net"], **blank_curves(task, task.action_size)}}
+        frame = {"offset": rest, "scale": ones, "low": rest, "high": rest, "log_variance": 0 * ones}
+        net = new_net(task, task.action_size, 1 + task.state_size, self.width, rng)
+        return {"net": net, "frame": {**blank_frame(position_size(task)), **frame}}
 
     def apply(self, params: Tree, point: Point) -> Gaussian:
         position = positions(point.task, point.time, point.state, point.multiplier)
@@ -163,12 +186,18 @@ class FittedCritic:
     width: int
 
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
-        params = _blank(
-            task, 1 + 2 * task.state_size, self.width, rng, scale=0.0, level=0.0, rate=0.0, **blank_curves(task)
-        )
-        params["frame"]["tilt"] = 0 * params["frame"]["centre"]
-        params["frame"]["form"] = np.zeros((1 + len(params["frame"]["centre"]),) * 2)
-        return params
+        size = position_size(task)
+        frame = {
+            "scale": 0.0,
+            "level": 0.0,
+            "rate": 0.0,
+            "tilt": np.zeros(size),
+            "form": np.zeros((1 + size, 1 + size)),
+        }
+        return {
+            "net": new_net(task, 1, 1 + 2 * task.state_size, self.width, rng),
+            "frame": {**blank_frame(size), **frame},
+        }
 
     def apply(self, params: Tree, point: Point) -> Array:
         return whole_value(point.task, params, point.time, point.state, point.multiplier)
@@ -184,5 +213,9 @@ def blank_parameters(task: Task, width: int, rng: np.random.Generator) -> Parame
 
 
 def stored_parameters(task: Task, arrays: dict[str, np.ndarray]) -> Parameters:
-    blank = blank_parameters(task, len(arrays["policy.net.output"]) - 1, np.random.default_rng(0))
-    return jax.tree.map(np.array, filled_like(blank, arrays))
+    """Their networks have the shapes that the plan chose."""
+    parameters, origin = Parameters(**tree_of(arrays)), (np.zeros(()), np.zeros(task.state_size))
+    with np.errstate(all="ignore"):  # parts that do not fit raise
+        mean_action(task, parameters, *origin).reshape(task.action_size)
+        whole_value(task, parameters.critic, *origin, parameters.multiplier).reshape(())
+    return parameters

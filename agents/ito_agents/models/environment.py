@@ -107,4 +107,4 @@ class ModelEnv(gym.Env[np.ndarray, np.ndarray]):
             raise FloatingPointError(f"The model's step from the state {np.asarray(self._state)} is not finite.")
         self._state, self._time = None if terminated else state, self._time + float(length)
         truncated = not terminated and self._time - self._model.start_time >= self._limit * (1 - 1e-9)
-        return self._observation(seen), float(reward), bool(terminated), truncated, {"dt": float(length)}
+        return self._observation(seen), float(reward), bool(terminated), bool(truncated), {"dt": float(length)}

@@ -1,11 +1,9 @@
 """Models whose equations are known: an environment's own simulator, and any model under another reward."""
 
 import copy
-import traceback
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,10 +22,12 @@ class SimulatorModel(Model):
                 f"plan needs the equations, and {reason}. Plan on the environment inside, write a Model, or learn "
                 "from transitions with FittedActorCritic."
             )
-        core = getattr(env.unwrapped, "envs", [env])[0].unwrapped
         if task.history_steps:
             raise ValueError("The noise is a recorded history, which has no known law. Plan on fit_model's result.")
-        simulator, self._key = core.simulator, Identity(self)  # a function may read a variable that changes later
+        simulator, self._key = (
+            env.unwrapped.simulator,
+            Identity(self),
+        )  # a function may read a variable that changes later
         self._dynamics, self.noise_size = simulator.dynamics, simulator.dynamics.noise_size
         self._params = (
             simulator.params if task.target is None else simulator.with_multiplier(simulator.params, task.target)
@@ -56,10 +56,16 @@ class SimulatorModel(Model):
         )
 
     def observe(self, state: Array) -> Array:
-        return self.task.split(self._dynamics.observe(self._params, jnp.zeros(()), state), None)[1]
+        return self._dynamics.observe(self._params, 0.0, state)[..., int(self.task.time_index is not None) :]
+
+    def observed(self, states: np.ndarray) -> np.ndarray:
+        return self.observe(states)  # its functions take NumPy's batches too
+
+    def starts(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        return np.array(self.start(rng.standard_normal((count, self.noise_size))))
 
     def branches(self, time: Array, state: Array, action: Array, noise: Array) -> Sequence[tuple[Array, Step]]:
-        cases = self._dynamics.first_jumps(self._params, time, state, action, noise)
+        cases = self._dynamics.jump_cases(self._params, time, state, action, noise)
         return [(chance, self.step(time, state, action, rigged)) for chance, rigged in cases]
 
     @property
@@ -67,9 +73,6 @@ class SimulatorModel(Model):
         return self._params["dt"]
 
     def merged(self, steps: int) -> Model:
-        """How often a boundary is watched, or a jump can happen, is part of the problem."""
-        if self._dynamics.can_exit or self._dynamics.jumps:
-            return self
         steps = max(each for each in range(1, steps + 1) if (self.task.horizon_steps or each) % each == 0)
         return self.tree_unflatten(self._key, [{**self._params, "dt": steps * self.task.dt}])
 
@@ -118,6 +121,9 @@ class Repaid(Model):
     def observe(self, state: Array) -> Array:
         return self._model.observe(state)
 
+    def observed(self, states: np.ndarray) -> np.ndarray:
+        return self._model.observed(states)
+
     @property
     def step_length(self) -> Array:
         return self._model.step_length
@@ -135,39 +141,3 @@ class Repaid(Model):
 
     def variant(self, rng: np.random.Generator) -> Model:
         return self.tree_unflatten(self._key, [self._model.variant(rng)])
-
-
-def check_traceable(model: Model) -> None:
-    """Trace one step, so that a fault in the user's functions is named before anything is compiled."""
-
-    size = model.task.action_size
-
-    def one_step(noise: Array) -> None:
-        state = jnp.asarray(model.start(noise), dtype=float)
-        model.observe(state)
-        model.final_reward(state)
-        for _, step in model.branches(noise[0], state, jnp.zeros(size) + noise[0], noise):
-            if not isinstance(step, Step):
-                raise ValueError(f"step must return an ito_agents.Step(state, reward), not {type(step).__name__}.")
-            if jnp.shape(step.state) != state.shape or jnp.shape(step.reward) or jnp.shape(step.terminated):
-                raise ValueError(
-                    f"A Step needs a state of the start's shape {state.shape}, and one number each as reward and "
-                    f"terminated. Their shapes are {', '.join(str(jnp.shape(part)) for part in step[:3])}."
-                )
-
-    try:
-        jax.eval_shape(one_step, np.zeros(model.noise_size))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise ValueError(_untraceable(error)) from None
-
-
-def _untraceable(error: Exception) -> str:
-    frames = traceback.extract_tb(error.__traceback__)
-    libraries = ("/jax/", "/numpy/", "/scipy/", "/ito_agents/", "/ito_envs/")
-    own = [frame for frame in frames if not any(name in frame.filename.replace("\\", "/") for name in libraries)]
-    where = f" in line {own[-1].lineno} of {own[-1].filename}: `{own[-1].line}`" if own else ""
-    return (
-        f"plan differentiates the equations with JAX, which cannot follow plain NumPy, math or `if`{where}. "
-        "Write xp = ito_envs.array_namespace(x), then xp.sin(x) for np.sin(x), xp.where(c, a, b) for `a if c else b`, "
-        "and ito_envs.stack(a, b) for np.array([a, b]). In a Model or a reward_rate, use jax.numpy."
-    )

@@ -14,6 +14,7 @@ from ito_agents.core.checks import check_count, check_number
 from ito_agents.core.precision import in_float64
 from ito_agents.core.task import Array, Task
 from ito_agents.models.environment import ModelEnv
+from ito_agents.models.tracing import check_traceable
 
 
 class Step(NamedTuple):
@@ -78,10 +79,12 @@ class Model(ABC):
         task: The spaces and the objective, as a `Task`.
         visited: States and actions that are known to matter, such as those of the data. By default a plan looks for
             them itself.
+        has_smooth_reward: True promises that the reward has no step in the state, which saves a plan some time.
     """
 
     visited: Visits | None = None
     start_time = 0.0
+    has_smooth_reward = False
 
     def __init__(
         self,
@@ -189,11 +192,11 @@ class Model(ABC):
         """Returns `count` first states, drawn by `rng`."""
         return np.array(jax.vmap(self.start)(rng.standard_normal((count, self.noise_size))), dtype=float)
 
+    def observed(self, states: np.ndarray) -> np.ndarray:
+        """Returns what `observe` makes of each row of `states`."""
+        return states if type(self).observe is Model.observe else np.asarray(jax.vmap(self.observe)(states))
+
     def as_env(self, *, truncate_after: float | None = None) -> gym.Env[np.ndarray, np.ndarray]:
         """Returns a Gymnasium environment that simulates this model, and cuts episodes at the time `truncate_after`."""
+        check_traceable(self)
         return ModelEnv(self, truncate_after)
-
-
-def observed(model: Model, states: np.ndarray) -> np.ndarray:
-    """`observe` for a batch, in NumPy."""
-    return states if type(model).observe is Model.observe else np.asarray(jax.vmap(model.observe)(states))

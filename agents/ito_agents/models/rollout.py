@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from ito_agents.models.environment import is_over, paid_at_horizon
 from ito_agents.models.model import Model, Step, Visits
 from ito_agents.networks.positions import positions
 
-PATHS, _BLOCK = 256, 32
+PATHS, BLOCK = 256, 32
 _MOST_STEPS, _DISCOUNT_TIMES = 300, 4  # of a short look at a policy
 
 
@@ -30,7 +31,8 @@ class Move(NamedTuple):
         earned: The expected reward, of which `lump` is from the branches that end.
         kept: The discount times the chance to go on.
         exits: The chance to end before the horizon. `met` is the part in which the first branch has met a boundary.
-        others: The state of each branch that may go on, and `shares` their parts of `kept`.
+        others: The state of each branch that may go on, and `shares` their discounted chances.
+        is_drawn: 1 for the branch that was drawn.
     """
 
     time: Array
@@ -44,6 +46,7 @@ class Move(NamedTuple):
     met: Array
     others: Array
     shares: Array
+    is_drawn: Array
 
 
 def _odd_part(step: Step, mirrored: Step) -> tuple[Array, Array]:
@@ -68,12 +71,13 @@ def move(model: Model, multiplier: Array, time: Array, state: Array, action: Arr
         if step.terminated is not True or step is steps[0]:
             onward.append((step.state, jnp.where(ends, 0.0, chance)))
     others, shares = (jnp.stack(column).astype(state.dtype) for column in zip(*onward, strict=True))
-    passed = jnp.cumsum(shares)[:-1] < ndtr(noise[-1]) * shares.sum()
-    reached = jnp.where((jnp.arange(len(shares)) == passed.sum())[:, None], others, 0.0).sum(axis=0)
+    edges = jnp.cumsum(shares / jnp.maximum(shares.sum(), 1e-30))[:-1]
+    is_drawn = jnp.arange(len(shares)) == (edges < ndtr(noise[-1])).sum()
+    reached = others[0] if len(shares) == 1 else jnp.where(is_drawn[:, None], others, 0.0).sum(axis=0)
     shares = shares * jnp.exp(-model.task.discount_rate * length)
     shock, luck = steps[0].shock or _odd_part(steps[0], model.branches(time, state, action, -noise[:-1])[0][1])
     numbers = (jnp.asarray(each, state.dtype) for each in (shock, earned - luck, lump, shares.sum(), exits, met))
-    return Move(time + length, reached, length, *numbers, others, shares)  # type: ignore[call-arg]
+    return Move(time + length, reached, length, *numbers, others, shares, 1.0 * is_drawn)  # type: ignore[call-arg]
 
 
 def moves(model: Model, multiplier: Array, time: Array, state: Array, action: Array, noise: Array) -> Move:
@@ -123,25 +127,45 @@ class Paths(NamedTuple):
 
 
 @partial(quick_jit, static_argnums=0)
-def _block(task: Task, model: Model, policy: Tree, multiplier: Array, now: Any, nudges: Array, noise: Array) -> Any:
-    def step(now: Any, row: tuple[Array, Array]) -> Any:
-        time, state, weight = now
-        action = planned.action(task, policy, located(model, multiplier, time, state))
-        action = task.clip(action + row[0])
-        moved = moves(model, multiplier, time, state, action, row[1].astype(float))
-        is_finite = jnp.isfinite(moved.state.sum(axis=-1) + moved.earned + moved.kept)
-        return (*onward(time, state, moved), jnp.where(is_finite, weight * moved.kept, 0.0)), Paths(
-            time, state, action, weight, moved
-        )
+def _block(task: Task, model: Model, policy: Tree, multiplier: Array, now: Any, rows: Any) -> Any:
+    """`rows` are the nudges of the actions, the noise, and whether the step is wanted at all."""
 
-    return jax.lax.scan(step, now, (nudges, noise))
+    def step(now: Any, nudges: Array, noise: Array) -> Any:
+        time, state, weight = now
+        action: Array = planned.action(task, policy, located(model, multiplier, time, state))
+        action = jnp.clip(action + nudges, *model.trusted_actions)
+        moved = moves(model, multiplier, time, state, action, noise.astype(float))
+        is_finite = jnp.isfinite(moved.state.sum(axis=-1) + moved.earned + moved.kept)
+        after = *onward(time, state, moved), jnp.where(is_finite, weight * moved.kept, 0.0)
+        return after, Paths(time, state, action, weight, moved)
+
+    traced = jax.jit(step)  # so that asking for its shapes does not trace it twice
+
+    def skip(now: Any, *row: Array) -> Any:
+        return now, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), traced.eval_shape(now, *row)[1])
+
+    return jax.lax.scan(lambda now, row: jax.lax.cond(row[2] & now[2].any(), traced, skip, now, *row[:2]), now, rows)
 
 
 def _advanced(
-    model: Model, parameters: Parameters, now: Any, nudges: np.ndarray, noise: np.ndarray
+    model: Model, parameters: Parameters, now: Any, nudges: Array, noise: Array, steps: int
 ) -> tuple[Any, Paths]:
-    own = jax.tree.map(lambda leaf: np.asarray(leaf, float), (parameters.policy, parameters.multiplier))
-    return jax.device_get(_block(model.task, model, *own, now, nudges, noise))
+    model, multiplier, now = in_double((model, parameters.multiplier, now))
+    rows = nudges, noise, np.arange(BLOCK) < steps
+    return jax.device_get(_block(model.task, model, in_single(parameters.policy), multiplier, now, rows))
+
+
+def in_double(tree: Tree) -> Tree:
+    """NumPy's arrays throughout. Python's own numbers would cause another compilation."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float if np.asarray(leaf).dtype.kind == "f" else None), tree)
+
+
+def in_single(params: Tree) -> Tree:
+    """A network that computes quickly. Its frame stays exact, to tell apart states that are far from zero."""
+    return {
+        "frame": in_double(params["frame"]),
+        "net": jax.tree.map(lambda leaf: np.asarray(leaf, "f4"), params["net"]),
+    }
 
 
 Shake = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
@@ -156,11 +180,11 @@ def blocks(
     """
     rng, shaker = np.random.default_rng(seed).spawn(2)
     now = np.full(PATHS, float(model.start_time)), np.tile(model.starts(rng, PATHS // 2), (2, 1)), np.ones(PATHS)
-    shape = _BLOCK, PATHS, model.task.action_size
-    for done in range(0, steps, _BLOCK):
+    shape = BLOCK, PATHS, model.task.action_size
+    for done in range(0, steps, BLOCK):
         nudges = np.zeros(shape) if shake is None else shake(shaker, shape)
-        now, block = _advanced(model, parameters, now, nudges, mirrored_noise(model, rng, _BLOCK, PATHS))
-        yield jax.tree.map(lambda column, last=steps - done: column[:last], block)
+        now, block = _advanced(model, parameters, now, nudges, mirrored_noise(model, rng, BLOCK, PATHS), steps - done)
+        yield jax.tree.map(itemgetter(slice(block.weight.any(axis=1).sum())), block)
         if not now[2].any():
             return
 
@@ -187,8 +211,8 @@ def probe(model: Model, parameters: Parameters, time: Array, state: Array, actio
     for first in range(0, count, PATHS):
         rows = (first + np.arange(PATHS)) % count
         inputs = (
-            np.broadcast_to(each[rows], (_BLOCK, PATHS, each.shape[1])) for each in (action, noise.astype(np.float32))
+            np.broadcast_to(each[rows], (BLOCK, PATHS, each.shape[1])) for each in (action, noise.astype(np.float32))
         )
-        block = _advanced(model, still, (time[rows], state[rows], np.ones(PATHS)), *inputs)[1]
+        block = _advanced(model, still, (time[rows], state[rows], np.ones(PATHS)), next(inputs), next(inputs), 1)[1]
         pieces.append(jax.tree.map(lambda column: column[0], block.move))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)

@@ -1,211 +1,224 @@
 """Climbing the gradient of short paths: stages of compiled updates, with changes of units between them."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
-import jax
 import numpy as np
 
-from ito_agents.core.task import Tree
 from ito_agents.core.transitions import Parameters
-from ito_agents.families.planned import QUICK_STATES, blank_parameters
-from ito_agents.models.model import Model, Visits, observed
-from ito_agents.models.rollout import mirrored_noise, probe, simulate
+from ito_agents.families.planned import QUICK_STATES, blank_parameters, width_of
+from ito_agents.models.model import Model, Visits
+from ito_agents.models.rollout import in_double, mirrored_noise, probe, simulate
 from ito_agents.networks.positions import positions
 from ito_agents.networks.scaling import typical_spread
 from ito_agents.planning import frames, updates
-from ito_agents.planning.regulator import regulator
-from ito_agents.planning.runaways import core, has_run_away, held
-from ito_agents.planning.symmetry import sample_of, symmetry_of
-from ito_agents.planning.updates import ITERATIONS, PATHS, WINDOW, Draws, Goal, Learner, Plan, Witnesses
+from ito_agents.planning.descent import Learner
+from ito_agents.planning.multiplier import next_multiplier
+from ito_agents.planning.runaways import core, has_run_away, is_lost
+from ito_agents.planning.survey import Survey, drawn, is_calm, paced, shake_of
+from ito_agents.planning.symmetry import Symmetry, sample_of
+from ito_agents.planning.updates import ITERATIONS, Draws, Goal, Plan, Witnesses
 
+_WINDOW, _PATHS = 24, 64  # steps after which the critic stands in for the rest; paths, in mirrored pairs
+# With more states the critic is poor, so a window is a whole episode if it can be.
+MANY_STATES, _LONGEST_WINDOW = 12, 64
 _STARTS = 4096
 _FARTHEST_ACTION = 1e15  # stands for a bound that is not there
-_POLICY_RATE, _CRITIC_RATE = 0.0025, 0.002
-_MYOPIA = 0.1  # the share of what follows a step for which the critic stands in, at first
-_MANY_STATES_SHARE = 0.4  # of the policy's rate, and squared of the critic's, where each state has curves of its own
-_SURVEY = 12  # iterations after which the critic gets its first units
+_POLICY_RATE, _CRITIC_RATE = 0.005, 0.005
+_POLISH = 0.6  # of the policy's rate
+_WIDE_POLISH, _WIDE_CRITIC = 0.25, 0.3  # of the rates, where a wide critic stands in for the end of a path
+_MYOPIA, _ROAMING_MYOPIA = 0.1, 0.25  # the share of what follows a step for which the critic stands in, at first
+_ROAMING = 0.7  # the share of a global climb that starts everywhere
+_SHAKE = 0.2  # of the spread of the near actions, in the paths that show where a policy goes
+_BLUR = 0.1  # of a state's spread
+_FIRST_ITERATIONS = 12  # after which the critic gets its first units
 _RESTART = 0.4  # the chance that a path starts afresh after a window
-_FROM_THE_START = 0.3  # the share of fresh paths that begin where episodes do. The rest begin at recent states.
+_FROM_THE_START, _FROM_NEAR = 0.15, 0.1  # shares of the fresh paths. The rest begin where the policy goes.
+_REVISIT = 6  # stages between two looks at where that is
 _LONGEST = 50  # windows: how long a reward can last, where nothing else limits it
 _DAMPING = 0.6  # of a correction of the critic, whose network moves meanwhile
 _SETTLED = 0.6  # the share of the stages after which the units stay put
-_COLLAPSE = 10.0  # critic's errors this many times a blank one's show that the policy has lost an unstable state
-_LEAST_REACH = 0.05  # the least change of the constrained mean per unit of the multiplier that is believed
-_OUT_OF_REACH = (
-    "The target is out of reach: on the model the policy can hardly move the constrained mean. The plan limits "
-    "its multiplier, so it meets the target only by luck. Learn for more steps, or expect less."
-)
 
 
-def _as(dtype: type, tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: leaf if np.asarray(leaf).dtype.kind == "i" else np.asarray(leaf, dtype), tree)
-
-
-def _goal(model: Model, start: Parameters, recent: Visits, is_tilted: bool, is_unstable: bool) -> tuple[Goal, float]:
+def _goal(model: Model, start: Parameters, recent: Visits, is_tilted: bool) -> tuple[Goal, float]:
     """Also returns a typical reward rate."""
     task, sample = model.task, sample_of(model, recent)
     moved = probe(model, start, *sample[:3], mirrored_noise(model, np.random.default_rng(0), len(sample.time)))
     goes_on, length = np.nan_to_num(moved.kept) > 0, float(model.step_length)
     rates = np.nan_to_num((moved.earned - moved.lump) / moved.length)[goes_on] if goes_on.any() else np.zeros(1)
     lumps = np.nan_to_num(moved.lump / np.where(goes_on, np.maximum(moved.exits, 1e-300), 1.0))
-    lasting = task.horizon or (1 / task.discount_rate if task.discount_rate else _LONGEST * WINDOW * length)
-    margin = np.ptp(recent.state, axis=0) / 4
-    low = np.maximum(model.trusted_states[0], recent.state.min(axis=0) - margin)
-    high = np.minimum(model.trusted_states[1], recent.state.max(axis=0) + margin)
-    # Other paths go on even at the model's edge: a critic that never sees where they end up feeds on its own hopes.
-    is_boxed = is_unstable & (low < high)  # a state that never moves is never outside
+    lasting = task.horizon or (1 / task.discount_rate if task.discount_rate else _LONGEST * _WINDOW * length)
     has_exits = moved.exits.any() or (task.objective == "episodic" and task.horizon is None)
     goal = Goal(
         multiplier=float(start.multiplier),
         centres=float(not (has_exits or is_tilted)),
         most_value=4 * (np.abs(rates).max() * lasting + np.abs(lumps).max()),
-        low=np.where(is_boxed, low, -np.inf),
-        high=np.where(is_boxed, high, np.inf),
     )
     return goal, float(np.median(rates))
 
 
-class Planner:
-    """Finds the best policy of `model`, from the later half of `visits`.
+def whole_window(model: Model) -> int | None:
+    """The steps to the horizon, where a window spans them all."""
+    steps = math.ceil((model.task.horizon or 0) / float(model.step_length) - 1e-6)
+    return steps if model.task.state_size > MANY_STATES and 0 < steps <= _LONGEST_WINDOW else None
 
-    It starts from a constant policy, and takes only the width and the multiplier from `last`. An earlier policy was
-    shaped by the errors of an earlier model, and gradient steps are slow to undo that.
-    """
 
-    def __init__(self, model: Model, visits: Visits, last: Parameters, rng: np.random.Generator) -> None:
-        self._task, self._model, self._rng = model.task, model, rng
-        self._width, self._first_multiplier = len(last.policy["net"]["output"]) - 1, float(last.multiplier)
-        self.notes: tuple[str, ...] = ()
-        self._first, recent = model.starts(rng, _STARTS), visits.at(slice(len(visits.time) // 2, None))
-        self._least_scale = typical_spread(recent.action) / 8
-        self._symmetry = symmetry_of(model, last, visits)
-        holding = self._holding(recent) if has_run_away(model.task, visits) else None
-        start, self._recent = holding or (self._blank(recent), recent)
-        self._is_unstable = bool(holding)
-        self._goal, rate = _goal(model, start, self._recent, bool(self._symmetry.tilt.any()), bool(holding))
-        self._plan = Plan(Learner.of(start.policy), Learner.of(start.critic), rate)
+@dataclass(frozen=True)
+class Ground:
+    """What all climbs on one model share. `blank` gives the networks' form and the first multiplier."""
 
-    def _blank(self, visits: Visits) -> Parameters:
+    survey: Survey
+    symmetry: Symmetry
+    blank: Parameters
+    rng: np.random.Generator
+    tick: Callable[[], object]
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return self.survey.model.starts(self.rng, _STARTS)
+
+    @cached_property
+    def is_unstable(self) -> bool:
+        return has_run_away(self.survey.model, self.survey.near) or has_run_away(self.survey.model, self.survey.far)
+
+    @cached_property
+    def core(self) -> Visits:
+        """The near visits, without any that have run away."""
+        return core(self.survey.near) if self.is_unstable else self.survey.near
+
+    def blank_in(self, visits: Visits) -> Parameters:
         """A constant policy and a critic of zero, in the units of `visits`."""
-        task, multiplier = self._task, self._first_multiplier
-        blank = blank_parameters(task, self._width, self._rng)._replace(multiplier=multiplier)
-        position = positions(task, visits.time, observed(self._model, visits.state), multiplier)
-        view = frames.view_of(position, self._symmetry.stretch)
-        low, high = np.clip(self._model.trusted_actions, -_FARTHEST_ACTION, _FARTHEST_ACTION)
+        model, multiplier = self.survey.model, float(self.blank.multiplier)
+        blank = blank_parameters(model.task, width_of(self.blank.policy["net"]), self.rng)
+        position = positions(model.task, visits.time, model.observed(visits.state), multiplier)
+        view = frames.view_of(position, self.symmetry.stretch)
+        low, high = np.clip(model.trusted_actions, -_FARTHEST_ACTION, _FARTHEST_ACTION)
         blank.critic["frame"].update(view)
-        blank.policy["frame"].update(
-            view, offset=np.median(visits.action, axis=0), scale=typical_spread(visits.action), low=low, high=high
-        )
-        return blank
+        offset, scale = np.median(visits.action, axis=0), typical_spread(visits.action)
+        blank.policy["frame"].update(view, offset=offset, scale=scale, low=low, high=high)
+        return blank._replace(multiplier=np.float64(multiplier))
 
-    def _holding(self, recent: Visits) -> tuple[Parameters, Visits] | None:
-        """On an unstable system: a policy that holds the state, and the states from which it does. Else None."""
-        blank = self._blank(near := core(recent))
-        if (policy := regulator(self._model, blank, self._first)) is None:
-            return None
-        visits = held(self._model, blank._replace(policy=policy), near)
-        visits = visits if len(visits.time) else near
-        return self._blank(visits)._replace(policy=policy), visits
 
-    def _draws(self, policy_rates: np.ndarray, critic_rates: np.ndarray) -> Draws:
-        rng, shape = self._rng, (ITERATIONS, PATHS // 2)
-        first, recent = (
-            rng.choice(self._first, shape),
-            self._recent.at(rng.integers(len(self._recent.time), size=shape)),
-        )
-        # Adam moves all weights of a last layer at once, so a larger layer moves its output further. The critic must
-        # be gentler still: in many dimensions, the policy finds and chases whatever it gets wrong.
-        crowd = _MANY_STATES_SHARE if self._task.state_size > QUICK_STATES else 1.0
-        gentleness = min(1, 32 / self._width) * crowd
-        is_first = rng.random(shape) < _FROM_THE_START
+class Climb:
+    """Improves the policy of `start` on paths that begin at `visits`, and later where that policy goes."""
+
+    def __init__(self, ground: Ground, start: Parameters, visits: Visits) -> None:
+        self._ground, self._rng, self.model, self.is_in_reach = ground, ground.rng, ground.survey.model, True
+        self._task, self._action_size = self.model.task, typical_spread(ground.core.action)
+        self._plan = Plan(Learner.of(start.policy), Learner.of(ground.blank_in(visits).critic), 0.0)
+        self._plan = self._plan._replace(average_reward=self._begin_at(visits, start))
+        self._has_critic = False
+
+    def _begin_at(self, visits: Visits, parameters: Parameters) -> float:
+        """Returns a typical reward rate there."""
+        self._visits, self._reach = visits, _BLUR * typical_spread(visits.state)
+        self._goal, rate = _goal(self.model, parameters, visits, bool(self._ground.symmetry.tilt.any()))
+        return rate
+
+    def _revisit(self) -> None:
+        parameters, shake = self.parameters, shake_of(_SHAKE * self._action_size)
+        paths = simulate(self.model, parameters, seed=self._rng.integers(2**32), shake=shake)
+        counts, is_held = is_calm(self.model, paths), ~is_lost(self.model, paths)
+        counts = counts & is_held if is_held.any() else counts
+        centres = self._goal.centres
+        if self.model.visited is None:
+            self.model = paced(self.model, paths, counts)
+        self._begin_at(drawn(paths, np.where(counts, paths.weight, 0.0), self._rng), parameters)
+        self._goal = self._goal._replace(centres=centres)
+
+    @property
+    def _leans_on_wide_critic(self) -> bool:
+        return self._task.state_size > QUICK_STATES and not whole_window(self.model)
+
+    def _draws(self, policy_rates: np.ndarray, critic_rates: np.ndarray, myopia: np.ndarray) -> Draws:
+        rng, ground = self._rng, self._ground
+        window, paths, is_whole = whole_window(self.model) or _WINDOW, _PATHS, bool(whole_window(self.model))
+        shape = (ITERATIONS, paths // 2)
+        own, near = (each.at(rng.integers(len(each.time), size=shape)) for each in (self._visits, ground.core))
+        choice = rng.random(shape) * (not is_whole)
+        is_first, is_near = choice < _FROM_THE_START, choice > 1 - _FROM_NEAR
+        gentleness = min(1, 32 / width_of(self._plan.policy.params["net"]))
         return Draws(
-            time=np.where(is_first, self._model.start_time, recent.time),
-            state=np.where(is_first[..., None], first, recent.state),
+            time=np.where(is_first, self.model.start_time, np.where(is_near, near.time, own.time)),
+            state=np.where(
+                is_first[..., None],
+                rng.choice(ground.starts, shape),
+                np.where(is_near[..., None], near.state, own.state),
+            ),
             persistence=rng.random(shape) / (1 - _RESTART),
-            noise=mirrored_noise(self._model, rng, ITERATIONS, WINDOW, PATHS),
-            witness=rng.integers(WINDOW, size=(ITERATIONS, PATHS)),
+            noise=mirrored_noise(self.model, rng, ITERATIONS, window, paths),
+            blur=rng.standard_normal((ITERATIONS, paths, len(self._reach))),
+            reach=np.tile(self._reach, (ITERATIONS, 1)),
+            witness=rng.integers(window, size=(ITERATIONS, paths)),
             policy_rate=policy_rates * gentleness,
-            critic_rate=critic_rates * gentleness * crowd,
-            myopia=_MYOPIA
-            * (policy_rates / _POLICY_RATE) ** 2,  # it leans on the critic, so it fades before the steps do
+            critic_rate=critic_rates * gentleness * (_WIDE_CRITIC if self._leans_on_wide_critic else 1),
+            myopia=myopia * (not is_whole),
         )
 
-    def _stage(self, count: int, policy_rates: np.ndarray, critic_rates: np.ndarray) -> Witnesses:
-        inputs = (self._model, self._goal, self._plan, self._draws(policy_rates, critic_rates))
-        with jax.enable_x64(False):
-            self._plan, witnesses = _as(np.float64, updates.improve(self._task, *_as(np.float32, inputs), count))
+    def _stage(self, count: int, draws: Draws) -> Witnesses | None:
+        """None if nearly every path overflows."""
+        model, goal, plan = in_double((self.model, self._goal, self._plan))
+        plan = plan._replace(policy=plan.policy.in_single_precision(), critic=plan.critic.in_single_precision())
+        plan, witnesses = in_double(updates.improve(self._task, model, goal, plan, draws, count))
+        self._plan = plan._replace(policy=plan.policy.with_new_axes(), critic=plan.critic.with_new_axes())
         seen = Witnesses(*(column[:count].reshape(-1, *column.shape[2:]) for column in witnesses))
-        counts = np.isfinite(seen.target + seen.error) & (seen.weight > 1e-9)
-        if counts.sum() < PATHS // 4:
-            raise FloatingPointError("the model overflows, or ends every episode at once")
-        return Witnesses(*(column[counts] for column in seen))
+        counts = np.isfinite(seen.target + seen.error + seen.position.sum(axis=1)) & (seen.weight > 1e-9)
+        return Witnesses(*(column[counts] for column in seen)) if counts.sum() >= _PATHS // 4 else None
 
-    def _adapt(self, seen: Witnesses, with_policy: bool, with_critic: bool, share: float = 1.0) -> None:
+    def _adapt(self, seen: Witnesses | None, with_policy: bool, with_critic: bool, share: float = 1.0) -> None:
         """Give the networks fresh units where they need them. A critic that keeps its own is corrected."""
-        task, plan, rng, stretch = self._task, self._plan, self._rng, self._symmetry.stretch
+        task, plan, rng, symmetry = self._task, self._plan, self._rng, self._ground.symmetry
+        if seen is None:
+            return
+        least = self._action_size / 8
         if with_policy and (
-            policy := frames.reframed_policy(task, plan.policy.params, seen, self._least_scale, stretch, rng)
+            policy := frames.reframed_policy(task, plan.policy.params, seen, least, symmetry.stretch, rng)
         ):
             plan = plan._replace(policy=Learner.of(policy))
-        if with_critic and (fresh := frames.reframed_critic(task, plan.critic.params, seen, self._symmetry, rng)):
+        if with_critic and (fresh := frames.reframed_critic(task, plan.critic.params, seen, symmetry, rng)):
             critic = Learner.of(fresh)
         else:
-            critic = plan.critic._replace(
-                params=frames.corrected_critic(task, plan.critic.params, seen, _DAMPING * share)
-            )
+            critic = plan.critic._replace(params=frames.corrected_critic(plan.critic.params, seen, _DAMPING * share))
         self._plan = plan._replace(critic=critic)
 
-    def _meet_target(self, rounds: int) -> bool:
-        """One Newton step on the multiplier. Returns whether the target is within reach."""
-        task, multiplier = self._task, float(self._goal.multiplier)
-        assert task.target is not None
-        index = task.target_state_index
-        width = abs(task.target - self._first[:, index].mean()) or self._recent.state[:, index].std()
-
-        def mean_at(multiplier: float) -> float:
-            played = (
-                simulate(self._model, self.parameters._replace(multiplier=multiplier), seed=each)
-                for each in range(rounds)
-            )
-            # The noise has mean zero, so the changes are summed without it.
-            changes = [
-                np.where(each.weight > 0, (each.move.state - each.state - each.move.shock)[..., index], 0).sum(axis=0)
-                + each.state[0, :, index]
-                for each in played
-            ]
-            return float(np.mean(changes))
-
-        here = mean_at(multiplier)
-        reach = (mean_at(multiplier + width / 4) - here) / (width / 4)
-        step = np.clip((task.target - here) / max(reach, _LEAST_REACH), -2 * width, 2 * width)
-        farthest = width / _LEAST_REACH
-        multiplier = np.clip(multiplier + step, task.target - farthest, task.target + farthest)
-        self._goal = self._goal._replace(multiplier=multiplier)
-        return reach > _LEAST_REACH
-
-    def run(self, stages: int) -> Parameters:
-        ones, blank_error = np.ones(ITERATIONS), 0.0
-        # A blank critic would make the policy short-sighted, so it first learns alone.
-        for count in (_SURVEY, *3 * [ITERATIONS]):
-            seen = self._stage(count, 0 * ones, _CRITIC_RATE * ones)
+    def _teach_critic(self) -> None:
+        """A blank critic would make the policy short-sighted, so it first learns alone."""
+        ones, self._has_critic = np.ones(ITERATIONS), True
+        for count in (_FIRST_ITERATIONS, *(0 if whole_window(self.model) else 3) * [ITERATIONS]):
+            seen = self._stage(count, self._draws(0 * ones, _CRITIC_RATE * ones, 0 * ones))
             self._adapt(seen, with_policy=False, with_critic=True)
-            blank_error = max(blank_error, seen.error.std())
-        progress = np.linspace(0, 1, stages * ITERATIONS).reshape(stages, -1)
-        rates = 0.01 + 0.99 * np.cos(np.pi / 2 * progress) ** 2
-        rates[0] *= np.linspace(0.2, 1, ITERATIONS)
-        holding = self._plan
-        for stage, rate in enumerate(rates, start=1):
-            seen = self._stage(ITERATIONS, _POLICY_RATE * rate, _CRITIC_RATE * np.sqrt(rate))
-            if self._is_unstable and seen.error.std() > _COLLAPSE * blank_error:
-                # Runaway paths drown all others in the gradient, so no update leads back.
-                self._plan = holding
-                continue
-            may_change = stage <= _SETTLED * stages
-            self._adapt(seen, with_policy=may_change, with_critic=may_change, share=math.sqrt(rate[-1]))
-            if self._task.target is not None and (stages - stage) % 6 == 0:
-                is_in_reach = self._meet_target(16 if stage == stages else 1)
-                self.notes = () if is_in_reach or stage < stages else (_OUT_OF_REACH,)
-        return self.parameters
+
+    def run(self, stages: int, roams: bool = False, part: tuple[float, float] | None = None) -> Self:
+        """The steps shrink to nothing. If it `roams`, it keeps its first starts for long.
+
+        A polish is run in parts, each from one share of its schedule to another.
+        """
+        if not self._has_critic:
+            self._teach_critic()
+        first, last = part or (0.0, 1.0)
+        progress = np.linspace(first, last, stages * ITERATIONS).reshape(stages, -1)
+        for stage, shares in enumerate(progress):
+            rates = (0.01 + 0.99 * np.cos(np.pi / 2 * shares) ** 2) * np.minimum(0.2 + shares * stages, 1)
+            roaming = roams and shares[0] < _ROAMING
+            if not roaming and (stages - stage) % _REVISIT == 0 and (stage or part):
+                self._revisit()
+            myopia = (_ROAMING_MYOPIA if roams else _MYOPIA) * rates**2  # it leans on the critic, so it fades first
+            policy_rates = (
+                _POLICY_RATE * rates * (1 if not part else _WIDE_POLISH if self._leans_on_wide_critic else _POLISH)
+            )
+            seen = self._stage(ITERATIONS, self._draws(policy_rates, _CRITIC_RATE * np.sqrt(rates), myopia))
+            may_change = shares[-1] <= (_SETTLED / 2 if part else 0.85 if roams else _SETTLED)
+            self._adapt(seen, with_policy=may_change, with_critic=may_change, share=math.sqrt(rates[-1]))
+            if self._task.target is not None and (stages - 1 - stage) % _REVISIT == 0:
+                multiplier, self.is_in_reach = next_multiplier(
+                    self.model, self.parameters, 16 if shares[-1] == 1 else 1
+                )
+                self._goal = self._goal._replace(multiplier=multiplier)
+            self._ground.tick()
+        return self
 
     @property
     def parameters(self) -> Parameters:
@@ -213,4 +226,4 @@ class Planner:
         level = 0.0 if task.target is None else (goal.multiplier - task.target) ** 2
         frame = {**plan.critic.params["frame"], "level": level, "rate": goal.centres * plan.average_reward}
         critic = {**plan.critic.params, "frame": frame}
-        return _as(np.float64, Parameters(critic, plan.policy.params, plan.average_reward, goal.multiplier))
+        return in_double(Parameters(critic, plan.policy.params, plan.average_reward, goal.multiplier))

@@ -7,10 +7,11 @@ from ito_agents.families import planned
 from ito_agents.networks.positions import resting_action
 from ito_agents.networks.scaling import frame_of
 from ito_agents.planning.symmetry import Symmetry
-from ito_agents.planning.updates import ITERATIONS, PATHS, Witnesses
+from ito_agents.planning.updates import Witnesses
 
 _RIDGE = 0.01  # large weights in the last layer would magnify every step of the layers before it
 _MOST_GAIN = 8.0  # by which a correction may exceed the errors that it answers
+_MOST_TERMS = 150  # of the quadratic form
 _STALE = 2.5  # the factor by which a unit may be off
 _FROZEN = 0.02  # the share of its unit below which a state's spread counts as none
 
@@ -42,22 +43,18 @@ def _ridge(columns: np.ndarray, target: np.ndarray, weights: np.ndarray, ridge: 
 
 
 def _imitation(
-    old: Tree,
-    inputs: np.ndarray,
-    factors: np.ndarray,
-    target: np.ndarray,
-    weights: np.ndarray,
-    rng: np.random.Generator,
+    task: Task, old: Tree, inputs: np.ndarray, target: np.ndarray, weights: np.ndarray, rng: np.random.Generator
 ) -> Tree:
-    """A new network whose last layer is fitted to `target`, of shape (rows, outputs)."""
-    net = planned.new_net(inputs.shape[1], old["output"].shape[1], len(old["output"]) - 1, rng)
-    hidden = planned.hidden(net, inputs)
-    columns = (hidden[:, :, None] * factors[:, None, :]).reshape(len(inputs), -1)
-    crowding = max(1, 5 * columns.shape[1] / (ITERATIONS * PATHS)) ** 2  # many weights would fit the paths' luck
-    ridge = np.repeat(
-        np.append(np.full(hidden.shape[1] - 1, _RIDGE * crowding), 1e-8), factors.shape[1]
-    )  # plain gains are free
-    solved = _ridge(columns, target, weights, ridge).reshape(hidden.shape[1], factors.shape[1], -1)
+    """A new network like `old`, whose last layer is fitted to `target`, of shape (rows, outputs)."""
+    factors = planned.factors(task, old, inputs, target.shape[1])
+    net = planned.new_net(task, target.shape[1], factors.shape[1], planned.width_of(old), rng)
+    features = planned.features(task, net, inputs)
+    columns = (features[:, :, None] * factors[:, None, :]).reshape(len(inputs), -1)
+    crowding = max(1, 5 * columns.shape[1] / len(inputs)) ** 2  # many weights would fit the paths' luck
+    ridge = np.append(np.full(features.shape[1] - 1, _RIDGE * crowding), 1e-8)  # plain gains are free
+    solved = _ridge(columns, target, weights, np.repeat(ridge, factors.shape[1])).reshape(
+        *features.shape[1:], factors.shape[1], -1
+    )
     return {**net, "output": solved.swapaxes(1, 2).reshape(len(solved), -1)}
 
 
@@ -74,29 +71,25 @@ def reframed_policy(
     new = {"frame": {**frame, **view, "offset": np.median(actions, axis=0), "scale": scale}}
     wanted = planned.wanted_action(task, params, seen.position).clip(frame["low"] - scale, frame["high"] + scale)
     inputs, target = planned.policy_inputs(task, new, seen.position), (wanted - new["frame"]["offset"]) / scale
-    curves = planned.blank_curves(task, task.action_size)
-    if curves:
-        columns = planned.CURVE_GAIN * planned.bells(task, inputs)
-        curves = {"curves": _ridge(columns, target, seen.weight, _RIDGE)}
-        target = target - columns @ curves["curves"]
-    net = _imitation(params["net"], inputs, planned.policy_factors(task, inputs), target, seen.weight, rng)
-    return {**new, "net": {**net, **curves}}
+    return {**new, "net": _imitation(task, params["net"], inputs, target, seen.weight, rng)}
 
 
-def _terms(task: Task, frame: Tree, position: np.ndarray) -> np.ndarray:
-    """Those of the critic that least squares sets: the quadratic form's, and the curves' if it has any."""
-    inputs = planned.scaled({"frame": frame}, position)
-    full = planned.with_one(inputs)
-    left, right = np.triu_indices(full.shape[1])
-    return np.hstack([full[:, left] * full[:, right], *([planned.bells(task, inputs)] if "curves" in frame else [])])
+def _places(frame: Tree) -> tuple[np.ndarray, np.ndarray]:
+    """The entries of the critic's quadratic form that least squares sets. With many states, products are left out."""
+    left, right = np.triu_indices(len(frame["form"]))
+    is_set = (left == 0) | (left == right) | (len(left) <= _MOST_TERMS)
+    return left[is_set], right[is_set]
 
 
-def _as_frame(coefficients: np.ndarray, like: Tree) -> dict[str, np.ndarray]:
-    """The entries of a critic's frame that give `_terms` these coefficients."""
+def _terms(frame: Tree, position: np.ndarray) -> np.ndarray:
+    full, (left, right) = planned.with_one(planned.scaled({"frame": frame}, position)), _places(frame)
+    return full[:, left] * full[:, right]
+
+
+def _form(coefficients: np.ndarray, like: Tree) -> np.ndarray:
     form = np.zeros_like(like["form"])
-    places = np.triu_indices(len(form))
-    form[places], curves = np.split(coefficients, [len(places[0])])
-    return {"form": form, **({"curves": curves} if "curves" in like else {})}
+    form[_places(like)] = coefficients
+    return form
 
 
 def _size(values: np.ndarray, weights: np.ndarray) -> float:
@@ -119,22 +112,22 @@ def reframed_critic(
     values = planned.value(task, params, seen.position) / new
     errors, weights = _tamed(seen.target / new - values), seen.weight * old**2
     inputs = planned.scaled({"frame": view}, seen.position)
-    terms = _terms(task, {**params["frame"], **view}, seen.position)
+    terms = _terms({**params["frame"], **view}, seen.position)
     coefficients = _ridge(terms, values + errors, weights, 1e-4)
-    fitted, rest = _as_frame(coefficients, params["frame"]), values + errors - terms @ coefficients
+    form, rest = _form(coefficients, params["frame"]), values + errors - terms @ coefficients
     scale = _size(rest, weights) + 1e-4 * np.std(values + errors) + 1e-30
     if not (_has_moved(params["frame"], view) or _is_off(params["frame"]["scale"], np.array(scale))):
         return None
-    net = _imitation(params["net"], inputs, planned.critic_factors(task, inputs), rest[:, None] / scale, weights, rng)
-    return {"frame": {**params["frame"], **view, **fitted, "scale": scale}, "net": net}
+    net = _imitation(task, params["net"], inputs, rest[:, None] / scale, weights, rng)
+    return {"frame": {**params["frame"], **view, "form": form, "scale": scale}, "net": net}
 
 
-def corrected_critic(task: Task, params: Tree, seen: Witnesses, share: float) -> Tree:
+def corrected_critic(params: Tree, seen: Witnesses, share: float) -> Tree:
     """Move the quadratic form by `share` of the way to where the windows' errors are uncorrelated with it.
 
     This solves the paper's orthogonality condition at once. Gradient steps would take one window of time per sweep.
     """
-    first, last = (_terms(task, params["frame"], each) for each in (seen.first, seen.last))
+    first, last = (_terms(params["frame"], each) for each in (seen.first, seen.last))
     before, after = (planned.envelope(params, each) for each in (seen.first, seen.last))
     weights = seen.first_weight * before**2 / np.sum(seen.first_weight * before**2)
     sizes, axes = np.linalg.eigh(first.T * weights @ first)
@@ -145,5 +138,5 @@ def corrected_critic(task: Task, params: Tree, seen: Witnesses, share: float) ->
     shares = tests * (weights * _tamed(seen.error / before))[:, None]
     residual = shares.sum(axis=0)
     belief = max(0, 1 - 2 * np.sum(shares**2) / (residual @ residual + 1e-300))  # noise alone would give about half
-    changes = _as_frame(axes @ np.linalg.solve(slopes, share * belief * residual), params["frame"])
-    return {**params, "frame": {**params["frame"], **{name: params["frame"][name] + changes[name] for name in changes}}}
+    change = _form(axes @ np.linalg.solve(slopes, share * belief * residual), params["frame"])
+    return {**params, "frame": {**params["frame"], "form": params["frame"]["form"] + change}}

@@ -2,26 +2,68 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from tqdm.auto import tqdm
 
-from ito_agents.core.checks import check_count
+from ito_agents.core.checks import DivergenceError, check_count, check_number
 from ito_agents.core.precision import in_float64
-from ito_agents.core.task import Array
+from ito_agents.core.task import Array, Task
+from ito_agents.core.transitions import Parameters
 from ito_agents.families.planned import blank_parameters
-from ito_agents.models.known import Repaid, SimulatorModel, check_traceable
+from ito_agents.models.known import Repaid, SimulatorModel
 from ito_agents.models.model import Model
 from ito_agents.models.rollout import natural_steps
-from ito_agents.planning.climb import Planner
-from ito_agents.planning.objective import objectives
-from ito_agents.planning.survey import surveyed
-from ito_agents.planning.variance import with_variance
+from ito_agents.models.tracing import check_traceable
+from ito_agents.planning.climb import MANY_STATES, whole_window
+from ito_agents.planning.contest import mean_and_error, objectives
+from ito_agents.planning.search import best_policy
 from ito_agents.policies.planned import PlannedPolicy
 
-_STAGES, _WIDTH, _ROUNDS = 40, 32, 8
+MOST_STATES = MOST_ACTIONS = 100
+_MOST_BUDGET = 1000
+_STAGES, _STAGES_OF_MANY, _WIDTH = 80, 48, 32
+_DISCOUNT_TIMES, _MOST_STEPS, _STEPS_IN_ALL = 7, 2048, 1024  # of the fresh paths
+
+
+def _model_of(given: Any) -> Model:
+    if isinstance(given, Model):
+        return copy.copy(given)  # its attributes may have changed since it was last compiled
+    env = gym.make(given) if isinstance(given, str) else given
+    if not isinstance(env, gym.Env):
+        raise ValueError(f"plan takes an instance of a Model, or a single environment, not {given!r:.80}.")
+    return SimulatorModel(env)
+
+
+def _check_size(task: Task) -> None:
+    if task.state_size > MOST_STATES or task.action_size > MOST_ACTIONS:
+        raise ValueError(
+            f"plan takes at most {MOST_STATES} states and {MOST_ACTIONS} actions, and this problem has "
+            f"{task.state_size} and {task.action_size}. Leave some out, or learn with QLearning."
+        )
+
+
+def _usual_stages(model: Model) -> float:
+    """With many states, each stage costs more and learns from more."""
+    if model.task.state_size <= MANY_STATES:
+        return _STAGES
+    return _STAGES_OF_MANY * min(1.0, 30 / (whole_window(model) or 1))
+
+
+def _on_fresh_paths(model: Model, parameters: Parameters, seed: int) -> tuple[float, float]:
+    """In the model's shortest steps, unless so many would be needed that the paths would take minutes."""
+    model = model.merged(1)
+    if model.task.discount_rate and model.task.horizon is None:
+        model = model.merged(math.ceil(2 / model.task.discount_rate / model.task.dt / _MOST_STEPS))
+    steps = natural_steps(model, _DISCOUNT_TIMES, _MOST_STEPS)
+    rounds = math.ceil(_STEPS_IN_ALL / max(model.task.horizon_steps or steps, 64 + model.task.state_size * 4))
+    return mean_and_error(
+        np.concatenate([objectives(model, parameters, steps, [seed, 0, each]) for each in range(rounds)])
+    )
 
 
 @in_float64
@@ -30,37 +72,46 @@ def plan(
     *,
     reward_rate: Callable[[Array, Array], Array] | None = None,
     seed: int | None = None,
+    budget: float = 1.0,
+    previous: Any = None,
+    progress_bar: bool = False,
 ) -> PlannedPolicy:
     """Find the best policy of a system whose equations are known. No environment is stepped.
 
     Args:
         model: A `Model`, such as `fit_model` returns. Or an environment that is built on a `Diffusion`, or its id.
+            It may have up to 100 states and 100 actions.
         reward_rate: A function of one observation and one action, in `jax.numpy`. It replaces the model's whole reward.
         seed: A whole number. None draws one.
+        budget: Multiplies the work, up to 1,000. More buys accuracy.
+        previous: An earlier plan's policy for the same states and actions. It competes with the new ones.
+        progress_bar: Whether to show one.
 
     Returns:
-        The policy, with its objective on fresh paths of the model.
+        The best policy that was found, with its objective on fresh paths of the model.
+
+    Raises:
+        DivergenceError: If the model overflows under every policy that was tried.
     """
     seed = int(np.random.default_rng().integers(2**32)) if seed is None else check_count("seed", seed, 0)
-    model = gym.make(model) if isinstance(model, str) else model
-    if not isinstance(model, Model | gym.Env | gym.vector.VectorEnv):
-        raise ValueError(f"plan takes an instance of a Model, or an environment, not {model!r:.80}.")
-    model = copy.copy(model) if isinstance(model, Model) else SimulatorModel(model)  # its attributes may change later
-    model = model if reward_rate is None else Repaid(model, reward_rate)
+    if check_number("budget", budget, above=0) > _MOST_BUDGET:
+        raise ValueError(f"budget multiplies the usual work, and may be at most {_MOST_BUDGET:,}, not {budget:,}.")
+    model = _model_of(model) if reward_rate is None else Repaid(_model_of(model), reward_rate)
+    _check_size(task := model.task)
+    if previous is not None and not (isinstance(previous, PlannedPolicy) and previous.sees_as(task)):
+        raise ValueError("previous must be the result of a plan with the same observations, actions and horizon.")
     check_traceable(model)
-    rng = np.random.default_rng(seed)
-    with np.errstate(all="ignore"):
-        blank = blank_parameters(model.task, _WIDTH, rng)
-        coarse, visits = surveyed(model, blank)
-        planner = Planner(coarse, visits, blank, rng)
-        parameters = with_variance(model, planner.run(_STAGES), visits)
-        steps = natural_steps(model, 7, 4096)
-        found = np.concatenate([objectives(model, parameters, steps, [seed, each]) for each in range(_ROUNDS)])
-    return PlannedPolicy(
-        model.task,
-        parameters,
-        float(found.mean()),
-        float(found.std(ddof=1) / math.sqrt(len(found))),
-        list(planner.notes),
-        seed,
-    )
+    earlier = None if previous is None else previous.parameters
+    rng, stages = np.random.default_rng(seed), max(4, round(budget * _usual_stages(model)))
+    with np.errstate(all="ignore"), tqdm(total=stages, unit="stage", disable=not progress_bar) as bar:
+        try:
+            found = best_policy(model, blank_parameters(task, _WIDTH, rng), earlier, stages, rng, bar.update)
+        except FloatingPointError as cause:
+            raise DivergenceError(f"The plan failed: {cause}. Check the equations, or use a smaller dt.") from None
+        objective, error = _on_fresh_paths(model, found.parameters, seed)
+    notes = [*found.notes, *filter(None, [found.advice])]
+    if objective == -math.inf:
+        notes.append("On fresh paths the model overflows under this policy. Tighten the action bounds, or lower dt.")
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    return PlannedPolicy(task, found.parameters, objective, error, found.objectives, notes, seed)

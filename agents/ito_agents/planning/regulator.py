@@ -7,10 +7,9 @@ on to find a stable one. This policy ignores the reward. It only holds the state
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from ito_agents.core.task import Tree
 from ito_agents.core.transitions import Parameters
 from ito_agents.families import planned
-from ito_agents.models.model import Model, observed
+from ito_agents.models.model import Model
 from ito_agents.models.rollout import probe
 from ito_agents.networks.positions import positions, resting_action
 
@@ -19,11 +18,11 @@ _ACTION_COST = 4.0  # against that of the states, each in its own spread: a gent
 _FORGIVEN = 0.999  # growth that is slower than this undoes per step needs no answer, and may have none
 
 
-def regulator(model: Model, blank: Parameters, starts: np.ndarray) -> Tree | None:
+def regulator(model: Model, blank: Parameters, starts: np.ndarray) -> Parameters | None:
     """The `blank` policy, whose frame gives the units, with the regulator's gain. None if there is no regulator."""
     task, policy, multiplier = model.task, blank.policy, blank.multiplier
     frame, size = policy["frame"], task.state_size
-    if not np.array_equal(observed(model, starts), starts):
+    if not np.array_equal(model.observed(starts), starts):
         return None
     time, state, rest = np.float64(model.start_time), np.median(starts, axis=0), resting_action(task)
     spread = np.concatenate([frame["spread"][:size], frame["scale"]])
@@ -42,6 +41,5 @@ def regulator(model: Model, blank: Parameters, starts: np.ndarray) -> Tree | Non
     gain = -np.linalg.solve(cost + of_action.T @ value @ of_action, of_action.T @ value @ of_state)
     holding = -np.linalg.lstsq(of_action, (ahead + behind).mean(axis=0) / 2, rcond=None)[0]
     centre = np.append(positions(task, time, state, multiplier)[:size], frame["centre"][size:])
-    output = np.zeros_like(policy["net"]["output"])
-    output[-1] = np.column_stack([holding, gain / planned.policy_factors(task, np.ones(size))[1:]]).ravel()
-    return {"net": {**policy["net"], "output": output}, "frame": {**frame, "centre": centre, "offset": rest}}
+    frame = {**frame, "centre": centre, "offset": rest}
+    return blank._replace(policy={"net": planned.linear(task, policy["net"], holding, gain), "frame": frame})

@@ -2,21 +2,16 @@
 
 import numpy as np
 
-from ito_agents.core.task import Task
-from ito_agents.core.transitions import Parameters
 from ito_agents.experience.runaways import EARLY_STEPS, calm_steps, is_wild
 from ito_agents.models.model import Model, Visits
-from ito_agents.models.rollout import Paths, simulate
-from ito_agents.networks.scaling import typical_spread
+from ito_agents.models.rollout import Paths
 
 _FEWEST_WILD_ROWS = 3
-_PATIENCE = 400  # steps
-_SHAKE = 0.3  # of the spread of the recorded actions
 _CORE = 3.0  # standard deviations
 
 
-def has_run_away(task: Task, rows: Visits) -> bool:
-    return bool(is_wild(rows, calm_steps(rows, task.dt)).sum() >= _FEWEST_WILD_ROWS)
+def has_run_away(model: Model, rows: Visits) -> bool:
+    return bool(is_wild(rows, calm_steps(rows, float(model.step_length))).sum() >= _FEWEST_WILD_ROWS)
 
 
 def core(visits: Visits) -> Visits:
@@ -36,13 +31,3 @@ def is_lost(model: Model, paths: Paths) -> np.ndarray:
     calm = calm_steps(paths.visits(np.isfinite(paths.gains) & (paths.weight > 0)), float(model.step_length))
     is_at_edge = ((last.state == low) ^ (last.state == high)).any(axis=1)
     return is_at_edge | np.isinf(paths.total) | is_wild(last, calm)
-
-
-def held(model: Model, parameters: Parameters, near: Visits) -> Visits:
-    """The episodes on the model in which the policy, a little shaken, does not lose the state.
-
-    No bounded action brings back a state that has run far. Planning for such states would drown all the rest.
-    """
-    size = _SHAKE * typical_spread(near.action)
-    paths = simulate(model, parameters, _PATIENCE, shake=lambda rng, shape: size * rng.standard_normal(shape))
-    return paths.visits((paths.weight > 0) & ~is_lost(model, paths))

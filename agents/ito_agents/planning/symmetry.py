@@ -6,7 +6,7 @@ import numpy as np
 
 from ito_agents.core.transitions import Parameters
 from ito_agents.experience.replay import spread_positions
-from ito_agents.models.model import Model, Visits, observed
+from ito_agents.models.model import Model, Visits
 from ito_agents.models.rollout import PATHS, Move, mirrored_noise, probe
 from ito_agents.networks.positions import position_size
 from ito_agents.networks.scaling import typical_spread
@@ -59,7 +59,7 @@ def symmetry_of(model: Model, blank: Parameters, visits: Visits) -> Symmetry:
     """
     task, sample = model.task, sample_of(model, visits)
     tilt, stretch = np.zeros(position_size(task)), np.ones(position_size(task))
-    if not np.array_equal(observed(model, sample.state), sample.state):
+    if not np.array_equal(model.observed(sample.state), sample.state):
         return Symmetry(tilt, stretch)
     noise = mirrored_noise(model, np.random.default_rng(0), len(sample.time))
     old = probe(model, blank, *sample[:3], noise)

@@ -5,11 +5,11 @@ import numpy as np
 from ito_agents.core.transitions import Parameters
 from ito_agents.experience.replay import spread_positions
 from ito_agents.families.planned import mean_action, whole_value
-from ito_agents.models.model import Model, Visits, observed
+from ito_agents.models.model import Model, Visits
 from ito_agents.models.rollout import PATHS, mirrored_noise, probe
 from ito_agents.networks.scaling import typical_spread
 
-_DRAWS = 8  # of the noise, at each state
+_DRAWS, _LEAST_ROWS = 8, 8  # of the noise at each state; states for each entry of the action
 
 
 def _worth(model: Model, parameters: Parameters, rows: Visits, actions: np.ndarray) -> np.ndarray:
@@ -17,7 +17,7 @@ def _worth(model: Model, parameters: Parameters, rows: Visits, actions: np.ndarr
     noise = mirrored_noise(model, np.random.default_rng(0), len(actions), _DRAWS).reshape(_DRAWS * len(actions), -1)
     time, state, actions = (np.repeat(each, _DRAWS, axis=0) for each in (rows.time, rows.state, actions))
     moved = probe(model, parameters, time, state, actions, noise)
-    seen = observed(model, moved.others.reshape(-1, rows.state.shape[1])).reshape(*moved.shares.shape, -1)
+    seen = model.observed(moved.others.reshape(-1, rows.state.shape[1])).reshape(*moved.shares.shape, -1)
     times = np.broadcast_to(moved.time[:, None], moved.shares.shape)
     later = whole_value(model.task, parameters.critic, times, seen, parameters.multiplier)
     return ((moved.earned + (moved.shares * later).sum(axis=1)) / moved.length).reshape(-1, _DRAWS).mean(axis=1)
@@ -25,14 +25,21 @@ def _worth(model: Model, parameters: Parameters, rows: Visits, actions: np.ndarr
 
 def with_variance(model: Model, parameters: Parameters, visits: Visits) -> Parameters:
     """The best variance is the temperature over the curvature of the advantage rate."""
-    task, rows = model.task, visits.at(spread_positions(len(visits.time), PATHS // 2))
-    width, (low, high) = typical_spread(rows.action), model.trusted_actions
-    chosen = mean_action(task, parameters, rows.time, observed(model, rows.state))
-    middle, best = np.clip(chosen, low + width / 4, high - width / 4), np.zeros(task.action_size)
-    here = _worth(model, parameters, rows, middle) if task.temperature else np.zeros(0)
-    for index, change in enumerate(np.diag(width / 4) if task.temperature else ()):
-        below, above = (_worth(model, parameters, rows, middle + side * change) for side in (-1, 1))
-        curvature = np.nanmedian(2 * here - below - above) / (change @ change)
-        best[index] = task.temperature / max(curvature, task.temperature / width[index] ** 2)
+    task, size = model.task, model.task.action_size
+    rows = visits.at(np.resize(spread_positions(len(visits.time), PATHS), max(PATHS // 2, _LEAST_ROWS * size)))
+    width, (low, high), best = typical_spread(rows.action), model.trusted_actions, np.zeros(size)
+    if task.temperature:
+        entry = np.arange(len(rows.time)) % size  # each row tries one entry of the action
+        middle = np.clip(
+            mean_action(task, parameters, rows.time, model.observed(rows.state)), low + width / 4, high - width / 4
+        )
+        below, here, above = (
+            _worth(model, parameters, rows, middle + side * np.diag(width / 4)[entry]) for side in (-1, 0, 1)
+        )
+        curvature = (
+            np.array([np.nanmedian((2 * here - below - above)[entry == each]) for each in range(size)])
+            / (width / 4) ** 2
+        )
+        best = task.temperature / np.fmax(curvature, task.temperature / width**2)
     frame = {**parameters.policy["frame"], "log_variance": np.log(np.fmax(best, 1e-24 * width**2))}
     return parameters._replace(policy={**parameters.policy, "frame": frame})

@@ -25,15 +25,24 @@ class PlannedPolicy(Predictor):
         parameters: Those of its policy and its critic.
         objective: What its mean action earns on fresh paths of the model. An ergodic one is per unit of time.
         objective_error: The standard error of that.
+        rivals: The objective of each policy that competed, by its name, on common random numbers.
         notes: What a user must know about it. `plan` also gives each as a warning.
         seed: That of the plan.
     """
 
     def __init__(
-        self, task: Task, parameters: Parameters, objective: float, objective_error: float, notes: list[str], seed: int
+        self,
+        task: Task,
+        parameters: Parameters,
+        objective: float,
+        objective_error: float,
+        rivals: dict[str, float],
+        notes: list[str],
+        seed: int,
     ) -> None:
         self.task, self._parameters, self.notes, self.seed = task, parameters, notes, seed
         self.objective, self.objective_error = objective, objective_error
+        self.rivals = rivals
         self._prediction_rng = np.random.default_rng(seed)
 
     def __repr__(self) -> str:
@@ -43,9 +52,22 @@ class PlannedPolicy(Predictor):
     def _learnt(self) -> Learnt:
         return Learnt(FittedPolicy(0), FittedCritic(0), self._parameters)  # only a new network needs a width
 
+    def sees_as(self, task: Task) -> bool:
+        """Returns whether it can act in `task`, which may differ in its rewards and dynamics."""
+        names = (
+            "observation_size",
+            "action_size",
+            "time_index",
+            "horizon",
+            "target_index",
+            "action_low",
+            "action_high",
+        )
+        return all(getattr(task, name) == getattr(self.task, name) for name in names)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to `path`, atomically. `ito_agents.load` opens it."""
-        header = {name: getattr(self, name) for name in ("objective", "objective_error", "notes", "seed")}
+        header = {name: getattr(self, name) for name in ("objective", "objective_error", "rivals", "notes", "seed")}
         header |= {"format": FORMAT, "format_version": FORMAT_VERSION, "task": as_data(dataclasses.asdict(self.task))}
         storage.write_archive(path, header, named_leaves(self._parameters))
 
@@ -53,5 +75,11 @@ class PlannedPolicy(Predictor):
 def opened(header: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> PlannedPolicy:
     task, figures = Task(**header["task"]), (float(header[name]) for name in ("objective", "objective_error"))
     return PlannedPolicy(
-        task, stored_parameters(task, arrays), next(figures), next(figures), list(header["notes"]), int(header["seed"])
+        task,
+        stored_parameters(task, arrays),
+        next(figures),
+        next(figures),
+        dict(header["rivals"]),
+        list(header["notes"]),
+        int(header["seed"]),
     )

@@ -174,7 +174,9 @@ def _read(env: Any) -> Model:
     if not isinstance(simulator.draw_noise, NormalNoise):
         raise Unsolvable("The noise, such as a price history, has no known law, and so there is no optimum.")
     if reason := obstacle(env, WATCHERS):
-        raise Unsolvable(f"{reason}. Solve the environment inside it, or put the change into the Diffusion.")
+        raise Unsolvable(
+            f"{reason[0].upper()}{reason[1:]}. Solve the environment inside it, or put the change into the Diffusion."
+        )
     steps = simulator.horizon_steps
     if steps and any(vars(layer).get("_max_episode_steps", steps) < steps for layer in layers(env)):
         raise Unsolvable("A TimeLimit cuts the episodes short of their horizon. Remove it, or shorten the horizon.")

@@ -1,29 +1,36 @@
-"""`itogym solve`: a problem's optimum, its value and a plot."""
+"""`itogym solve`: a problem's optimum, or the best policy that can be found, with its value and a plot."""
 
 import argparse
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from ito_agents import PlannedPolicy
 from ito_envs import solutions
 from ito_lab import user_code
-from ito_lab.commands.options import add_json, add_reference, add_settings
+from ito_lab.commands.options import add_json, add_reference, add_settings, whole_number
 from ito_lab.environments import short_name
 from ito_lab.files import claimed_folder, csv_text, json_text, write_together
 from ito_lab.problems import Problem, open_problem, plots
+from ito_lab.problems.measures import finite
+from ito_lab.problems.policies import batch_policy
+from ito_lab.problems.slices import Curve, Slice, slices_along
 from ito_lab.rendering import cell_text, png, terminal_table, with_error
 
-if TYPE_CHECKING:
-    from ito_lab.problems.slices import Curve
-
 FORMAT_VERSION = 1
+POLICY = "policy.npz"
+
+Best = tuple[dict[str, Any], list[Curve], Any]  # the figures, the curves, and the solution or the plan if there is one
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("env_id", metavar="ENV", help="a registered id, or problem.py:make")
     add_settings(parser, "--env", "an argument of the environment, such as dt=0.05")
     add_reference(parser)
+    parser.add_argument("--budget", type=float, default=1.0, metavar="X", help="multiplies a plan's work (default: 1)")
+    parser.add_argument("--seed", type=whole_number(0), default=0, metavar="S", help="that of a plan (default: 0)")
     parser.add_argument("--out", type=Path, metavar="DIR", help="the folder to write (default: a new one under runs/)")
     add_json(parser)
 
@@ -47,21 +54,36 @@ def _dependence_on_dt(result: dict[str, Any]) -> str:
     return f"{found}, a change of {change:+.2g}. Shorter steps still would add to that change."
 
 
-def _best(problem: Problem, reference: Any) -> tuple[dict[str, Any], "list[Curve]"]:
-    """The figures and the curves of the optimum, or of the reference where there is no optimum."""
+def _curves(name: str, best: Any, slices: Iterable[Slice]) -> list[Curve]:
+    def actions_and_value(observations: np.ndarray) -> np.ndarray:
+        return np.column_stack([best.predict(observations, deterministic=True)[0][:, :2], best.value(observations)])
+
+    return [each.curve(name, actions_and_value) for each in slices]
+
+
+def _without_optimum(problem: Problem, reason: str, reference: Any, arguments: argparse.Namespace) -> Best:
+    found = problem.best_found = problem.planned(seed=arguments.seed, budget=arguments.budget)
+    figures: dict[str, Any] = {"optimal_objective": None, "method": f"No exact optimum is known. {reason}"}
+    if not isinstance(found, str):
+        figures |= {"best_found_objective": finite(found.objective), "best_found_error": finite(found.objective_error)}
+        slices = slices_along(problem.env, problem.new_env, batch_policy(found, problem.env))
+        return (
+            {**figures, "multiplier": found.multiplier, "warnings": found.notes},
+            _curves(plots.BEST_FOUND, found, slices),
+            found,
+        )
+    if reference is None:
+        raise ValueError(
+            f"{reason} {found or 'To measure against a policy of your own instead, pass --reference FILE.py:NAME.'}"
+        )
+    return figures, [{**curve, "name": plots.REFERENCE} for curve in problem.curves(reference)], None
+
+
+def _best(problem: Problem, reference: Any, arguments: argparse.Namespace) -> Best:
     try:
         solution = solutions.solve(problem.env)
     except solutions.Unsolvable as reason:
-        if reference is None:
-            raise ValueError(
-                f"{reason} To measure against a policy of your own instead, pass --reference FILE.py:NAME."
-            ) from None
-        curves = [{**curve, "name": plots.REFERENCE} for curve in problem.curves(reference)]
-        return {"optimal_objective": None, "method": f"There is no optimum. {reason}"}, curves  # type: ignore[return-value]
-
-    def actions_and_value(observations: np.ndarray) -> np.ndarray:
-        return np.column_stack([solution.predict(observations)[0][:, :2], solution.value(observations)])
-
+        return _without_optimum(problem, str(reason), reference, arguments)
     found = {
         "optimal_objective": solution.objective,
         "solver_error": solution.error,
@@ -69,14 +91,12 @@ def _best(problem: Problem, reference: Any) -> tuple[dict[str, Any], "list[Curve
         "method": solution.method,
         "at_half_dt": _at_half_dt(problem),
     }
-    return found, [each.curve(plots.OPTIMUM, actions_and_value) for each in problem.optimal_slices]
+    return found, _curves(plots.OPTIMUM, solution, problem.optimal_slices), solution
 
 
-def _others(problem: Problem, reference: Any) -> dict[str, dict[str, Any]]:
+def _others(problem: Problem, reference: Any, has_best: bool) -> dict[str, dict[str, Any]]:
     """The scores of the plain policy and of the reference."""
-    policies = {"reference": reference}
-    if problem.solution is not None:
-        policies["plain"] = solutions.plain_policy(problem.env)
+    policies = {"reference": reference, "plain": solutions.plain_policy(problem.env) if has_best else None}
     names = ("objective", "objective_error", "regret", "regret_error", "share_missed", "share_missed_error")
     scored = {
         label: problem.evaluate(policy, brief=True).figures for label, policy in policies.items() if policy is not None
@@ -88,6 +108,9 @@ def _text(env_id: str, problem: Problem, result: dict[str, Any]) -> str:
     lines = [f"{env_id}: the objective is the {problem.objective_name}."]
     if result["optimal_objective"] is None:
         lines.append(result["method"])
+        if "best_found_objective" in result:
+            earned = with_error(result["best_found_objective"], result["best_found_error"])
+            lines.append(f"The best found earns {earned} on fresh paths. A better policy may exist.")
     else:
         lines.append(
             f"The optimum is {result['optimal_objective']:.6g}, to within {result['solver_error']:.2g}, "
@@ -105,7 +128,7 @@ def _text(env_id: str, problem: Problem, result: dict[str, Any]) -> str:
     return "\n".join([*lines, *table])
 
 
-def _table(curves: "list[Curve]", has_value: bool) -> str:
+def _table(curves: list[Curve], has_value: bool) -> str:
     actions = [f"action[{index}]" for index in range(len(curves[0]["values"][0]) - has_value)]
     rows = [
         [curve["state"], curve["level"], x, *values]
@@ -120,16 +143,19 @@ def run(arguments: argparse.Namespace) -> None:
     problem = open_problem(arguments.env_id, env_arguments)
     reference = None if arguments.reference is None else user_code.load(arguments.reference)
     with claimed_folder(arguments.out, f"{short_name(arguments.env_id)}-solution") as folder:
-        best, curves = _best(problem, reference)
+        best, curves, policy = _best(problem, reference, arguments)
         result = {"env": arguments.env_id, "env_arguments": env_arguments, **best}
-        result |= {"policies": _others(problem, reference), "folder": folder}
+        result |= {"policies": _others(problem, reference, policy is not None), "folder": folder}
         files: dict[str, Any] = {}
         if curves:
-            has_value = problem.solution is not None
+            has_value = policy is not None
             figure = plots.policy_figure(curves, arguments.env_id, last_row="value" if has_value else None)
             files = {"policy.png": png(figure), "policy.csv": _table(curves, has_value)}
         files["solution.json"] = json_text({"format_version": FORMAT_VERSION, **result})
         write_together(folder, files)
+        if isinstance(policy, PlannedPolicy):
+            policy.save(folder / POLICY)
+            files[POLICY] = None
     if arguments.json:
         print(json_text(result), end="")
     else:

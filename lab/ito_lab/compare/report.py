@@ -25,7 +25,8 @@ SHARE_MISSED = (
 _EXPLANATIONS = {
     "share_missed": SHARE_MISSED,
     "objective": "The objective is the task's own: discounted where it discounts, and per unit of time where it is "
-    "ergodic. A regret is measured against the optimum, or against your reference policy where none is known.",
+    "ergodic. A regret is measured against the optimum. Where none is known, it is against your reference policy, "
+    "or else against the best policy that a plan found.",
     "regret": "Regret is the best average reward less the agent's. Stable-Baselines3 has no average-reward mode, so it "
     "learns with a discount: discount_regret is the regret that this alone would leave to a perfect learner.",
     "sharpe": "The Sharpe ratio is the mean gain over the standard deviation of terminal wealth. It ignores the scale "

@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import math
+import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -10,7 +12,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from gymnasium.spaces import Box
 from gymnasium.vector import SyncVectorEnv
 
+from ito_agents import DivergenceError, PlannedPolicy, plan
 from ito_envs import solutions
+from ito_envs.purity import WATCHERS, obstacle
 from ito_lab.problems import plots
 from ito_lab.problems.closed_forms import power_of_two
 from ito_lab.problems.measures import EVALUATION_SEED, Evaluation, Figures
@@ -30,6 +34,15 @@ LEARNT = "learnt"
 _LOOSE_BOUND = 100.0  # that of a `DiffusionEnv` which is given none
 _SIGNIFICANT = 2.0  # standard errors
 _OBJECTIVES = {"episodic": "total reward", "discounted": "discounted reward", "ergodic": "average reward"}
+_YARDSTICKS = {
+    plots.REFERENCE: "reference_objective",
+    plots.BEST_FOUND: "best_found_objective",
+    plots.OPTIMUM: "optimal_objective",
+}
+
+
+def _yardstick(figures: Figures) -> str:
+    return next(name for name, figure in _YARDSTICKS.items() if figure in figures)
 
 
 class Problem:
@@ -151,7 +164,15 @@ class Problem:
     def _measure(self, request: Request) -> Evaluation:
         if not is_scorable(self.env, request.episodes):
             return by_episodes(self.metadata, self.new_env, request)
-        return by_solver(self.env, request)
+        if request.reference is not None or self.solution is not None:
+            return by_solver(self.env, request)
+        if isinstance(found := self.best_found, str):
+            result = by_solver(self.env, request)
+            return replace(result, method=f"{result.method} {found}") if found else result
+        result = by_solver(self.env, replace(request, reference=batch_policy(found, self.env)))
+        result.figures["best_found_objective"] = result.figures.pop("reference_objective", found.objective)
+        result.method += " The regret is measured against the best policy that a plan found."
+        return result
 
     def _merit(self, figures: Figures) -> tuple[str, float, float]:
         """The name, value and standard error of the figure that tells which of two policies is better."""
@@ -183,7 +204,7 @@ class Problem:
 
     def _rows(self, figures: Figures) -> list[list[Any]]:
         """A label, the learnt figure and the best one."""
-        best = figures.get("reference_objective", figures["optimal_objective"])
+        best = figures[_YARDSTICKS[_yardstick(figures)]]
         labels = {"objective": f"objective ({self.objective_name})", "regret": "regret", "share_missed": "share missed"}
         rows = [
             [label, with_error(figures[name], figures[f"{name}_error"]), best if name == "objective" else 0.0]
@@ -194,7 +215,7 @@ class Problem:
     def summary(self, evaluation: Evaluation) -> str:
         """The evaluation as text for a terminal."""
         figures = evaluation.figures
-        header = ["", "learnt", "reference" if "reference_objective" in figures else "optimum"]
+        header = ["", "learnt", _yardstick(figures)]
         rows = self._rows(figures)
         if all(row[2] is None for row in rows):
             header, rows = header[:2], [row[:2] for row in rows]
@@ -219,16 +240,34 @@ class Problem:
         except solutions.Unsolvable:
             return None
 
+    def planned(self, **settings: Any) -> PlannedPolicy | str:
+        """The best policy that a plan finds, or why there is none. That is empty if the equations are not known."""
+        if obstacle(self.env, WATCHERS) or "history" in self.metadata:
+            return ""
+        try:
+            return plan(self.env, **{"seed": 0, "progress_bar": sys.stderr.isatty(), **settings})
+        except (ValueError, DivergenceError) as reason:
+            return f"No plan can stand in for it: {reason}"
+
+    @functools.cached_property
+    def best_found(self) -> PlannedPolicy | str:
+        """The yardstick where there is no optimum."""
+        with warnings.catch_warnings(action="ignore"):  # they advise on a budget that only `solve` takes
+            found = self.planned()
+        return "" if isinstance(found, PlannedPolicy) and not math.isfinite(found.objective) else found
+
     @functools.cached_property
     def optimal_slices(self) -> list[Slice]:
         """Cuts through the states that the optimum visits."""
         return list(slices_along(self.env, self.new_env, batch_policy(self.solution, self.env)))
 
     def curves(self, agent: Any, reference: Any = None, *, middle_only: bool = False) -> list[Curve]:
-        """The agent's mean action beside the optimum's or the reference's, where those go. Empty without boxes."""
+        """The agent's mean action beside that of the yardstick, where that goes. Empty without boxes."""
         if not (self.has_continuous_actions and isinstance(self.env.observation_space, Box)):
             return []
         name, best = (plots.REFERENCE, reference) if self.solution is None else (plots.OPTIMUM, self.solution)
+        if best is None and not isinstance(self.best_found, str):
+            name, best = plots.BEST_FOUND, self.best_found
         actors = {LEARNT: agent} if best is None else {LEARNT: agent, name: best}
         policies = {label: batch_policy(actor, self.env) for label, actor in actors.items()}
         leader = list(policies.values())[-1]

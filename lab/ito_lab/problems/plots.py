@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-BENCHMARKS = OPTIMUM, REFERENCE = "optimum", "reference"
+BENCHMARKS = OPTIMUM, REFERENCE, BEST_FOUND = "optimum", "reference", "best found"
 
 
 def policy_figure(
     curves: Sequence[Curve], title: str, colours: Mapping[str, str] | None = None, last_row: str | None = None
 ) -> "Figure":
-    """A column for each state variable and a row for each action. The optimum or the reference is dashed.
+    """A column for each state variable and a row for each action. The yardstick is dashed.
 
     A curve's colour is that of its name in `colours`, or else that of its level. `last_row` renames the last row.
     """

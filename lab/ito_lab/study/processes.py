@@ -8,6 +8,7 @@ that was started here in the same way and does one run at a time. A run that kil
 import multiprocessing
 import os
 import threading
+from concurrent.futures import Future
 from typing import Any
 
 from loky import BrokenProcessPool, ProcessPoolExecutor
@@ -30,6 +31,7 @@ _UNLESS_SET["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"  # loky would take compiled co
 
 _lock = threading.Lock()
 _executors: dict[tuple[str, int], ProcessPoolExecutor] = {}  # by study and thread
+_latest: dict[tuple[str, int], Future[Any]] = {}
 _stopped_studies: set[str] = set()
 
 
@@ -42,7 +44,7 @@ def compute(study: str, function: str, arguments: dict[str, Any], sources: dict[
                 if study in _stopped_studies:
                     return {"error": "the study was stopped"}
                 _executors[key] = _executors.get(key) or _new_executor()
-                future = _executors[key].submit(worker.answer, function, arguments, sources)
+                future = _latest[key] = _executors[key].submit(worker.answer, function, arguments, sources)
             reply = future.result()
         except BrokenProcessPool:
             _executors.pop(key, None)
@@ -56,15 +58,15 @@ def stop(study: str) -> None:
     """End the study's processes, busy or not, and start no more for it."""
     with _lock:
         _stopped_studies.add(study)
-        ending = [_executors.pop(key) for key in list(_executors) if key[0] == study]
-    for executor in ending:
-        executor.shutdown(kill_workers=True)
+        ending = [(_executors.pop(key), _latest.pop(key, None)) for key in list(_executors) if key[0] == study]
+    for executor, future in ending:  # an idle worker gets to release its semaphores
+        executor.shutdown(kill_workers=future is not None and not future.done())
 
 
 def _new_executor() -> ProcessPoolExecutor:
     multiprocessing.current_process().daemon = False  # Dask's workers are daemons, which may have no children
     # Dask's nanny makes malloc hand memory back at once, for its own accounts. That slows every large array.
-    os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)
+    os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)  # this process has read it already
     chosen = {name: os.environ.get(name, default) for name, default in _UNLESS_SET.items()}
     return ProcessPoolExecutor(
         1, initializer=worker.start, initargs=(os.getpid(),), env={**chosen, **dict.fromkeys(_THREAD_LIMITS, "1")}

@@ -3,34 +3,35 @@
 import json
 import math
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
-from ito_agents.algorithms.fitted import rounds
 from ito_agents.algorithms.fitted.exploration import Exploration, behaviour_of, first_exploration, next_exploration
+from ito_agents.algorithms.fitted.rounds import last_plan
 from ito_agents.algorithms.tried import Kept, Tried, keeping, resumed
 from ito_agents.base.agent import Agent
 from ito_agents.base.algorithm import Arrays, Clock
 from ito_agents.base.settings import Count, Positive
 from ito_agents.core.transitions import Parameters, Transitions
-from ito_agents.core.trees import group, json_array, named_leaves, parts_like, prefixed
+from ito_agents.core.trees import group, json_array, named_leaves, prefixed
 from ito_agents.experience.log import new_rows
 from ito_agents.experience.player import Behaviour
 from ito_agents.experience.replay import Replay
 from ito_agents.experience.requests import Excursion
 from ito_agents.experience.trials import Trials
 from ito_agents.families import Family
-from ito_agents.families.planned import FittedCritic, FittedPolicy, is_constant
+from ito_agents.families.planned import FittedCritic, FittedPolicy, blank_parameters, is_constant, stored_parameters
 from ito_agents.models.fitted.fitting import FEWEST_ENDINGS
 from ito_agents.models.fitted.model import FittedModel, shortage, unfit_reason
+from ito_agents.planning.search import quick_policy
 from ito_agents.planning.updates import ITERATIONS
 
 _MOST_WIDTH, _MOST_ROWS, _MOST_UPDATES = 256, 2_000_000, 1_000_000
 _FIRST_ROUND = 400  # steps
 _GROWTH = 2.5  # of the steps, from one round's end to the next
-_ROUND_SHARE = 0.2  # of `updates`, after a round that is not the last of a call
+_ROUND_SHARE, _LAST_SHARE = 0.2, 1.25  # of `updates`: after a round, and for all the rivals at the end of a call
 _STRETCH = 4096  # steps between two chances to stop
 _MOST_OVERFLOWS = 8
 _UNPLANNED = "The policy is from the middle of a run, and has not had its full plan. Call learn(0) to make that plan."
@@ -130,16 +131,19 @@ class FitAndPlan(Tried):
         if lack := shortage(task, rows):
             note = f"The agent has learnt nothing yet: {lack}. Give it more transitions."
             return state._replace(notes=(note,), failure=note)
-        plan, share = (rounds.last_plan, 1) if closes else (rounds.plan, _ROUND_SHARE)
+        rng, stages, failure = clock.rng(), self.updates / ITERATIONS, None
+        blank = blank_parameters(task, self.width, rng)._replace(multiplier=last.parameters.multiplier)
         try:
             with np.errstate(all="ignore"):  # a model may overflow far from its data, and the planner allows for it
                 model = FittedModel(task, rows)
-                outcome = plan(model, last.parameters, math.ceil(share * self.updates / ITERATIONS), clock.rng())
-                parameters, notes, failure = outcome.parameters, outcome.notes, None
+                if closes:
+                    parameters, notes = last_plan(model, blank, last.parameters, math.ceil(_LAST_SHARE * stages), rng)
+                else:
+                    parameters, notes = quick_policy(model, blank, math.ceil(_ROUND_SHARE * stages), rng), ()
                 if explores or not closes:
                     state = state._replace(exploration=next_exploration(model, last.spread, parameters))
                     parameters = parameters if closes else state.exploration.parameters
-        except rounds.PLAN_FAILURES as error:
+        except (FloatingPointError, np.linalg.LinAlgError) as error:
             parameters = last.parameters
             held = "has learnt nothing yet" if is_constant(parameters.policy) else "keeps its policy from before"
             notes = (f"The agent {held}: its plan failed, because {error}. Give it more transitions.",)
@@ -176,14 +180,24 @@ class FitAndPlan(Tried):
         }
 
     def from_arrays(self, arrays: Arrays, first: State, clock: Clock) -> State:
-        state = first._replace(**parts_like({"parameters": first.parameters}, arrays), kept=first.kept.restored(arrays))
+        def stored(prefix: str) -> Parameters:
+            return stored_parameters(self.task, group(arrays, prefix))
+
+        state = first._replace(parameters=stored("parameters."), kept=first.kept.restored(arrays, stored))
         if "rounds" not in arrays:  # version 2 stored none before the first step
             return state
+        spread, memory = arrays["exploration.spread"].reshape(self.task.action_size), arrays["exploration.memory"]
         return state._replace(
-            **jax.tree.map(np.array, parts_like({"exploration": first.exploration}, arrays)),
-            **json.loads(arrays["rounds"].tobytes()),
+            exploration=Exploration(stored("exploration.parameters."), spread.astype(float), memory.reshape(())),
             replay=first.replay.restored(group(arrays, "replay.")),
+            **json.loads(arrays["rounds"].tobytes()),
         )
+
+    @classmethod
+    def upgrade(cls, version: int, settings: dict[str, Any], arrays: Arrays) -> None:
+        """Version 2 rounded the corner at an action's bound."""
+        for name in [name for name in arrays if name.endswith("policy.frame.low") and version <= 2]:
+            arrays[name.removesuffix("low") + "rounding"] = np.array(0.15)
 
 
 class FittedActorCritic(Agent):

@@ -1,7 +1,5 @@
 """Whether a policy that was planned on a fitted model deserves belief."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ito_agents.core.transitions import Parameters
@@ -48,30 +46,17 @@ def leaving_note(model: FittedModel, parameters: Parameters, episodes: Paths) ->
     )
 
 
-class Gain(NamedTuple):
-    """What a policy gains in an episode on the model, over the best `constant` action of those tried."""
-
-    mean: float
-    error: float
-    constant: np.ndarray
-
-    @property
-    def note(self) -> str | None:
-        if self.mean > 2 * self.error:
-            return None
-        if self.mean < 0:
-            return (
-                f"The agent hands over the constant action {self.constant.round(4).tolist()}: on the fitted model, its "
-                f"best plan earns {-self.mean:.3g} an episode less, with a standard error of {self.error:.2g}. {_MORE}"
-            )
-        return (
-            "The data do not show that the learnt policy beats a constant action: on the fitted model it gains "
-            f"{self.mean:.3g} an episode, with a standard error of {self.error:.2g}. {_MORE}"
-        )
+def constant_note(parameters: Parameters, objectives: dict[str, float]) -> str:
+    """`objectives` are those of the contest that the constant action won."""
+    lead = max(objectives.values()) - max(mean for name, mean in objectives.items() if not name.startswith("constant"))
+    return (
+        f"The agent hands over the constant action {parameters.policy['frame']['low'].round(4).tolist()}: on the "
+        f"fitted model, its best plan earns {lead:.3g} less. {_MORE}"
+    )
 
 
-def gain_of(model: Model, parameters: Parameters, own: Paths) -> Gain:
-    """That of the policy which played `own`. Its error is what the errors of the fit cause."""
+def gain_note(model: Model, parameters: Parameters, own: Paths) -> str | None:
+    """Whether the errors of the fit could explain what the policy that played `own` gains over a constant action."""
     usual, rest = np.average(own.action, axis=(0, 1), weights=own.weight), resting_action(model.task)
     variance = np.average((own.action - usual) ** 2, axis=(0, 1), weights=own.weight)
     # A policy that is all but constant cannot be asked to beat itself.
@@ -85,4 +70,9 @@ def gain_of(model: Model, parameters: Parameters, own: Paths) -> Gain:
     rival, theirs = max(((each, total(model, each)) for each in constants), key=lambda pair: pair[1])
     rng = np.random.default_rng(0)
     error = np.std([total(each) - total(each, rival) for each in (model.variant(rng) for _ in range(_DRAWS))], ddof=1)
-    return Gain(float(np.nan_to_num(own.total.mean() - theirs, nan=-np.inf)), float(error), rival)
+    if (gain := own.total.mean() - theirs) > 2 * error:
+        return None
+    return (
+        "The data do not show that the learnt policy beats a constant action: on the fitted model it gains "
+        f"{gain:.3g} an episode, with a standard error of {error:.2g}. {_MORE}"
+    )

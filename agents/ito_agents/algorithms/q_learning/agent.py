@@ -20,7 +20,7 @@ from ito_agents.base.algorithm import Arrays, Clock, Setup
 from ito_agents.base.settings import build_family
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions, row_width
-from ito_agents.core.trees import named_leaves, parts_like
+from ito_agents.core.trees import filled_like, group, named_leaves, on_host, parts_like
 from ito_agents.experience.coverage import SAMPLE_ROWS, departure_note
 from ito_agents.experience.log import new_rows
 from ito_agents.experience.player import Behaviour
@@ -191,7 +191,8 @@ class MartingaleQ(Tried, QSettings):
         memory = first.memory.restored(arrays) if "count" in arrays else first.memory
         if not own["updates"]:  # the warm-up may have been changed
             memory = memory._replace(earned=first.memory.earned + self.update_rate * float(clock.tally.time))
-        return State(own["parameters"], own["extra"], int(own["updates"]), memory, first.kept.restored(arrays))
+        kept = first.kept.restored(arrays, lambda prefix: on_host(filled_like(first.parameters, group(arrays, prefix))))
+        return State(own["parameters"], own["extra"], int(own["updates"]), memory, kept)
 
 
 class QLearning(Agent):

@@ -125,7 +125,7 @@ def redrawn(fit: Fit, dynamics: Dynamics, rng: np.random.Generator) -> Dynamics:
         exit_reward=moved(fit.exit_reward),
         drift=[moved(each) for each in fit.drift],
     )
-    return dynamics._replace(**_tables(fit))
+    return dynamics._replace(**_tables(fit))  # type: ignore[arg-type]
 
 
 def _tables(fit: Fit) -> dict[str, Table]:

@@ -49,6 +49,8 @@ class FittedModel(Model):
         time_scale: The time in which the quickest state crosses its own spread.
     """
 
+    has_smooth_reward = True
+
     def __init__(self, task: Task, rows: Transitions, fit: Fit | None = None) -> None:
         self.task, self.rows, self.fit = task, rows, fit or fit_diffusion(task, rows)
         self.dynamics, self.time_scale = build_dynamics(task, self.fit, rows, math.inf)

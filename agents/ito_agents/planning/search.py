@@ -1,0 +1,118 @@
+"""No single climb is trusted: several ways of finding a policy compete, and the best is polished."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ito_agents.core.transitions import Parameters
+from ito_agents.core.trees import is_like
+from ito_agents.families.planned import holding, is_constant
+from ito_agents.models.model import Model
+from ito_agents.networks.positions import middle_action, resting_action
+from ito_agents.planning.climb import Climb, Ground
+from ito_agents.planning.constant import best_constant
+from ito_agents.planning.contest import Contest, mean_and_error
+from ito_agents.planning.regulator import regulator
+from ito_agents.planning.survey import surveyed, visits_around
+from ito_agents.planning.symmetry import symmetry_of
+from ito_agents.planning.variance import with_variance
+
+_LOCAL, _GLOBAL = 0.2, 0.3  # of the stages. The rest polish.
+_STILL_GAINING = 0.03  # of the gain over a constant action, in the second half of the polish
+_MORE_BUDGET = "The policy was still improving: the last part of the plan brought {:.1%} of its gain. Raise the budget."
+_OUT_OF_REACH = (
+    "The target is out of reach: on the model the policy can hardly move the constrained mean. The plan limits "
+    "its multiplier, so it meets the target only by luck."
+)
+
+
+class Found(NamedTuple):
+    """`objectives` has each rival's on common random numbers, and `winner` names the one with these `parameters`."""
+
+    parameters: Parameters
+    winner: str
+    objectives: dict[str, float]
+    notes: tuple[str, ...]
+    advice: str | None = None  # on the budget
+
+
+def _ground(model: Model, blank: Parameters, rng: np.random.Generator, tick: Callable[[], object]) -> Ground:
+    survey = surveyed(model, blank, rng)
+    return Ground(survey, symmetry_of(survey.model, blank, survey.far), blank, rng, tick)
+
+
+def _local(ground: Ground, stages: int) -> tuple[Climb, Parameters | None]:
+    """A climb from the states near the start, and the regulator if the system is unstable there."""
+    holds = regulator(ground.survey.model, ground.blank_in(ground.core), ground.starts)
+    start = holds if holds and ground.is_unstable else ground.blank_in(ground.core)
+    return Climb(ground, start, ground.core).run(stages), holds
+
+
+def _constants(ground: Ground) -> dict[str, np.ndarray]:
+    model = ground.survey.model
+    found = best_constant(model, ground.blank, ground.survey.far.action, ground.rng)
+    actions = np.clip([resting_action(model.task), middle_action(model.task), found], *model.trusted_actions)
+    return {f"constant {each.round(4).tolist()}"[:60]: each for each in np.unique(actions, axis=0)}
+
+
+def quick_policy(model: Model, blank: Parameters, stages: int, rng: np.random.Generator) -> Parameters:
+    """One local climb, for a policy that only has to lead to useful data."""
+    ground = _ground(model, blank, rng, lambda: None)
+    return with_variance(model, _local(ground, stages)[0].parameters, ground.survey.near)
+
+
+def best_policy(
+    model: Model,
+    blank: Parameters,
+    previous: Parameters | None,
+    stages: int,
+    rng: np.random.Generator,
+    tick: Callable[[], object] = lambda: None,
+) -> Found:
+    """`blank` gives the networks' form and the first multiplier. `tick` is called after each of the `stages`."""
+    ground = _ground(model, blank, rng, tick)
+    near, far = (math.ceil(share * stages) for share in (_LOCAL, _GLOBAL))
+    local, holds = _local(ground, near)
+    wide = Climb(ground, ground.blank_in(ground.survey.far), ground.survey.far).run(far, roams=True)
+    rivals = {"local": local.parameters, "global": wide.parameters}
+    if previous is not None and not is_constant(previous.policy):
+        rivals["previous"] = previous
+    learnt = [*rivals, "polished", "halfway"]
+    if holds is not None:
+        rivals["regulator"] = holds
+    constants = _constants(ground)
+    rivals |= {name: blank._replace(policy=holding(blank.policy, action)) for name, action in constants.items()}
+    contest = Contest(
+        min((local.model, wide.model), key=lambda each: float(each.step_length)),
+        local.parameters.multiplier,
+        int(rng.integers(2**32)),
+    )
+    means = {name: mean_and_error(contest.of(each))[0] for name, each in rivals.items()}
+    leader = max(means, key=means.__getitem__)
+    if leader in constants:
+        visits = visits_around(ground.survey, blank, constants[leader], rng)
+        climb = Climb(ground, ground.blank_in(visits), visits)
+    elif leader == "regulator" or (leader == "previous" and is_like(previous, blank)):
+        climb = Climb(ground, rivals[leader], ground.core)
+    else:
+        climb = local if means["local"] >= means["global"] else wide
+    polish = max(2, stages - near - far)
+    halfway = climb.run(polish // 2, part=(0.0, 0.5)).parameters
+    rivals = {"polished": climb.run(polish - polish // 2, part=(0.5, 1.0)).parameters, "halfway": halfway, **rivals}
+
+    contest = Contest(climb.model, climb.parameters.multiplier, int(rng.integers(2**32)))
+    played = {name: contest.of(each) for name, each in rivals.items()}
+    means = {name: mean_and_error(each)[0] for name, each in played.items()}
+    winner = max(means, key=means.__getitem__)
+    if means[winner] == -math.inf:
+        raise FloatingPointError("the model overflows under every policy that was found")
+    gain = means[winner] - max(mean for name, mean in means.items() if name in constants)
+    late, error = mean_and_error(played["polished"] - played["halfway"])
+    advice = _MORE_BUDGET.format(late / gain) if gain > 0 and late - 2 * error > _STILL_GAINING * gain else None
+    parameters = rivals[winner]._replace(multiplier=np.float64(contest.multiplier))
+    if winner not in learnt:  # it has no critic of its own
+        parameters = climb.parameters._replace(policy=parameters.policy)
+    notes = () if climb.is_in_reach else (_OUT_OF_REACH,)
+    return Found(with_variance(model, parameters, ground.survey.near), winner, means, notes, advice)
