@@ -75,7 +75,8 @@ def main() -> None:
     shares = np.array([each["missed"] for each in results.values() if each["missed"] is not None])
     print(
         f"\n{len(shares)} of {len(results)} have a share. Its median is {np.median(shares):.2%}, "
-        f"{np.sum(shares <= 0.02)} miss at most 2%, {np.sum(shares > 0.1)} more than 10%, and the worst {shares.max():.1%}."
+        f"{np.sum(shares <= 0.02)} miss at most 2%, {np.sum(shares > 0.1)} more than 10%, "
+        f"and the worst {shares.max():.1%}."
     )
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from ito_agents import Model, PlannedPolicy, Step, fit_model, load, plan
 from ito_agents.planning import climb
-from ito_envs import solutions
+from ito_envs import Diffusion, DiffusionEnv, solutions
 from planning_problems import Tank, best_gain, objective_of_gain, tank_log
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -105,3 +105,33 @@ def test_an_environments_equations_are_planned_on_without_a_step(name):
     score = solutions.score(env, policy, episodes=256)
     assert score.share_missed < 0.02
     assert abs(policy.objective - score.objective) < 4 * np.hypot(policy.objective_error, score.objective_error)
+
+
+class Errand(Model):
+    """Walking 3 at the speed a costs 3 (1 + a^2) / (2 a). A step is cheapest at a standstill."""
+
+    def start(self, noise):
+        return jnp.zeros(1)
+
+    def step(self, time, state, action, noise):
+        reached = state + 0.01 * action + 0.01 * noise
+        return Step(reached, reward=-0.01 * (1 + action[0] ** 2) / 2, terminated=reached[0] >= 3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The policy was still improving")
+def test_a_path_that_never_exits_goes_on_paying():
+    policy = plan(Errand(dt=0.01, objective="episodic", action_low=[0.0], action_high=[2.0]), seed=0, budget=0.1)
+    assert policy.objective == pytest.approx(-3, rel=0.02) and policy.rivals["constant [0.0]"] < -100
+
+
+@pytest.mark.slow
+def test_a_state_that_would_wander_without_end_is_held_in_the_long_run():
+    wanderer = Diffusion(
+        drift=lambda params, t, x, a: a,
+        volatility=lambda params, t, x, a: 0.5,
+        reward_rate=lambda params, t, x, a: -(x[..., 0] ** 2) - a[..., 0] ** 2,
+        initial_state=[3.0],
+    )
+    policy = plan(DiffusionEnv(wanderer, 0.05, max_action=10), seed=0)
+    assert policy.objective == pytest.approx(-0.25, rel=0.06)  # the Riccati equation's, as dt shrinks

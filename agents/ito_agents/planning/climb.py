@@ -18,7 +18,7 @@ from ito_agents.planning import frames, updates
 from ito_agents.planning.descent import Learner
 from ito_agents.planning.multiplier import next_multiplier
 from ito_agents.planning.runaways import core, has_run_away, is_lost
-from ito_agents.planning.survey import Survey, drawn, is_calm, paced, shake_of
+from ito_agents.planning.survey import Survey, drawn, is_calm, paced, shake_of, span_of
 from ito_agents.planning.symmetry import Symmetry, sample_of
 from ito_agents.planning.updates import ITERATIONS, Draws, Goal, Plan, Witnesses
 
@@ -125,7 +125,8 @@ class Climb:
         counts = counts & is_held if is_held.any() else counts
         centres = self._goal.centres
         if self.model.visited is None:
-            self.model = paced(self.model, paths, counts)
+            # Where nothing else limits them, a poor policy and long steps would each make the other worse.
+            self.model = paced(self.model, paths, counts, 2 if math.isinf(span_of(self._task)) else 100)
         self._begin_at(drawn(paths, np.where(counts, paths.weight, 0.0), self._rng), parameters)
         self._goal = self._goal._replace(centres=centres)
 

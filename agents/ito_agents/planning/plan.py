@@ -14,20 +14,21 @@ from ito_agents.core.checks import DivergenceError, check_count, check_number
 from ito_agents.core.precision import in_float64
 from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Parameters
-from ito_agents.families.planned import blank_parameters
+from ito_agents.families.planned import blank_parameters, whole_value
 from ito_agents.models.known import Repaid, SimulatorModel
 from ito_agents.models.model import Model
 from ito_agents.models.rollout import natural_steps
 from ito_agents.models.tracing import check_traceable
 from ito_agents.planning.climb import MANY_STATES, whole_window
-from ito_agents.planning.contest import mean_and_error, objectives
-from ito_agents.planning.search import best_policy
+from ito_agents.planning.contest import ends_only_by_exits, mean_and_error, objectives
+from ito_agents.planning.search import Found, best_policy
 from ito_agents.policies.planned import PlannedPolicy
 
 MOST_STATES = MOST_ACTIONS = 100
 _MOST_BUDGET = 1000
 _STAGES, _STAGES_OF_MANY, _WIDTH = 80, 48, 32
 _DISCOUNT_TIMES, _MOST_STEPS, _STEPS_IN_ALL = 7, 2048, 1024  # of the fresh paths
+_LONG_RUN = 384  # of a plan's own steps, which is some 25 time scales
 
 
 def _model_of(given: Any) -> Model:
@@ -54,16 +55,33 @@ def _usual_stages(model: Model) -> float:
     return _STAGES_OF_MANY * min(1.0, 30 / (whole_window(model) or 1))
 
 
-def _on_fresh_paths(model: Model, parameters: Parameters, seed: int) -> tuple[float, float]:
+def _on_fresh_paths(model: Model, found: Found, seed: int) -> tuple[float, float]:
     """In the model's shortest steps, unless so many would be needed that the paths would take minutes."""
-    model = model.merged(1)
-    if model.task.discount_rate and model.task.horizon is None:
-        model = model.merged(math.ceil(2 / model.task.discount_rate / model.task.dt / _MOST_STEPS))
-    steps = natural_steps(model, _DISCOUNT_TIMES, _MOST_STEPS)
+    task, parameters = model.task, found.parameters
+    lasting = 2 / task.discount_rate if task.discount_rate else _LONG_RUN * found.step_length
+    model = model.merged(1 if task.horizon else math.ceil(lasting / task.dt / _MOST_STEPS))
+    steps = natural_steps(model, _DISCOUNT_TIMES, _MOST_STEPS) * (8 if ends_only_by_exits(task) else 1)
     rounds = math.ceil(_STEPS_IN_ALL / max(model.task.horizon_steps or steps, 64 + model.task.state_size * 4))
     return mean_and_error(
         np.concatenate([objectives(model, parameters, steps, [seed, 0, each]) for each in range(rounds)])
     )
+
+
+def _anchored(model: Model, parameters: Parameters, objective: float) -> Parameters:
+    """A critic learns differences better than its level, so the measured `objective` sets its steady reward rate."""
+    task, critic, seen = model.task, parameters.critic, model.observed(model.starts(np.random.default_rng(0), 4096))
+
+    def with_rate(rate: float) -> Parameters:
+        return parameters._replace(critic={**critic, "frame": {**critic["frame"], "rate": np.asarray(rate)}})
+
+    if not (task.horizon or task.discount_rate) or not critic["frame"]["rate"] or not math.isfinite(objective):
+        return parameters
+    times, rate = np.full(len(seen), model.start_time), float(critic["frame"]["rate"])
+    now, doubled = (
+        whole_value(task, with_rate(each).critic, times, seen, parameters.multiplier).mean()
+        for each in (rate, 2 * rate)
+    )
+    return with_rate(rate * (1 + (objective - now) / (doubled - now))) if doubled != now else parameters
 
 
 @in_float64
@@ -108,10 +126,12 @@ def plan(
             found = best_policy(model, blank_parameters(task, _WIDTH, rng), earlier, stages, rng, bar.update)
         except FloatingPointError as cause:
             raise DivergenceError(f"The plan failed: {cause}. Check the equations, or use a smaller dt.") from None
-        objective, error = _on_fresh_paths(model, found.parameters, seed)
+        objective, error = _on_fresh_paths(model, found, seed)
     notes = [*found.notes, *filter(None, [found.advice])]
     if objective == -math.inf:
         notes.append("On fresh paths the model overflows under this policy. Tighten the action bounds, or lower dt.")
     for note in notes:
         warnings.warn(note, stacklevel=3)
-    return PlannedPolicy(task, found.parameters, objective, error, found.objectives, notes, seed)
+    return PlannedPolicy(
+        task, _anchored(model, found.parameters, objective), objective, error, found.objectives, notes, seed
+    )

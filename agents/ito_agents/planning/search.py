@@ -34,6 +34,7 @@ class Found(NamedTuple):
     parameters: Parameters
     winner: str
     objectives: dict[str, float]
+    step_length: float  # of the contest
     notes: tuple[str, ...]
     advice: str | None = None  # on the budget
 
@@ -50,10 +51,11 @@ def _local(ground: Ground, stages: int) -> tuple[Climb, Parameters | None]:
     return Climb(ground, start, ground.core).run(stages), holds
 
 
-def _constants(ground: Ground) -> dict[str, np.ndarray]:
+def _constants(ground: Ground, previous: Parameters | None) -> dict[str, np.ndarray]:
     model = ground.survey.model
     found = best_constant(model, ground.blank, ground.survey.far.action, ground.rng)
-    actions = np.clip([resting_action(model.task), middle_action(model.task), found], *model.trusted_actions)
+    held = [previous.policy["frame"]["low"]] if previous is not None and is_constant(previous.policy) else []
+    actions = np.clip([resting_action(model.task), middle_action(model.task), found, *held], *model.trusted_actions)
     return {f"constant {each.round(4).tolist()}"[:60]: each for each in np.unique(actions, axis=0)}
 
 
@@ -82,7 +84,7 @@ def best_policy(
     learnt = [*rivals, "polished", "halfway"]
     if holds is not None:
         rivals["regulator"] = holds
-    constants = _constants(ground)
+    constants = _constants(ground, previous)
     rivals |= {name: blank._replace(policy=holding(blank.policy, action)) for name, action in constants.items()}
     contest = Contest(
         min((local.model, wide.model), key=lambda each: float(each.step_length)),
@@ -115,4 +117,11 @@ def best_policy(
     if winner not in learnt:  # it has no critic of its own
         parameters = climb.parameters._replace(policy=parameters.policy)
     notes = () if climb.is_in_reach else (_OUT_OF_REACH,)
-    return Found(with_variance(model, parameters, ground.survey.near), winner, means, notes, advice)
+    return Found(
+        with_variance(model, parameters, ground.survey.near),
+        winner,
+        means,
+        float(climb.model.step_length),
+        notes,
+        advice,
+    )

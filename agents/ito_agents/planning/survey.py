@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters
 from ito_agents.experience.runaways import calm_steps, is_wild
 from ito_agents.experience.seeds import persistent_noise
@@ -20,7 +21,7 @@ _KEPT, _KEPT_BY_BOLD = 0.95, 0.99  # of the actions' noise, per step
 _BOLDEST = 12.0  # times the usual size of an action
 _VISITS, _MOST_WILD_STEPS = 8192, 3
 _STEPS_PER_TIME_SCALE = 15  # with more, a window sees too little time, and the critic swings
-_FEWEST_STEPS = 50  # to the horizon, or to the time in which the discount falls to 1/e
+_FEWEST_STEPS = 50  # in a task's span
 _MOST_JUMPS = 0.15  # in a step that takes several at once
 
 
@@ -91,7 +92,12 @@ def _action_sizes(model: Model, blank: Parameters) -> np.ndarray:
     return sizes
 
 
-def paced(model: Model, paths: Paths, counts: np.ndarray) -> Model:
+def span_of(task: Task) -> float:
+    """The time to the horizon, or that in which the discount falls to 1/e."""
+    return min(task.horizon or math.inf, 1 / task.discount_rate if task.discount_rate else math.inf)
+
+
+def paced(model: Model, paths: Paths, counts: np.ndarray, most_growth: float = 100) -> Model:
     """`model` in the longest steps that still show how it moves in the steps of `paths` that count."""
     task, moved = model.task, paths.move
     states, lengths, shocks = paths.state[counts], moved.length[counts][:, None], moved.shock[counts]
@@ -99,12 +105,13 @@ def paced(model: Model, paths: Paths, counts: np.ndarray) -> Model:
         (moved.others[counts][:, 0] - states - shocks) / lengths,
         2.2 * shocks**2 / lengths,
     )  # at the median
-    span = min(task.horizon or math.inf, 1 / task.discount_rate if task.discount_rate else math.inf)
     jumps = (moved.shares[counts][:, 1:].sum(axis=1) / lengths[:, 0]).max()
     longest = min(
-        time_scale(states, drift, variance) / _STEPS_PER_TIME_SCALE, span / _FEWEST_STEPS, _MOST_JUMPS / jumps
+        time_scale(states, drift, variance) / _STEPS_PER_TIME_SCALE, span_of(task) / _FEWEST_STEPS, _MOST_JUMPS / jumps
     )
-    return model.merged(int(np.clip(np.nan_to_num(longest / task.dt), 1, 100 * float(model.step_length) / task.dt)))
+    return model.merged(
+        int(np.clip(np.nan_to_num(longest / task.dt), 1, most_growth * float(model.step_length) / task.dt + 1e-6))
+    )
 
 
 def surveyed(model: Model, blank: Parameters, rng: np.random.Generator) -> Survey:
@@ -119,6 +126,10 @@ def surveyed(model: Model, blank: Parameters, rng: np.random.Generator) -> Surve
         model = paced(model, mild, calm := is_calm(model, mild))
         if float(model.step_length) < 2 * length:
             break
+    else:
+        if math.isinf(span_of(task)):  # a state that wanders without end has no time scale but the task's own
+            model = model.merged(1)
+            calm = is_calm(model, mild := simulate(model, wandering, shake=shake_of(sizes)))
     boldness = np.minimum(sizes * _BOLDEST ** rng.random((PATHS, len(sizes))), action_ranges(task))
     bold = simulate(model, wandering, shake=shake_of(boldness, _KEPT_BY_BOLD))
     return Survey(model, drawn(mild, calm, rng), drawn(bold, is_calm(model, bold), rng))

@@ -204,10 +204,13 @@ def _iteration(task: Task, model: Model, goal: Goal, plan: Plan, last: Any, draw
     alive, position = window.alive / jnp.exp(-task.discount_rate * (window.time - time)), window.position[:-1]
     weights = alive[:-1] * _emphasis(task, plan.critic.params, position) ** 2
     surplus = jnp.sum(weights * errors) / (jnp.sum(weights) * model.step_length)
+    # Off the states that it was taught on, a critic can explain any average. The rewards themselves cannot.
+    rates = jnp.nan_to_num(plan.average_reward + window.earned / model.step_length)
+    average = (plan.average_reward + 0.05 * jnp.nan_to_num(surplus)).clip(rates.min(), rates.max())
     plan = Plan(
         policy=_improved_policy(task, plan, window, gains, draws.policy_rate),
         critic=_improved_critic(task, plan.critic, position, targets, weights, draws.critic_rate),
-        average_reward=plan.average_reward + 0.05 * goal.centres * jnp.nan_to_num(surplus),
+        average_reward=jnp.where(goal.centres, average, plan.average_reward),
     )
     chosen = draws.witness, jnp.arange(paths)
     witnesses = Witnesses(

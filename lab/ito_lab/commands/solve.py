@@ -139,6 +139,8 @@ def _table(curves: list[Curve], has_value: bool) -> str:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if not arguments.budget > 0:
+        raise ValueError(f"--budget multiplies a plan's work, so it must be above 0, not {arguments.budget:g}.")
     env_arguments = dict(arguments.env)
     problem = open_problem(arguments.env_id, env_arguments)
     reference = None if arguments.reference is None else user_code.load(arguments.reference)
