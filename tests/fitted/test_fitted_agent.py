@@ -100,7 +100,7 @@ def test_a_plan_leads_the_next_round_unless_a_safe_constant_beats_it(monkeypatch
 
 
 def test_a_last_plan_that_fails_loses_to_the_policy_of_the_last_round(monkeypatch, scored_well):
-    agent = FittedActorCritic(well(), seed=0).learn(2500)
+    agent = FittedActorCritic(well(), seed=0, updates=600).learn(2400)
     monkeypatch.setattr(climb, "_POLICY_RATE", -climb._POLICY_RATE)
     assert missed(agent.learn(1), scored_well) < 0.5
 

@@ -47,7 +47,7 @@ def test_solve_reports_the_best_found_and_train_measures_against_it(itogym, monk
     assert policy.mean_action(np.append(0.0, np.ones(5)))[0] < -1
 
     monkeypatch.setattr("ito_lab.problems.general.plan", functools.partial(plan, budget=0.25))
-    figures = itogym("train ring.py:make --agent q-learning --steps 200 --json").json["evaluation"]
+    figures = itogym("train ring.py:make --agent q-learning --steps 200 --json").json
     assert figures["best_found_objective"] == pytest.approx(policy.objective, rel=0.05)
     assert figures["optimal_objective"] is None and figures["regret"] > 0
 

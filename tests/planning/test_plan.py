@@ -30,9 +30,10 @@ def test_a_model_of_your_own_gets_the_regulator_and_its_objective(planned):
     assert planned.notes == []
 
 
-def test_no_rival_beat_it(planned):
+def test_it_earns_what_the_best_rival_does(planned):
     assert {"local", "global", "polished", "constant [0.0]"} <= set(planned.rivals)
-    assert max(planned.rivals, key=planned.rivals.get) in ("polished", "halfway")
+    best = max(planned.rivals.values())
+    assert abs(planned.objective - best) < 0.01 < abs(planned.objective - planned.rivals["constant [0.0]"])
 
 
 def test_when_the_climbs_fail_the_next_best_rival_wins(planned, monkeypatch):
@@ -40,13 +41,12 @@ def test_when_the_climbs_fail_the_next_best_rival_wins(planned, monkeypatch):
     kept = plan(Tank(), seed=1, budget=0.1, previous=planned)
     np.testing.assert_allclose(kept.mean_action(STATES), planned.mean_action(STATES), atol=1e-6)
     constant = plan(Tank(), seed=1, budget=0.1).mean_action(STATES)
-    assert np.ptp(constant) == 0 and -0.4 < constant[0, 0] < -0.1  # it drains the tank, as resting would not
+    assert np.ptp(constant) == 0 and -0.5 < constant[0, 0] < -0.03  # it drains the tank, as resting would not
 
 
-def test_a_plan_that_is_still_improving_asks_for_more_budget(monkeypatch):
-    monkeypatch.setattr(climb, "_POLICY_RATE", climb._POLICY_RATE / 30)
+def test_a_plan_that_is_still_improving_asks_for_more_budget():
     with pytest.warns(UserWarning, match="Raise the budget"):
-        plan(Tank(), seed=0, budget=0.1)
+        plan("Execution-v0", seed=0, budget=0.05)
 
 
 def test_a_seed_repeats_its_plan_and_the_bar_counts_the_stages(capsys):

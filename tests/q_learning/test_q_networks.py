@@ -6,7 +6,6 @@ import pytest
 
 from agent_problems import tracking
 from ito_agents import QLearning, Task
-from ito_agents.algorithms.q_learning import agent as q_agent
 from ito_agents.algorithms.q_learning.descent import Net
 from ito_envs import solutions
 from ito_lab.agents import default_log_agent
@@ -75,8 +74,7 @@ def test_the_value_is_that_of_the_best_choices_and_not_of_the_exploring_ones():
     assert agent.value([1.0]) == pytest.approx(1, abs=0.05) and agent.predict([0.0], deterministic=True)[0] == 0
 
 
-def test_discrete_actions_from_a_log_of_random_ones(monkeypatch):
-    monkeypatch.setattr(q_agent, "_LEAST_LOG_UPDATES", 5000)
+def test_discrete_actions_from_a_log_of_random_ones():
     env, rng, rows = gym.make("CartPole-v1"), np.random.default_rng(0), []
     observation, _ = env.reset(seed=0)
     for action in rng.integers(2, size=5000):

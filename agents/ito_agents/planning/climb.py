@@ -43,7 +43,7 @@ _DAMPING = 0.6  # of a correction of the critic, whose network moves meanwhile
 _SETTLED = 0.6  # the share of the stages after which the units stay put
 
 
-def _goal(model: Model, start: Parameters, recent: Visits, is_tilted: bool) -> tuple[Goal, float]:
+def _goal(model: Model, start: Parameters, recent: Visits, is_tilted: bool, is_unstable: bool) -> tuple[Goal, float]:
     """Also returns a typical reward rate."""
     task, sample = model.task, sample_of(model, recent)
     moved = probe(model, start, *sample[:3], mirrored_noise(model, np.random.default_rng(0), len(sample.time)))
@@ -51,11 +51,18 @@ def _goal(model: Model, start: Parameters, recent: Visits, is_tilted: bool) -> t
     rates = np.nan_to_num((moved.earned - moved.lump) / moved.length)[goes_on] if goes_on.any() else np.zeros(1)
     lumps = np.nan_to_num(moved.lump / np.where(goes_on, np.maximum(moved.exits, 1e-300), 1.0))
     lasting = task.horizon or (1 / task.discount_rate if task.discount_rate else _LONGEST * _WINDOW * length)
+    margin = np.ptp(recent.state, axis=0) / 4
+    low = np.maximum(model.trusted_states[0], recent.state.min(axis=0) - margin)
+    high = np.minimum(model.trusted_states[1], recent.state.max(axis=0) + margin)
+    # Other paths go on even at the model's edge: a critic that never sees where they end up feeds on its own hopes.
+    is_boxed = is_unstable & (low < high)  # a state that never moves is never outside
     has_exits = moved.exits.any() or (task.objective == "episodic" and task.horizon is None)
     goal = Goal(
         multiplier=float(start.multiplier),
         centres=float(not (has_exits or is_tilted)),
         most_value=4 * (np.abs(rates).max() * lasting + np.abs(lumps).max()),
+        low=np.where(is_boxed, low, -np.inf),
+        high=np.where(is_boxed, high, np.inf),
     )
     return goal, float(np.median(rates))
 
@@ -115,7 +122,9 @@ class Climb:
     def _begin_at(self, visits: Visits, parameters: Parameters) -> float:
         """Returns a typical reward rate there."""
         self._visits, self._reach = visits, _BLUR * typical_spread(visits.state)
-        self._goal, rate = _goal(self.model, parameters, visits, bool(self._ground.symmetry.tilt.any()))
+        self._goal, rate = _goal(
+            self.model, parameters, visits, bool(self._ground.symmetry.tilt.any()), self._ground.is_unstable
+        )
         return rate
 
     def _revisit(self) -> None:

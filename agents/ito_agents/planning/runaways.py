@@ -11,7 +11,8 @@ _CORE = 3.0  # standard deviations
 
 
 def has_run_away(model: Model, rows: Visits) -> bool:
-    return bool(is_wild(rows, calm_steps(rows, float(model.step_length))).sum() >= _FEWEST_WILD_ROWS)
+    dt = float(model.step_length) if model.visited is None else model.task.dt  # data come in the task's own steps
+    return bool(is_wild(rows, calm_steps(rows, dt)).sum() >= _FEWEST_WILD_ROWS)
 
 
 def core(visits: Visits) -> Visits:

@@ -29,6 +29,8 @@ class Goal(NamedTuple):
     multiplier: Array
     centres: Array
     most_value: Array
+    low: Array  # a path goes on into another window only between these states
+    high: Array
 
 
 class Plan(NamedTuple):
@@ -149,7 +151,10 @@ def _played(
         earned = moved.earned - average * (moved.length + moved.exits * after_exit)
         earned, kept = jnp.where(is_finite, earned, -goal.most_value), moved.kept
         alive = jnp.cumprod(jnp.concatenate([jnp.ones_like(kept[:1]), kept]), axis=0)
-        values, slopes = tangent(value, times, states)
+        # No path goes on from beyond the goal's box, so nothing there would correct a hopeful critic.
+        probes = jnp.concatenate([times, times[-1:]]), jnp.concatenate([states, states[-1:].clip(goal.low, goal.high)])
+        values, slopes = tangent(value, *probes)
+        values = jnp.concatenate([values[:steps], values[steps:].min(axis=0, keepdims=True)])
         luck = jnp.sum(slopes[:steps] * moved.shock, axis=-1) + luck_of_branch(
             lambda *at: tangent(value, *at)[0], moved
         )
@@ -190,7 +195,7 @@ def _improved_critic(
 
 def _iteration(task: Task, model: Model, goal: Goal, plan: Plan, last: Any, draws: Draws) -> Any:
     (last_time, last_state, last_alive), (steps, paths, _) = last, draws.noise.shape
-    goes_on = last_alive > draws.persistence
+    goes_on = (last_alive > draws.persistence) & ((goal.low < last_state) & (last_state < goal.high)).all(axis=1)
     time = jnp.tile(jnp.where(goes_on, last_time, draws.time), 2)
     state = jnp.tile(jnp.where(goes_on[:, None], last_state, draws.state), (2, 1))
     gains, window = _played(task, model, goal, plan, (time, state), draws)

@@ -99,6 +99,10 @@ class LinearQuadratic(Problem):
     def _has_exact_values(self) -> bool:
         return True
 
+    def planned(self, **settings: Any) -> Any:
+        """A system that has no optimum has no best policy to find."""
+        return "" if self._optimum is None else super().planned(**settings)
+
     def check_size(self) -> None:
         time = 0.0 if self._optimum is None else 2 * _settling_time(self.env.unwrapped, self._optimum)
         if (steps := time / self.metadata["dt"]) > _MOST_STEPS_OF_A_PATH:
