@@ -17,7 +17,8 @@ from ito_agents.networks.scaling import typical_spread
 from ito_agents.planning import frames, updates
 from ito_agents.planning.descent import Learner
 from ito_agents.planning.multiplier import next_multiplier
-from ito_agents.planning.runaways import core, has_run_away, is_lost
+from ito_agents.planning.regulator import regulator
+from ito_agents.planning.runaways import core, has_run_away, held, is_lost
 from ito_agents.planning.survey import Survey, drawn, is_calm, paced, shake_of, span_of
 from ito_agents.planning.symmetry import Symmetry, sample_of
 from ito_agents.planning.updates import ITERATIONS, Draws, Goal, Plan, Witnesses
@@ -88,13 +89,32 @@ class Ground:
         return self.survey.model.starts(self.rng, _STARTS)
 
     @cached_property
+    def _holding(self) -> tuple[Parameters, Visits] | None:
+        """The regulator, if there is one that holds the state, and the states at which it does."""
+        model, near = self.survey.model, core(self.survey.near)
+        policy = regulator(model, self.blank_in(near), self.starts)
+        if policy is None:
+            return None
+        visits = held(model, policy, _SHAKE * typical_spread(near.action))
+        return policy, visits if len(visits.time) else near
+
+    @property
+    def regulator(self) -> Parameters | None:
+        return self._holding[0] if self._holding else None
+
+    @cached_property
     def is_unstable(self) -> bool:
-        return has_run_away(self.survey.model, self.survey.near) or has_run_away(self.survey.model, self.survey.far)
+        model, survey = self.survey.model, self.survey
+        if has_run_away(model, survey.near) or has_run_away(model, survey.far):
+            return True
+        return bool(self._holding and is_lost(model, simulate(model, self.blank_in(survey.near))).mean() > 0.5)
 
     @cached_property
     def core(self) -> Visits:
-        """The near visits, without any that have run away."""
-        return core(self.survey.near) if self.is_unstable else self.survey.near
+        """The near visits. On an unstable system, they are those from which a policy can hold it."""
+        if not self.is_unstable:
+            return self.survey.near
+        return self._holding[1] if self._holding else core(self.survey.near)
 
     def blank_in(self, visits: Visits) -> Parameters:
         """A constant policy and a critic of zero, in the units of `visits`."""

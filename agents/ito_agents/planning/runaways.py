@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ito_agents.core.transitions import Parameters
 from ito_agents.experience.runaways import EARLY_STEPS, calm_steps, is_wild
 from ito_agents.models.model import Model, Visits
-from ito_agents.models.rollout import Paths
+from ito_agents.models.rollout import Paths, simulate
 
 _FEWEST_WILD_ROWS = 3
 _CORE = 3.0  # standard deviations
@@ -32,3 +33,12 @@ def is_lost(model: Model, paths: Paths) -> np.ndarray:
     calm = calm_steps(paths.visits(np.isfinite(paths.gains) & (paths.weight > 0)), float(model.step_length))
     is_at_edge = ((last.state == low) ^ (last.state == high)).any(axis=1)
     return is_at_edge | np.isinf(paths.total) | is_wild(last, calm)
+
+
+def held(model: Model, parameters: Parameters, shake: np.ndarray) -> Visits:
+    """The paths on which a policy does not lose the state, under noise of the size `shake`.
+
+    No bounded action brings back a state that has run far. Planning for such states would drown all the rest.
+    """
+    paths = simulate(model, parameters, shake=lambda rng, shape: shake * rng.standard_normal(shape))
+    return paths.visits((paths.weight > 0) & ~is_lost(model, paths))

@@ -14,7 +14,6 @@ from ito_agents.networks.positions import middle_action, resting_action
 from ito_agents.planning.climb import Climb, Ground
 from ito_agents.planning.constant import best_constant
 from ito_agents.planning.contest import Contest, mean_and_error
-from ito_agents.planning.regulator import regulator
 from ito_agents.planning.survey import surveyed, visits_around
 from ito_agents.planning.symmetry import symmetry_of
 from ito_agents.planning.variance import with_variance
@@ -46,7 +45,7 @@ def _ground(model: Model, blank: Parameters, rng: np.random.Generator, tick: Cal
 
 def _local(ground: Ground, stages: int) -> tuple[Climb, Parameters | None]:
     """A climb from the states near the start, and the regulator if the system is unstable there."""
-    holds = regulator(ground.survey.model, ground.blank_in(ground.core), ground.starts)
+    holds = ground.regulator
     start = holds if holds and ground.is_unstable else ground.blank_in(ground.core)
     return Climb(ground, start, ground.core).run(stages), holds
 
