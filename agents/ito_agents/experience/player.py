@@ -43,16 +43,22 @@ def _compiled(task: Task, policy: Any) -> Callable[..., Array]:
     return jax.jit(acting)
 
 
+def _acting(task: Task, behaviour: Behaviour) -> Callable[[np.ndarray], Array]:
+    policy, used = behaviour.policy, (behaviour.parameters.policy, behaviour.parameters.multiplier)
+    # A subclass may have an `apply` of its own, which what it inherits would ignore.
+    in_numpy = vars(type(policy)).get("in_numpy")
+    if sample := in_numpy and in_numpy(policy, task, *jax.tree.map(np.asarray, used)):
+        noise, index = 1 + task.state_size, task.time_index
+        seen = slice(1, noise) if index is None else np.insert(np.arange(1, noise), index, 0)
+        return lambda inputs: sample(inputs[:, seen], inputs[:, noise:])
+    return functools.partial(_compiled(task, cast(Hashable, policy)), *jax.device_put(used))
+
+
 class Player:
     """Steps `lanes` under a fixed behaviour."""
 
     def __init__(self, task: Task, lanes: Lanes, behaviour: Behaviour) -> None:
-        used = jax.device_put((behaviour.parameters.policy, behaviour.parameters.multiplier))
-        self._task, self._lanes, self._act = (
-            task,
-            lanes,
-            functools.partial(_compiled(task, cast(Hashable, behaviour.policy)), *used),
-        )
+        self._task, self._lanes, self._act = task, lanes, _acting(task, behaviour)
 
     def play(self, noise: np.ndarray) -> np.ndarray:
         """Packed rows (steps, copies, columns): one step for each row of `noise`, or until no copy is playing."""

@@ -9,6 +9,7 @@ import numpy as np
 from ito_agents.core.checks import check_number, check_size
 from ito_agents.core.distributions import Gaussian
 from ito_agents.core.task import Array, Point, Task, Tree
+from ito_agents.families import Sampler
 
 
 def _lower_triangle(entries: Array, size: int, diagonal: bool) -> Array:
@@ -88,6 +89,13 @@ class AffinePolicy:
     def apply(self, params: Tree, point: Point) -> Gaussian:
         mean = jnp.sum(params["slope"] * point.observation, axis=1) + params["intercept"]
         return Gaussian(mean, params["log_variance"], _coupling(params))
+
+    def in_numpy(self, task: Task, params: Tree, multiplier: Array) -> Sampler:
+        slope, intercept = params["slope"].T, params["intercept"]
+        coupled = np.eye(task.action_size)
+        coupled[np.tril_indices(task.action_size, -1)] = params.get("coupling", [])
+        spread = (np.linalg.inv(coupled) * np.exp(params["log_variance"] / 2)).T
+        return lambda observations, noise: observations.dot(slope) + intercept + noise.dot(spread)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ import numpy as np
 from ito_agents.core.checks import check_count, check_number
 from ito_agents.core.distributions import Categorical, Gaussian, SquashedGaussian
 from ito_agents.core.task import Array, Point, Task, Tree
+from ito_agents.core.trees import namespace
+from ito_agents.families import Sampler
 from ito_agents.networks import perceptron
 
 _WIDEST_TRUE_BOUND = 1e6  # a space that states a wider range means "unbounded"
@@ -23,14 +25,18 @@ def _centre_and_radius(low: Array, high: Array) -> tuple[np.ndarray, np.ndarray,
     return (low + high) / 2, (high - low) / 2, bounded
 
 
-def features(point: Point) -> Array:
-    """The observation, with bounded entries scaled to [-1, 1] and a constrained one measured from the multiplier."""
-    task = point.task
+def _units(task: Task, multiplier: Array) -> tuple[Array, np.ndarray]:
+    """They scale bounded entries of the observation to [-1, 1], and measure a constrained one from the multiplier."""
     centre, radius, _ = _centre_and_radius(task.observation_low, task.observation_high)
     if task.time_index is not None and task.horizon is not None:
         centre[task.time_index] = radius[task.time_index] = task.horizon / 2
     if task.target is not None:
-        centre = jnp.where(np.arange(task.observation_size) == task.target_index, point.multiplier, centre)  # type: ignore[assignment]
+        centre = namespace(multiplier).where(np.arange(task.observation_size) == task.target_index, multiplier, centre)
+    return centre, radius
+
+
+def features(point: Point) -> Array:
+    centre, radius = _units(point.task, point.multiplier)
     return (point.observation - centre) / radius
 
 
@@ -79,6 +85,20 @@ class NetworkPolicy(_Network):
         centre, radius, bounded = _centre_and_radius(point.task.action_low, point.task.action_high)
         gaussian = Gaussian(output, params["log_variance"])
         return SquashedGaussian(gaussian, centre, radius) if bounded.all() else gaussian
+
+    def in_numpy(self, task: Task, params: Tree, multiplier: Array) -> Sampler | None:
+        if task.is_discrete:
+            return None
+        (*inner, last), (origin, unit) = params["layers"], _units(task, multiplier)
+        centre, radius, bounded = _centre_and_radius(task.action_low, task.action_high)
+        spread, is_squashed = np.exp(params["log_variance"] / 2), bounded.all()
+
+        def sample(observations: np.ndarray, noise: np.ndarray) -> np.ndarray:
+            hidden = perceptron.hidden(inner, (observations - origin) / unit, perceptron.hyperbolic)
+            drawn = perceptron.affine(last, hidden) + spread * noise
+            return centre + radius * np.tanh(drawn / radius) if is_squashed else drawn
+
+        return sample
 
 
 @dataclass(frozen=True)
