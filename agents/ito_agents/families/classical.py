@@ -33,6 +33,13 @@ def _coupling(params: Tree) -> Array | None:
     return _lower_triangle(params["coupling"], len(params["log_variance"]), False) if "coupling" in params else None
 
 
+def spread_of(params: Tree) -> np.ndarray:
+    """The matrix by which a row of standard normal noise becomes an action's deviation from its mean."""
+    coupled = np.eye(len(params["log_variance"]))
+    coupled[np.tril_indices(len(coupled), -1)] = params.get("coupling", [])
+    return (np.linalg.inv(coupled) * np.exp(params["log_variance"] / 2)).T
+
+
 def require_portfolio(task: Task) -> None:
     if task.target is None or task.horizon is None or task.time_index is None:
         raise ValueError(
@@ -91,10 +98,7 @@ class AffinePolicy:
         return Gaussian(mean, params["log_variance"], _coupling(params))
 
     def in_numpy(self, task: Task, params: Tree, multiplier: Array) -> Sampler:
-        slope, intercept = params["slope"].T, params["intercept"]
-        coupled = np.eye(task.action_size)
-        coupled[np.tril_indices(task.action_size, -1)] = params.get("coupling", [])
-        spread = (np.linalg.inv(coupled) * np.exp(params["log_variance"] / 2)).T
+        slope, intercept, spread = params["slope"].T, params["intercept"], spread_of(params)
         return lambda observations, noise: observations.dot(slope) + intercept + noise.dot(spread)
 
 

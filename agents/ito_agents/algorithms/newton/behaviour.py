@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ito_agents.core.distributions import Gaussian
-from ito_agents.core.task import Point, Task, Tree
+from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.coverage import linear_fit, observations_of
 from ito_agents.experience.player import Behaviour
-from ito_agents.families import Family
-from ito_agents.families.classical import AffinePolicy
+from ito_agents.families import Family, Sampler
+from ito_agents.families.classical import AffinePolicy, spread_of
 
 _SHARE_OF_TARGET = 0.01  # the least standard deviation: rounding the terminal reward would hide a far smaller one
 
@@ -56,6 +56,16 @@ class Widened:
             reach = jnp.exp(log_variance / 2)
             mean = jnp.clip(mean, first.mean - reach, first.mean + reach)
         return Gaussian(task.clip(mean), log_variance, narrow.coupling)
+
+    def in_numpy(self, task: Task, params: Tree, multiplier: Array) -> Sampler | None:
+        """An affine policy's variance is the same everywhere, so one point shows it."""
+        if type(self.policy) is not AffinePolicy or task.target is not None or self.keeps_first_mean:
+            return None
+        origin = Point(task, np.zeros(()), np.zeros(task.state_size), multiplier)
+        spread = spread_of({**params, "log_variance": np.asarray(self.apply(params, origin).log_variance)})
+        slope, intercept = params["slope"].T, params["intercept"]
+        low, high = np.array(task.action_low), np.array(task.action_high)
+        return lambda seen, noise: np.minimum(np.maximum(seen.dot(slope) + intercept, low), high) + noise.dot(spread)
 
 
 def stand_in_parameters(task: Task) -> Parameters:
