@@ -1,7 +1,7 @@
 """The compiled engine's cost per step against hand-fused numba loops, with fresh noise drawn on both sides.
 
 Run: python benchmarks/engines.py
-Each loop must first give the agent's parameters from the agent's noise. Exits with 1 if a ratio is above 3.
+Each loop must first give the agent's parameters from the agent's noise. Exits with 1 if a ratio is above 4.
 """
 
 import sys
