@@ -26,7 +26,7 @@ def objective_of(model, constant, steps=256):
     """With its standard error."""
     with jax.enable_x64(True):
         blank = blank_parameters(model.task, 32, np.random.default_rng(0))
-        still = blank._replace(policy=holding(blank.policy, np.full(model.task.action_size, constant)))
+        still = holding(blank, np.full(model.task.action_size, constant))
         found = np.concatenate([objectives(model, still, steps, seed) for seed in range(8)])
     return found.mean(), found.std() / math.sqrt(len(found))
 

@@ -126,9 +126,10 @@ def action(task: Task, params: Tree, position: Array) -> Array:
     return namespace(wanted).clip(wanted, frame["low"], frame["high"])
 
 
-def holding(params: Tree, constant: np.ndarray) -> Tree:
-    """The policy that always takes the action `constant`."""
-    return {**params, "frame": {**params["frame"], "low": constant, "high": constant}}
+def holding(parameters: Parameters, constant: np.ndarray) -> Parameters:
+    """`parameters`, with a policy that always takes the action `constant`."""
+    policy = parameters.policy
+    return parameters._replace(policy={**policy, "frame": {**policy["frame"], "low": constant, "high": constant}})
 
 
 def is_constant(params: Tree) -> bool:

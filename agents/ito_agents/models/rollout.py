@@ -206,7 +206,7 @@ def simulate(
 
 def probe(model: Model, parameters: Parameters, time: Array, state: Array, action: Array, noise: Array) -> Move:
     """One step from each row. `parameters` give the multiplier, and the shapes of code that is compiled already."""
-    count, still = len(time), parameters._replace(policy=planned.holding(parameters.policy, 0 * action[0]))
+    count, still = len(time), planned.holding(parameters, 0 * action[0])
     pieces = []
     for first in range(0, count, PATHS):
         rows = (first + np.arange(PATHS)) % count

@@ -12,7 +12,7 @@ _ROUNDS, _ELITE = 6, PATHS // 8
 
 def best_constant(model: Model, blank: Parameters, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Each path holds its own action. The first are as widely spread as the rows of `actions`."""
-    still = blank._replace(policy=holding(blank.policy, 0 * actions[0]))
+    still = holding(blank, 0 * actions[0])
     for _ in range(_ROUNDS):
         noise = rng.standard_normal((PATHS, actions.shape[1]))
         tried = np.clip(actions.mean(axis=0) + 1.2 * actions.std(axis=0) * noise, *model.trusted_actions)

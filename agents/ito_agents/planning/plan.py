@@ -69,13 +69,14 @@ def _on_fresh_paths(model: Model, found: Found, seed: int) -> tuple[float, float
 
 def _anchored(model: Model, parameters: Parameters, objective: float) -> Parameters:
     """A critic learns differences better than its level, so the measured `objective` sets its steady reward rate."""
-    task, critic, seen = model.task, parameters.critic, model.observed(model.starts(np.random.default_rng(0), 4096))
+    task, critic = model.task, parameters.critic
 
     def with_rate(rate: float) -> Parameters:
         return parameters._replace(critic={**critic, "frame": {**critic["frame"], "rate": np.asarray(rate)}})
 
     if not (task.horizon or task.discount_rate) or not critic["frame"]["rate"] or not math.isfinite(objective):
         return parameters
+    seen = model.observed(model.starts(np.random.default_rng(0), 4096))
     times, rate = np.full(len(seen), model.start_time), float(critic["frame"]["rate"])
     now, doubled = (
         whole_value(task, with_rate(each).critic, times, seen, parameters.multiplier).mean()

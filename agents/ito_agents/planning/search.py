@@ -28,10 +28,9 @@ _OUT_OF_REACH = (
 
 
 class Found(NamedTuple):
-    """`objectives` has each rival's on common random numbers, and `winner` names the one with these `parameters`."""
+    """`objectives` has each rival's on common random numbers, and `parameters` are the winner's."""
 
     parameters: Parameters
-    winner: str
     objectives: dict[str, float]
     step_length: float  # of the contest
     notes: tuple[str, ...]
@@ -43,11 +42,11 @@ def _ground(model: Model, blank: Parameters, rng: np.random.Generator, tick: Cal
     return Ground(survey, symmetry_of(survey.model, blank, survey.far), blank, rng, tick)
 
 
-def _local(ground: Ground, stages: int) -> tuple[Climb, Parameters | None]:
-    """A climb from the states near the start, and the regulator if the system is unstable there."""
+def _local(ground: Ground, stages: int) -> Climb:
+    """A climb from the states near the start. On an unstable system it begins with the regulator."""
     holds = ground.regulator
     start = holds if holds and ground.is_unstable else ground.blank_in(ground.core)
-    return Climb(ground, start, ground.core).run(stages), holds
+    return Climb(ground, start, ground.core).run(stages)
 
 
 def _constants(ground: Ground, previous: Parameters | None) -> dict[str, np.ndarray]:
@@ -61,7 +60,7 @@ def _constants(ground: Ground, previous: Parameters | None) -> dict[str, np.ndar
 def quick_policy(model: Model, blank: Parameters, stages: int, rng: np.random.Generator) -> Parameters:
     """One local climb, for a policy that only has to lead to useful data."""
     ground = _ground(model, blank, rng, lambda: None)
-    return with_variance(model, _local(ground, stages)[0].parameters, ground.survey.near)
+    return with_variance(model, _local(ground, stages).parameters, ground.survey.near)
 
 
 def best_policy(
@@ -75,16 +74,16 @@ def best_policy(
     """`blank` gives the networks' form and the first multiplier. `tick` is called after each of the `stages`."""
     ground = _ground(model, blank, rng, tick)
     near, far = (math.ceil(share * stages) for share in (_LOCAL, _GLOBAL))
-    local, holds = _local(ground, near)
+    local = _local(ground, near)
     wide = Climb(ground, ground.blank_in(ground.survey.far), ground.survey.far).run(far, roams=True)
     rivals = {"local": local.parameters, "global": wide.parameters}
     if previous is not None and not is_constant(previous.policy):
         rivals["previous"] = previous
     learnt = [*rivals, "polished", "halfway"]
-    if holds is not None:
-        rivals["regulator"] = holds
+    if ground.regulator is not None:
+        rivals["regulator"] = ground.regulator
     constants = _constants(ground, previous)
-    rivals |= {name: blank._replace(policy=holding(blank.policy, action)) for name, action in constants.items()}
+    rivals |= {name: holding(blank, action) for name, action in constants.items()}
     contest = Contest(
         min((local.model, wide.model), key=lambda each: float(each.step_length)),
         local.parameters.multiplier,
@@ -117,10 +116,5 @@ def best_policy(
         parameters = climb.parameters._replace(policy=parameters.policy)
     notes = () if climb.is_in_reach else (_OUT_OF_REACH,)
     return Found(
-        with_variance(model, parameters, ground.survey.near),
-        winner,
-        means,
-        float(climb.model.step_length),
-        notes,
-        advice,
+        with_variance(model, parameters, ground.survey.near), means, float(climb.model.step_length), notes, advice
     )

@@ -62,7 +62,7 @@ def drawn(paths: Paths, weights: np.ndarray, rng: np.random.Generator) -> Visits
 
 def visits_around(survey: Survey, blank: Parameters, action: np.ndarray, rng: np.random.Generator) -> Visits:
     """Those under a constant `action`, with mild noise."""
-    constant = blank._replace(policy=holding(blank.policy, action))
+    constant = holding(blank, action)
     paths = simulate(survey.model, constant, shake=shake_of(typical_spread(survey.near.action)))
     return drawn(paths, is_calm(survey.model, paths), rng)
 
@@ -70,7 +70,7 @@ def visits_around(survey: Survey, blank: Parameters, action: np.ndarray, rng: np
 def _action_sizes(model: Model, blank: Parameters) -> np.ndarray:
     """For each entry, the size at which it moves a state, or the return, about as much as these vary without it."""
     task, steps = model.task, min(natural_steps(model), _PROBING_STEPS)
-    widest, rest = _WIDEST * action_ranges(task), blank._replace(policy=holding(blank.policy, resting_action(task)))
+    widest, rest = _WIDEST * action_ranges(task), holding(blank, resting_action(task))
     idle, entry = simulate(model, rest, steps), np.arange(PATHS) % task.action_size
     calm = is_calm(model, idle)
     states, returns = idle.state[calm], np.where(calm, idle.gains, 0.0).sum(axis=0)
@@ -120,7 +120,7 @@ def surveyed(model: Model, blank: Parameters, rng: np.random.Generator) -> Surve
         return Survey(model, data.at(slice(len(data.time) // 2, None)), data)
     task, sizes = model.task, _action_sizes(model, blank)
     centre = np.clip(resting_action(task), np.array(task.action_low) + sizes, np.array(task.action_high) - sizes)
-    wandering = blank._replace(policy=holding(blank.policy, centre))
+    wandering = holding(blank, centre)
     for _ in range(3):  # a short look understates the time scale
         mild, length = simulate(model, wandering, shake=shake_of(sizes)), float(model.step_length)
         model = paced(model, mild, calm := is_calm(model, mild))

@@ -63,8 +63,8 @@ def gain_note(model: Model, parameters: Parameters, own: Paths) -> str | None:
     plain = [rest] if (variance < (_ALL_BUT_CONSTANT * (usual - rest)) ** 2).all() else [usual, rest]
 
     def total(model: Model, constant: np.ndarray | None = None) -> float:
-        policy = parameters.policy if constant is None else planned.holding(parameters.policy, constant)
-        return float(simulate(model, parameters._replace(policy=policy)).total.mean())
+        played = parameters if constant is None else planned.holding(parameters, constant)
+        return float(simulate(model, played).total.mean())
 
     constants = [np.clip(each, *model.trusted_actions) for each in plain]
     rival, theirs = max(((each, total(model, each)) for each in constants), key=lambda pair: pair[1])

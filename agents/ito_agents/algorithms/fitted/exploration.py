@@ -27,15 +27,11 @@ class Exploration(NamedTuple):
     memory: np.ndarray
 
 
-def _constant(parameters: Parameters, action: np.ndarray) -> Parameters:
-    return parameters._replace(policy=holding(parameters.policy, action))
-
-
 def first_exploration(task: Task, parameters: Parameters) -> Exploration:
     """All over a bounded action's range. An unbounded one has no scale to go by, so it starts at 1."""
     ranges = action_ranges(task)
     spread = np.where(np.isfinite(ranges), _FIRST_SHARE * ranges, 1.0)
-    return Exploration(_constant(parameters, middle_action(task)), spread, np.array(10 * task.dt))
+    return Exploration(holding(parameters, middle_action(task)), spread, np.array(10 * task.dt))
 
 
 def _has_effect(model: FittedModel, parameters: Parameters) -> np.ndarray:
@@ -58,7 +54,7 @@ def next_exploration(model: FittedModel, last: np.ndarray, parameters: Parameter
     away, and the next plan starts from the states that were visited. That holds only if the middle action itself
     keeps the state near, as it does not on an unstable system.
     """
-    task, middle = model.task, _constant(parameters, np.clip(middle_action(model.task), *model.trusted_actions))
+    task, middle = model.task, holding(parameters, np.clip(middle_action(model.task), *model.trusted_actions))
     played, plain = simulate(model, parameters), simulate(model, middle)
     losses = plain.total - played.total
     if losses.mean() > _CLEAR_LOSS * losses.std() and not is_lost(model, plain).any():
