@@ -172,18 +172,21 @@ Shake = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
 
 
 def blocks(
-    model: Model, parameters: Parameters, steps: int, seed: Any = 0, shake: Shake | None = None
+    model: Model, parameters: Parameters, steps: int, seed: Any = 0, shake: Shake | None = None, is_noisy: bool = True
 ) -> Iterator[Paths]:
     """At most `steps` steps of `PATHS` paths in mirrored pairs. A `seed` gives every policy the same noise.
 
-    `shake` draws what is added to the actions of a block.
+    `shake` draws what is added to the actions of a block. Unless it `is_noisy`, nothing else tells the paths apart.
     """
     rng, shaker = np.random.default_rng(seed).spawn(2)
-    now = np.full(PATHS, float(model.start_time)), np.tile(model.starts(rng, PATHS // 2), (2, 1)), np.ones(PATHS)
+    starts = model.starts(rng, PATHS // 2)
+    starts = np.tile(starts, (2, 1)) if is_noisy else np.tile(starts[0], (PATHS, 1))
+    now = np.full(PATHS, float(model.start_time)), starts, np.ones(PATHS)
     shape = BLOCK, PATHS, model.task.action_size
     for done in range(0, steps, BLOCK):
         nudges = np.zeros(shape) if shake is None else shake(shaker, shape)
-        now, block = _advanced(model, parameters, now, nudges, mirrored_noise(model, rng, BLOCK, PATHS), steps - done)
+        noise = mirrored_noise(model, rng, BLOCK, PATHS) * is_noisy
+        now, block = _advanced(model, parameters, now, nudges, noise, steps - done)
         yield jax.tree.map(itemgetter(slice(block.weight.any(axis=1).sum())), block)
         if not now[2].any():
             return

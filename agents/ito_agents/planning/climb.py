@@ -19,7 +19,7 @@ from ito_agents.planning.descent import Learner
 from ito_agents.planning.multiplier import next_multiplier
 from ito_agents.planning.regulator import regulator
 from ito_agents.planning.runaways import core, has_run_away, held, is_lost
-from ito_agents.planning.survey import Survey, drawn, is_calm, paced, shake_of, span_of
+from ito_agents.planning.survey import Survey, drawn, is_calm, paced, shake_of, span_of, with_landings
 from ito_agents.planning.symmetry import Symmetry, sample_of
 from ito_agents.planning.updates import ITERATIONS, Draws, Goal, Plan, Witnesses
 
@@ -30,14 +30,16 @@ _STARTS = 4096
 _FARTHEST_ACTION = 1e15  # stands for a bound that is not there
 _POLICY_RATE, _CRITIC_RATE = 0.005, 0.005
 _POLISH = 0.6  # of the policy's rate
-_WIDE_POLISH, _WIDE_CRITIC = 0.25, 0.3  # of the rates, where a wide critic stands in for the end of a path
+_WIDE_POLISH, _WIDE_CRITIC = 1.2, 0.3  # of the rates, where a wide critic stands in for the end of a path
+_FORGETTING = 0.03  # per step, at first
 _MYOPIA, _ROAMING_MYOPIA = 0.1, 0.25  # the share of what follows a step for which the critic stands in, at first
 _ROAMING = 0.7  # the share of a global climb that starts everywhere
 _SHAKE = 0.2  # of the spread of the near actions, in the paths that show where a policy goes
 _BLUR = 0.1  # of a state's spread
 _FIRST_ITERATIONS = 12  # after which the critic gets its first units
-_RESTART = 0.4  # the chance that a path starts afresh after a window
+_RESTART = 0.4  # the chance that a path starts afresh after a window. It is halved where the critic forgets.
 _FROM_THE_START, _FROM_NEAR = 0.15, 0.1  # shares of the fresh paths. The rest begin where the policy goes.
+_FROM_LANDINGS = 0.05  # of the rest, where jumps land far from those
 _REVISIT = 6  # stages between two looks at where that is
 _LONGEST = 50  # windows: how long a reward can last, where nothing else limits it
 _DAMPING = 0.6  # of a correction of the critic, whose network moves meanwhile
@@ -155,15 +157,28 @@ class Climb:
         centres = self._goal.centres
         if self.model.visited is None:
             # Where nothing else limits them, a poor policy and long steps would each make the other worse.
-            self.model = paced(self.model, paths, counts, 2 if math.isinf(span_of(self._task)) else 100)
-        self._begin_at(drawn(paths, np.where(counts, paths.weight, 0.0), self._rng), parameters)
+            self.model = paced(self.model, paths, counts, 4 if math.isinf(span_of(self._task)) else 100)
+        visits = drawn(paths, np.where(counts, paths.weight, 0.0), self._rng)
+        self._begin_at(visits, parameters)
+        self._visits = with_landings(self.model, parameters, visits, _FROM_LANDINGS)
         self._goal = self._goal._replace(centres=centres)
 
     @property
     def _leans_on_wide_critic(self) -> bool:
         return self._task.state_size > QUICK_STATES and not whole_window(self.model)
 
-    def _draws(self, policy_rates: np.ndarray, critic_rates: np.ndarray, myopia: np.ndarray) -> Draws:
+    def _forgetting(self, roams: bool) -> float:
+        """A critic that is wide, or that no end or discount holds down, can feed on its own errors off its states.
+
+        A short memory stops that while the policy changes quickly. A roaming climb needs the long view, and so does
+        holding a state that would run away.
+        """
+        is_loose = self._leans_on_wide_critic or self._task.objective == "ergodic"
+        return _FORGETTING * (is_loose and not roams and not self._ground.is_unstable)
+
+    def _draws(
+        self, policy_rates: np.ndarray, critic_rates: np.ndarray, myopia: np.ndarray, forgetting: np.ndarray
+    ) -> Draws:
         rng, ground = self._rng, self._ground
         window, paths, is_whole = whole_window(self.model) or _WINDOW, _PATHS, bool(whole_window(self.model))
         shape = (ITERATIONS, paths // 2)
@@ -178,7 +193,7 @@ class Climb:
                 rng.choice(ground.starts, shape),
                 np.where(is_near[..., None], near.state, own.state),
             ),
-            persistence=rng.random(shape) / (1 - _RESTART),
+            persistence=rng.random(shape) / (1 - _RESTART / (1 + forgetting.any())),
             noise=mirrored_noise(self.model, rng, ITERATIONS, window, paths),
             blur=rng.standard_normal((ITERATIONS, paths, len(self._reach))),
             reach=np.tile(self._reach, (ITERATIONS, 1)),
@@ -186,6 +201,7 @@ class Climb:
             policy_rate=policy_rates * gentleness,
             critic_rate=critic_rates * gentleness * (_WIDE_CRITIC if self._leans_on_wide_critic else 1),
             myopia=myopia * (not is_whole),
+            forgetting=forgetting,
         )
 
     def _stage(self, count: int, draws: Draws) -> Witnesses | None:
@@ -214,11 +230,11 @@ class Climb:
             critic = plan.critic._replace(params=frames.corrected_critic(plan.critic.params, seen, _DAMPING * share))
         self._plan = plan._replace(critic=critic)
 
-    def _teach_critic(self) -> None:
+    def _teach_critic(self, forgetting: float) -> None:
         """A blank critic would make the policy short-sighted, so it first learns alone."""
         ones, self._has_critic = np.ones(ITERATIONS), True
         for count in (_FIRST_ITERATIONS, *(0 if whole_window(self.model) else 3) * [ITERATIONS]):
-            seen = self._stage(count, self._draws(0 * ones, _CRITIC_RATE * ones, 0 * ones))
+            seen = self._stage(count, self._draws(0 * ones, _CRITIC_RATE * ones, 0 * ones, forgetting * ones))
             self._adapt(seen, with_policy=False, with_critic=True)
 
     def run(self, stages: int, roams: bool = False, part: tuple[float, float] | None = None) -> Self:
@@ -226,8 +242,10 @@ class Climb:
 
         A polish is run in parts, each from one share of its schedule to another.
         """
+        forgetting = self._forgetting(roams)
+        myopia = _ROAMING_MYOPIA if roams else 0.0 if forgetting else _MYOPIA
         if not self._has_critic:
-            self._teach_critic()
+            self._teach_critic(forgetting)
         first, last = part or (0.0, 1.0)
         progress = np.linspace(first, last, stages * ITERATIONS).reshape(stages, -1)
         for stage, shares in enumerate(progress):
@@ -235,11 +253,11 @@ class Climb:
             roaming = roams and shares[0] < _ROAMING
             if not roaming and (stages - stage) % _REVISIT == 0 and (stage or part):
                 self._revisit()
-            myopia = (_ROAMING_MYOPIA if roams else _MYOPIA) * rates**2  # it leans on the critic, so it fades first
             policy_rates = (
                 _POLICY_RATE * rates * (1 if not part else _WIDE_POLISH if self._leans_on_wide_critic else _POLISH)
             )
-            seen = self._stage(ITERATIONS, self._draws(policy_rates, _CRITIC_RATE * np.sqrt(rates), myopia))
+            draws = self._draws(policy_rates, _CRITIC_RATE * np.sqrt(rates), myopia * rates**2, forgetting * rates)
+            seen = self._stage(ITERATIONS, draws)
             may_change = shares[-1] <= (_SETTLED / 2 if part else 0.85 if roams else _SETTLED)
             self._adapt(seen, with_policy=may_change, with_critic=may_change, share=math.sqrt(rates[-1]))
             if self._task.target is not None and (stages - 1 - stage) % _REVISIT == 0:

@@ -1,17 +1,22 @@
-"""The best constant action, by the cross-entropy method. It needs no gradient, so it can find a distant reward."""
+"""Searches among actions that are held. They need no gradient, so they can find a distant reward."""
+
+import itertools
 
 import numpy as np
 
 from ito_agents.core.transitions import Parameters
 from ito_agents.families.planned import holding
 from ito_agents.models.model import Model
-from ito_agents.models.rollout import PATHS, simulate
+from ito_agents.models.rollout import BLOCK, PATHS, Shake, blocks, natural_steps, simulate
+from ito_agents.networks.positions import resting_action
 
 _ROUNDS, _ELITE = 6, PATHS // 8
+_SWEEPS, _MOST_GROUPS = 2, 12
+_RUSH = 2.5  # times the action that is held afterwards
 
 
 def best_constant(model: Model, blank: Parameters, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Each path holds its own action. The first are as widely spread as the rows of `actions`."""
+    """By the cross-entropy method. Each path holds its own action, at first as widely spread as `actions`."""
     still = holding(blank, 0 * actions[0])
     for _ in range(_ROUNDS):
         noise = rng.standard_normal((PATHS, actions.shape[1]))
@@ -19,3 +24,26 @@ def best_constant(model: Model, blank: Parameters, actions: np.ndarray, rng: np.
         paths = simulate(model, still, shake=lambda _, shape, held=tried: np.broadcast_to(held, shape))  # type: ignore[misc]
         actions = tried[np.argsort(-np.nan_to_num(paths.total, nan=-np.inf))[:_ELITE]]
     return actions.mean(axis=0)
+
+
+def _rushing(rest: np.ndarray, held: np.ndarray, rushed_steps: np.ndarray) -> Shake:
+    firsts = itertools.count(0, BLOCK)
+    return lambda *_: np.where(
+        next(firsts) + np.arange(BLOCK)[:, None, None] < rushed_steps, rest + _RUSH * (held - rest), held
+    )
+
+
+def best_destination(model: Model, blank: Parameters, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The action that holds the state where it is worth rushing to. One entry at a time is drawn from `actions`.
+
+    Paths have no noise, since a policy will take out most of that, and so one path judges each try.
+    """
+    task, still, steps = model.task, holding(blank, 0 * actions[0]), natural_steps(model)
+    lasting = steps if task.horizon is None else task.horizon / float(model.step_length)
+    best = np.stack([np.median(actions, axis=0), np.zeros(task.action_size)])  # what is held, and the steps of the rush
+    for entries in _SWEEPS * np.array_split(np.arange(task.action_size), min(task.action_size, _MOST_GROUPS)):
+        tried, drawn = np.tile(best[:, None], (1, PATHS, 1)), rng.choice(actions, PATHS - 1)[:, entries]
+        tried[:, 1:, entries] = drawn, lasting / 2 * rng.random(drawn.shape) ** 2
+        played = blocks(model, still, steps, shake=_rushing(resting_action(task), *tried), is_noisy=False)
+        best = tried[:, np.argmax(sum(block.total for block in played))]
+    return best[0]

@@ -8,17 +8,18 @@ import numpy as np
 
 from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import is_like
-from ito_agents.families.planned import holding, is_constant
+from ito_agents.families.planned import QUICK_STATES, holding, is_constant
 from ito_agents.models.model import Model
 from ito_agents.networks.positions import middle_action, resting_action
 from ito_agents.planning.climb import Climb, Ground
-from ito_agents.planning.constant import best_constant
+from ito_agents.planning.constant import best_constant, best_destination
 from ito_agents.planning.contest import Contest, mean_and_error
 from ito_agents.planning.survey import surveyed, visits_around
 from ito_agents.planning.symmetry import symmetry_of
 from ito_agents.planning.variance import with_variance
 
 _LOCAL, _GLOBAL = 0.2, 0.3  # of the stages. The rest polish.
+_FEW_ACTIONS = 2  # with more, bold random actions hardly ever combine well
 _STILL_GAINING = 0.03  # of the gain over a constant action, in the second half of the polish
 _MORE_BUDGET = "The policy was still improving: the last part of the plan brought {:.1%} of its gain. Raise the budget."
 _OUT_OF_REACH = (
@@ -49,6 +50,24 @@ def _local(ground: Ground, stages: int) -> Climb:
     return Climb(ground, start, ground.core).run(stages)
 
 
+def _around(ground: Ground, action: np.ndarray) -> Climb:
+    visits = visits_around(ground.survey, ground.blank, action, ground.rng)
+    return Climb(ground, ground.blank_in(visits), visits)
+
+
+def _climbs(ground: Ground, stages: int) -> tuple[dict[str, Climb], int]:
+    """Also returns how many of the `stages` are left."""
+    model, far = ground.survey.model, ground.survey.far
+    short, long = (math.ceil(share * stages) for share in (_LOCAL, _GLOBAL))
+    climbs, stages = {"local": _local(ground, short)}, stages - short
+    if model.task.action_size <= _FEW_ACTIONS or model.task.state_size <= QUICK_STATES:
+        climbs["global"], stages = Climb(ground, ground.blank_in(far), far).run(long, roams=True), stages - long
+    if model.task.action_size > _FEW_ACTIONS:
+        destination = best_destination(model, ground.blank, far.action, ground.rng)
+        climbs["distant"], stages = _around(ground, destination).run(short), stages - short
+    return climbs, stages
+
+
 def _constants(ground: Ground, previous: Parameters | None) -> dict[str, np.ndarray]:
     model = ground.survey.model
     found = best_constant(model, ground.blank, ground.survey.far.action, ground.rng)
@@ -73,10 +92,8 @@ def best_policy(
 ) -> Found:
     """`blank` gives the networks' form and the first multiplier. `tick` is called after each of the `stages`."""
     ground = _ground(model, blank, rng, tick)
-    near, far = (math.ceil(share * stages) for share in (_LOCAL, _GLOBAL))
-    local = _local(ground, near)
-    wide = Climb(ground, ground.blank_in(ground.survey.far), ground.survey.far).run(far, roams=True)
-    rivals = {"local": local.parameters, "global": wide.parameters}
+    climbs, left = _climbs(ground, stages)
+    rivals = {name: each.parameters for name, each in climbs.items()}
     if previous is not None and not is_constant(previous.policy):
         rivals["previous"] = previous
     learnt = [*rivals, "polished", "halfway"]
@@ -85,20 +102,19 @@ def best_policy(
     constants = _constants(ground, previous)
     rivals |= {name: holding(blank, action) for name, action in constants.items()}
     contest = Contest(
-        min((local.model, wide.model), key=lambda each: float(each.step_length)),
-        local.parameters.multiplier,
+        min((each.model for each in climbs.values()), key=lambda each: float(each.step_length)),
+        rivals["local"].multiplier,
         int(rng.integers(2**32)),
     )
     means = {name: mean_and_error(contest.of(each))[0] for name, each in rivals.items()}
     leader = max(means, key=means.__getitem__)
     if leader in constants:
-        visits = visits_around(ground.survey, blank, constants[leader], rng)
-        climb = Climb(ground, ground.blank_in(visits), visits)
+        climb = _around(ground, constants[leader])
     elif leader == "regulator" or (leader == "previous" and is_like(previous, blank)):
         climb = Climb(ground, rivals[leader], ground.core)
     else:
-        climb = local if means["local"] >= means["global"] else wide
-    polish = max(2, stages - near - far)
+        climb = climbs[max(climbs, key=means.__getitem__)]
+    polish = max(2, left)
     halfway = climb.run(polish // 2, part=(0.0, 0.5)).parameters
     rivals = {"polished": climb.run(polish - polish // 2, part=(0.5, 1.0)).parameters, "halfway": halfway, **rivals}
 

@@ -11,7 +11,7 @@ from ito_agents.experience.runaways import calm_steps, is_wild
 from ito_agents.experience.seeds import persistent_noise
 from ito_agents.families.planned import holding
 from ito_agents.models.model import Model, Visits
-from ito_agents.models.rollout import PATHS, Paths, Shake, natural_steps, simulate
+from ito_agents.models.rollout import PATHS, Paths, Shake, mirrored_noise, natural_steps, probe, simulate
 from ito_agents.networks.positions import action_ranges, resting_action
 from ito_agents.networks.scaling import time_scale, typical_spread
 
@@ -58,6 +58,19 @@ def is_calm(model: Model, paths: Paths) -> np.ndarray:
 def drawn(paths: Paths, weights: np.ndarray, rng: np.random.Generator) -> Visits:
     chosen = rng.choice(weights.size, _VISITS, p=weights.ravel() / weights.sum())
     return paths.visits(np.unravel_index(chosen, weights.shape))
+
+
+def with_landings(model: Model, parameters: Parameters, visits: Visits, share: float) -> Visits:
+    """`visits`, of which about `share` have become places beyond them all where jumps would land, however rare."""
+    some = visits.at(slice(round(share * len(visits.time))))
+    moved = probe(
+        model, parameters, *some[:3], mirrored_noise(model, np.random.default_rng(0), 2 * PATHS)[: len(some.time)]
+    )
+    low, high = visits.state.min(axis=0), visits.state.max(axis=0)
+    is_beyond = ((moved.others < 2 * low - high) | (moved.others > 2 * high - low)).any(axis=-1) & (moved.shares > 0)
+    rows, branches = np.nonzero(is_beyond)
+    landings = some.at(rows)._replace(time=moved.time[rows], state=moved.others[rows, branches])
+    return Visits(*map(np.concatenate, zip(visits, landings, strict=True)))
 
 
 def visits_around(survey: Survey, blank: Parameters, action: np.ndarray, rng: np.random.Generator) -> Visits:

@@ -16,6 +16,7 @@ from ito_agents.planning.luck import luck_of_branch, tangent
 
 ITERATIONS = 25  # at most, in one call
 _ROUNDING = 0.15  # of an action's scale, by which the gradient reaches beyond a bound
+_LEAK, _DEEPEST = 0.1, 2.0  # of the gradient at any depth beyond a bound; scales to which it lets an action sink
 _CRITIC_STRIDE = 3  # the critic learns at every third step of a window
 
 
@@ -52,6 +53,7 @@ class Draws(NamedTuple):
     policy_rate: Array
     critic_rate: Array
     myopia: Array  # the share of what follows a step for which the critic stands in
+    forgetting: Array  # a further discount per step
 
 
 class Witnesses(NamedTuple):
@@ -149,7 +151,7 @@ def _played(
         is_finite, moved = _only_finite(moved)
         after_exit = jnp.exp(-task.discount_rate * moved.length) * _annuity(task, model, moved.time)
         earned = moved.earned - average * (moved.length + moved.exits * after_exit)
-        earned, kept = jnp.where(is_finite, earned, -goal.most_value), moved.kept
+        earned, kept = jnp.where(is_finite, earned, -goal.most_value), moved.kept * (1 - draws.forgetting)
         alive = jnp.cumprod(jnp.concatenate([jnp.ones_like(kept[:1]), kept]), axis=0)
         # No path goes on from beyond the goal's box, so nothing there would correct a hopeful critic.
         probes = jnp.concatenate([times, times[-1:]]), jnp.concatenate([states, states[-1:].clip(goal.low, goal.high)])
@@ -166,17 +168,20 @@ def _played(
         return gain.sum(), (trust, _Window(times, states, position, values, luck, earned, kept, alive))
 
     gains, (trust, window) = jax.grad(total, has_aux=True)(jnp.zeros((*draws.noise.shape[:2], task.action_size)))
-    return jnp.nan_to_num(gains, posinf=0, neginf=0) / trust[:, None, None], window
+    counts = 1 - (draws.forgetting > 0) * jnp.arange(steps) / steps  # the last steps' gradient is mostly the critic's
+    return jnp.nan_to_num(gains, posinf=0, neginf=0) * (counts / trust)[:, None, None], window
 
 
 def _improved_policy(task: Task, plan: Plan, window: _Window, gains: Array, rate: Array) -> Learner:
     policy, position = plan.policy.params, window.position[:-1]
 
     def gain(net: Tree) -> Array:
-        actions = planned.bounded(
-            policy["frame"], planned.wanted_action(task, {**policy, "net": net}, position), _ROUNDING
-        )
-        return jnp.sum(_emphasis(task, plan.critic.params, position)[..., None] * gains * actions)
+        frame, wanted = policy["frame"], planned.wanted_action(task, {**policy, "net": net}, position)
+        depth = jax.lax.stop_gradient(wanted - wanted.clip(frame["low"], frame["high"])) / frame["scale"]
+        # Deep beyond a bound an action would have no gradient, and could never come back.
+        leak = _LEAK * (depth != 0) * (gains - abs(gains) * (depth / _DEEPEST).clip(-2, 2))
+        terms = gains * planned.bounded(frame, wanted, _ROUNDING) + leak * wanted
+        return jnp.sum(_emphasis(task, plan.critic.params, position)[..., None] * terms)
 
     return plan.policy.moved(jax.grad(gain)(policy["net"]), rate)
 
@@ -206,7 +211,8 @@ def _iteration(task: Task, model: Model, goal: Goal, plan: Plan, last: Any, draw
         return (total := row[0] + (1 - 1 / steps) * row[1] * later), total
 
     targets = window.value[:-1] + jax.lax.scan(backwards, jnp.zeros(paths), (errors, window.kept), reverse=True)[1]
-    alive, position = window.alive / jnp.exp(-task.discount_rate * (window.time - time)), window.position[:-1]
+    discount = jnp.exp(-task.discount_rate * (window.time - time)) * (1 - draws.forgetting) ** jnp.c_[: steps + 1]
+    alive, position = window.alive / discount, window.position[:-1]
     weights = alive[:-1] * _emphasis(task, plan.critic.params, position) ** 2
     surplus = jnp.sum(weights * errors) / (jnp.sum(weights) * model.step_length)
     # Off the states that it was taught on, a critic can explain any average. The rewards themselves cannot.
