@@ -36,6 +36,9 @@ for _problem in (
     problems.SwingUpEnv,
     problems.BalanceEnv,
     problems.EscapeEnv,
+    problems.AmericanOptionEnv,
+    problems.HedgingEnv,
+    problems.DividendsEnv,
 ):
     register(
         f"{_problem.__name__.removesuffix('Env')}-v0",

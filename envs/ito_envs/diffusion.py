@@ -92,7 +92,7 @@ class Diffusion:
         params: a dict of numbers and arrays. New values never recompile. The environment adds `"dt"`, the length
             of the step. Where steps vary in length it has one entry per copy, as `t` has.
         terminal_reward: a function of `(params, state)` that returns `(...)`. It is paid at the horizon or an exit.
-        action_size: the number of actions.
+        action_size: the number of actions. It may be 0 with a `stop_reward`.
         noise_size: the number of Brownian motions, if `volatility` returns a matrix.
         exact_transition: a function of `(params, t, state, action, noise)` that returns the next state and the
             step's reward. It replaces the Euler-Maruyama step, and so the first three functions.
@@ -108,6 +108,12 @@ class Diffusion:
         action_low: the least action: a number, or one per action. By default the environment's `-max_action`.
         action_high: the greatest action. By default the environment's `max_action`.
         step_scale: a function of `(params, t, state, action)` that returns a positive factor on the step's length.
+        stop_reward: a function of `(params, t, state)`. It adds a last action, between 0 and 1, which the other
+            functions do not see. Above a half, the episode ends at once where it stands, and is paid this alone.
+        choices: the only actions that are allowed, a row each. A policy then gives the number of one. With a
+            `stop_reward`, one more number stops.
+        state_low: where the state is reflected from below: a number, or one per state variable. None is no bound.
+        state_high: where it is reflected from above.
     """
 
     drift: Coefficient | None = None
@@ -131,6 +137,10 @@ class Diffusion:
     action_low: Any = None
     action_high: Any = None
     step_scale: Coefficient | None = None
+    stop_reward: OfTimeAndState | None = None
+    choices: Any = None
+    state_low: Any = None
+    state_high: Any = None
 
     @property
     def transition(self) -> Transition:

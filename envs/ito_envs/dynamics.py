@@ -28,7 +28,7 @@ class Step(NamedTuple):
     state: Array
     reward: Array  # with the lump sums of jumps and of the end
     dt: Array
-    terminated: Array  # by an exit or the horizon
+    terminated: Array  # by an exit, a stop or the horizon
     time: Array  # after the step
 
 
@@ -57,10 +57,15 @@ class Dynamics:
     periods: tuple[float, ...] | None
     step_lengths: StepLengths | None
     step_scale: Coefficient | None
+    stop_reward: OfTimeAndState | None  # if there is one, the last entry of an action stops
+    choices: tuple[tuple[float, ...], ...] | None
+    walls: tuple[tuple[float, ...], ...] | None  # the lower reflecting bounds, and the upper ones
+    tallies: bool  # whether the last state variable adds up the discounted rewards
 
     @cached_property
     def can_exit(self) -> bool:
-        return self.exit is not None
+        """Whether an episode can terminate before any horizon."""
+        return self.exit is not None or self.stop_reward is not None
 
     @cached_property
     def irregular(self) -> bool:
@@ -92,7 +97,11 @@ class Dynamics:
         if self.random_start is None:
             return array_namespace(noise).broadcast_to(params[START], (*noise.shape[:-1], self.state_size))
         own = noise[..., -self.state_size :]
-        return self.wrap(per_state(self.random_start(params, own), own))
+        return self.confined(self.wrap(per_state(self.random_start(params, own), own)))
+
+    def chosen(self, scores: Array) -> Array:
+        """The action of the choice with the highest of these `scores`."""
+        return array_namespace(scores).asarray(self.choices)[scores.argmax(axis=-1)]
 
     def step(self, params: Params, time: Array, state: Array, action: Array, noise: Array) -> Step:
         """Move from `state` at `time` under `action`, which is within its bounds.
@@ -105,11 +114,11 @@ class Dynamics:
             next_time, at_horizon = self._regular_clock(params["dt"], time)
         brownian = noise if self.noise_size == self.brownian_size else noise[..., : self.brownian_size]
         moved, earned = self.transition(params, time, state, action, brownian)
-        reached, reward, exited = moved, earned, False
+        reached, reward, exited = self._reflected(params, time, state, action, moved), earned, False
         expected = self.expected_jumps(params, time, state, action) if self.jumps else ()
         if expected:
             fired = [uniform(noise[..., index]) < each for index, each in enumerate(expected, self.smooth_noise_size)]
-            reached, reward = self._jump(params, time, state, action, noise, fired, moved, earned)
+            reached, reward = self._jump(params, time, state, action, noise, fired, reached, earned)
         if self.watches_path:
             path = self._path(params, time, state, action, noise, moved)
             exited, place = path.crossing(uniform(noise[..., self.excursion_columns]))
@@ -120,7 +129,10 @@ class Dynamics:
         for each in expected:
             if not never(is_lost := (each > MOST_JUMPS) | (each != each)):
                 reward = array_namespace(moved).where(is_lost, np.nan, reward)
-        return self._arrive(params, next_time, at_horizon, reached, reward, exited)
+        step = self._arrive(params, next_time, at_horizon, reached, reward, exited)
+        if self.stop_reward is not None:
+            step = self._or_stopped(params, time, state, action, step)
+        return step._replace(state=self._tallied(params, time, step.state, step.reward)) if self.tallies else step
 
     def branches(
         self, params: Params, time: Array, state: Array, action: Array, noise: Array
@@ -138,14 +150,18 @@ class Dynamics:
         clock, chances = self._regular_clock(params["dt"], time), self.jump_probabilities(params, time, state, action)
         chance = math.prod((p if happens else 1 - p for p, happens in zip(chances, fired, strict=True)), start=1.0)
         moved, earned = self.transition(params, time, state, action, noise[..., : self.brownian_size])
-        whole = self._arrive(params, *clock, *self._jump(params, time, state, action, noise, fired, moved, earned))
-        if not self.watches_path:
-            return [(chance, whole)]
-        stays, places = self._path(params, time, state, action, noise, moved).crossings()
-        return [(chance * stays, whole)] + [
-            (chance * each, self._arrive(params, *clock, place.state, self._earned_until(place, earned), True))
-            for each, place in places
-        ]
+        inside = self._reflected(params, time, state, action, moved)
+        whole = self._arrive(params, *clock, *self._jump(params, time, state, action, noise, fired, inside, earned))
+        ways = [(chance, whole)]
+        if self.watches_path:
+            stays, places = self._path(params, time, state, action, noise, moved).crossings()
+            ways = [(chance * stays, whole)] + [
+                (chance * each, self._arrive(params, *clock, place.state, self._earned_until(place, earned), True))
+                for each, place in places
+            ]
+        if self.stop_reward is None:
+            return ways
+        return [(each, self._or_stopped(params, time, state, action, step)) for each, step in ways]
 
     def jump_cases(
         self, params: Params, time: Array, state: Array, action: Array, noise: Array
@@ -172,7 +188,8 @@ class Dynamics:
             params = self.irregular_clock(params, time, state, action, noise)[0]
         own = noise[..., : self.brownian_size]
         ahead, behind = (self.transition(params, time, state, action, each) for each in (own, -own))
-        return self.wrap(ahead[0] - behind[0]) / 2, (ahead[1] - behind[1]) / 2
+        of_reward = (ahead[1] - behind[1]) / 2
+        return self._tallied(params, time, self.wrap(ahead[0] - behind[0]) / 2, of_reward), of_reward
 
     def exits(
         self,
@@ -187,8 +204,9 @@ class Dynamics:
         """Whether the step exits if the `fired` jumps are due, and its excursions have this `height`."""
         assert self.exit is not None
         moved, earned = self.transition(params, time, state, action, noise[..., : self.brownian_size])
-        reached = self._jump(params, time, state, action, noise, fired, moved, earned)[0]
-        exited = self.exit(params, time + params["dt"], self.wrap(reached))
+        inside = self._reflected(params, time, state, action, moved)
+        reached = self._jump(params, time, state, action, noise, fired, inside, earned)[0]
+        exited = self.exit(params, time + params["dt"], self.confined(self.wrap(reached)))
         if not self.watches_path:
             return exited
         return exited | self._path(params, time, state, action, noise, moved).leaves(height)
@@ -235,6 +253,33 @@ class Dynamics:
             return state
         periods = np.array(self.periods)
         return state - periods * array_namespace(state).floor(state / np.where(periods, periods, 1.0) + 0.5)
+
+    def confined(self, state: Array) -> Array:
+        """The nearest state within the reflecting bounds."""
+        return state if self.walls is None else array_namespace(state).clip(state, *np.array(self.walls))
+
+    def _reflected(self, params: Params, time: Array, state: Array, action: Array, moved: Array) -> Array:
+        """The drift stops at a bound, and the noise is mirrored in it. Stopping both would err by the root of dt."""
+        if self.walls is None:
+            return moved
+        calm = array_namespace(moved).zeros((*moved.shape[:-1], self.brownian_size))
+        drifted = self.transition(params, time, state, action, calm)[0]
+        free = moved - drifted + self.confined(drifted)
+        return self.confined(2 * self.confined(free) - free)
+
+    def _tallied(self, params: Params, time: Array, state: Array, reward: Array) -> Array:
+        if not self.tallies:
+            return state
+        gain = column(reward * array_namespace(state).exp(-params[DISCOUNT_RATE] * time))
+        return state + gain * (np.arange(self.state_size) == self.state_size - 1)
+
+    def _or_stopped(self, params: Params, time: Array, state: Array, action: Array, step: Step) -> Step:
+        assert self.stop_reward is not None
+        if never(stops := action[..., -1] > 0.5):
+            return step
+        where = array_namespace(step.state).where
+        reward = where(stops, self.stop_reward(params, time, state), step.reward)
+        return Step(where(column(stops), state, step.state), reward, step.dt, stops | step.terminated, step.time)
 
     def expected_jumps(self, params: Params, time: Array, state: Array, action: Array) -> list[Array]:
         return [jump.intensity(params, time, state, action) * params["dt"] for jump in self.jumps]
@@ -295,7 +340,7 @@ class Dynamics:
     def _arrive(
         self, params: Params, time: Array, at_horizon: Array, state: Array, reward: Array, exited: Array = False
     ) -> Step:
-        state, terminated = self.wrap(state), at_horizon
+        state, terminated = self.confined(self.wrap(state)), at_horizon
         if self.exit is not None:
             exited = exited | self.exit(params, time, state)
             terminated = exited | at_horizon

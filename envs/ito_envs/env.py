@@ -14,6 +14,7 @@ from ito_envs import checks
 from ito_envs.diffusion import Diffusion
 from ito_envs.failures import failure_of, step_length_error
 from ito_envs.labels import Labels
+from ito_envs.objectives import checked_constraint, checked_risk, under_constraint, with_tally
 from ito_envs.probing import check_one_copy
 from ito_envs.purity import obstacle_for_agents
 from ito_envs.rendering import TRAIL_STEPS, draw_panels, draw_path
@@ -52,6 +53,10 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         step_lengths: a distribution to draw each step's length from, with mean `dt`. It is `"exponential"`,
             `{"distribution": "uniform" or "log-uniform", "ratio": longest / shortest}` or
             `{"distribution": "lognormal", "sigma": ...}`. `info["dt"]` then reports the length.
+        constraint: `{"target": z, "state_index": i}` asks that entry `i` of the last observation, `x`, have the mean
+            `z`. The end then also pays `(w - z)^2 - (x - w)^2`, for a multiplier `w`, which charges for its variance.
+        risk: `{"measure": "expected-shortfall", "level": 0.95}` makes the objective the mean total reward of the
+            worst 5% of episodes. It needs a horizon, and adds the reward so far to the state and the observation.
 
     Attributes:
         plain_policy: the yardstick that needs no learning, as a function from observations to actions. None stands
@@ -82,6 +87,8 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         max_action: float | None = 100.0,
         render_mode: str | None = None,
         step_lengths: Any = None,
+        constraint: dict[str, Any] | None = None,
+        risk: dict[str, Any] | None = None,
     ) -> None:
         dt = checks.positive("dt", dt)
         discount_rate = checks.non_negative("discount_rate", discount_rate)
@@ -90,12 +97,28 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         self.diffusion = diffusion
         self.render_mode = render_mode
         self.plain_policy: Callable[[np.ndarray], np.ndarray] | None = None
-        self.simulator = build_simulator(diffusion, dt, horizon, discount_rate, truncate_after, step_lengths)
-        dynamics, start = self.simulator.dynamics, self.simulator.initial_state
-        low, high = checks.action_bounds(diffusion.action_low, diffusion.action_high, max_action, diffusion.action_size)
-        check_one_copy(self.simulator, np.clip(0.0, low, high))
+        timing = (dt, horizon, discount_rate, truncate_after, step_lengths)
+        self.simulator = simulator = build_simulator(diffusion, *timing, max_action)
+        actions, dynamics = simulator.actions, simulator.dynamics
+        check_one_copy(simulator, actions.rest)
 
-        episodic = horizon is not None or (dynamics.can_exit and not discount_rate)
+        episodic, first = horizon is not None or (dynamics.can_exit and not discount_rate), int(horizon is not None)
+        if risk is not None:
+            if horizon is None or constraint is not None:
+                raise ValueError("risk measures the total reward of an episode. Give it a horizon, and no constraint.")
+            risk = checked_risk(risk)
+            self.simulator = build_simulator(with_tally(diffusion), *timing, max_action, tallies=True)
+        if constraint is not None:
+            if not episodic or (discount_rate and dynamics.can_exit):
+                raise ValueError(
+                    "A constraint is on the end of an episode. Give it a horizon or an exit, and no discount if "
+                    "episodes can end early."
+                )
+            seen = dynamics.observe(simulator.params, 0.0, simulator.initial_state)
+            constraint = checked_constraint(constraint, first, len(seen))
+            paying = under_constraint(diffusion, constraint["target"], constraint["state_index"] - first)
+            self.simulator = build_simulator(paying, *timing, max_action)
+        dynamics, start, low, high = self.simulator.dynamics, self.simulator.initial_state, actions.low, actions.high
         self.metadata = {
             **copy.deepcopy(type(self).metadata),
             "dt": dt,
@@ -104,12 +127,14 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
             "objective": "episodic" if episodic else "discounted" if discount_rate else "ergodic",
             "regularizer": {"name": "entropy", "temperature": checks.non_negative("temperature", temperature)},
             "time_index": None if horizon is None else 0,
-            "constraint": None,
+            "constraint": constraint,
             "task": None,
             **({"can_exit": True} if dynamics.can_exit else {}),
+            **({"can_stop": True} if actions.stops and actions.choices is None else {}),
+            **({"risk": risk} if risk else {}),
             **({"irregular_steps": True} if dynamics.irregular else {}),
         }
-        self.action_space = gym.spaces.Box(low, high, dtype=np.float64)
+        self.action_space = actions.space
         # Finite, so that an infinite action fails the test of its bounds.
         self._bounds = list(zip(low.clip(min=-_LARGEST).tolist(), high.clip(max=_LARGEST).tolist(), strict=True))
         self._action_shape = low.shape
@@ -122,6 +147,8 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
 
         most = np.full(len(self._observation()), np.inf)
         least = -most
+        if dynamics.walls is not None and dynamics.observation is None:
+            least[first:], most[first:] = dynamics.walls
         if dynamics.horizon is not None:
             least[0], most[0] = 0.0, dynamics.horizon
         self.observation_space = gym.spaces.Box(least, most, dtype=np.float64)
@@ -135,6 +162,11 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
     def time(self) -> float:
         """The time since the episode began."""
         return self._time
+
+    @property
+    def multiplier(self) -> float | None:
+        """The Lagrange multiplier `w` that pays the last step's reward, or None without a constraint."""
+        return self.simulator.params["multiplier"] if self.metadata["constraint"] else None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -184,7 +216,7 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         """Hold an action for one step.
 
         Args:
-            action: a list or an array with one number per action.
+            action: a list or an array with one number per action, or the number of a choice.
 
         Returns:
             Gymnasium's observation, reward, terminated, truncated and info. The info holds `"action_clipped"`, and
@@ -193,7 +225,10 @@ class DiffusionEnv(gym.Env[np.ndarray, np.ndarray]):
         if not self._running:
             raise gym.error.ResetNeeded("The episode has ended, or has not begun. Call reset() before step().")
         simulator, count = self.simulator, self._count
-        action = checks.actions(action, self._action_shape, self.action_labels)
+        if simulator.actions.choices is None:
+            action = checks.actions(action, self._action_shape, self.action_labels)
+        else:
+            action = simulator.actions.chosen(action, ())
         info: dict[str, Any] = {"action_clipped": False}
         for index, entry in enumerate(action.tolist()):  # on a few numbers, plain Python beats NumPy several times over
             low, high = self._bounds[index]

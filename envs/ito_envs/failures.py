@@ -39,6 +39,8 @@ def _calls(
 ) -> Iterator[tuple[str, Callable[[], Any], np.ndarray]]:
     """Each function that the step calls, in order, and the state that it sees."""
     arguments, transition = (params, time, state, action), dynamics.transition
+    if dynamics.stop_reward is not None and action[-1] > 0.5:
+        yield "stop_reward", partial(dynamics.stop_reward, params, time, state), state
     if dynamics.step_scale is not None:
         yield "step_scale", partial(dynamics.step_scale, *arguments), state
     if isinstance(transition, EulerMaruyama):

@@ -23,10 +23,6 @@ def _volatility(params: Params, t: Array, state: Array, action: Array) -> Array:
     return (action @ params["loadings"].T)[..., None, :]
 
 
-def _terminal_reward(params: Params, state: Array) -> Array:
-    return (params["multiplier"] - params["target"]) ** 2 - (state[..., 0] - params["multiplier"]) ** 2
-
-
 def _earn(params: Params, t: Array, state: Array, action: Array, returns: Array) -> tuple[Array, float]:
     """x' = x + a . R, for discounted wealth x, amounts a and returns R."""
     return state + array_namespace(state).vecdot(action, returns)[..., None], 0.0
@@ -40,6 +36,37 @@ def _earn_simulated(params: Params, t: Array, state: Array, action: Array, noise
         mean_jump = xp.expm1(params["jump_mean"] + params["jump_std"] ** 2 / 2)
         returns = returns - params["jump_intensity"] * dt * mean_jump
     return _earn(params, t, state, action, returns)
+
+
+def _earn_with_factor(params: Params, t: Array, state: Array, action: Array, noise: Array) -> tuple[Array, float]:
+    """The factor at the step's beginning adds to every asset's expected return. The last noise is its own."""
+    dt, xp, factor = column(params["dt"]), array_namespace(state), state[..., 1:]
+    returns = xp.expm1((params["log_growth"] + factor) * dt + noise[..., :-1] @ params["loadings"] * dt**0.5)
+    kept, spread = factor_step(params, dt)
+    moved = kept * factor + spread * column(noise @ params["factor_loadings"])
+    return xp.concatenate([_earn(params, t, state[..., :1], action, returns)[0], moved], axis=-1), 0.0
+
+
+def factor_step(params: Params, dt: Array) -> tuple[Array, Array]:
+    """The share of the factor that a step keeps, and the standard deviation that it adds."""
+    rate = params["factor_reversion"]
+    kept = array_namespace(dt).exp(-rate * dt)
+    return kept, params["factor_volatility"] * ((1 - kept**2) / (2 * rate)) ** 0.5
+
+
+def _factor_params(volatility: Any, reversion: Any, correlation: Any, loadings: np.ndarray) -> dict[str, Any]:
+    params = {
+        "factor_volatility": checks.non_negative("factor_volatility", volatility),
+        "factor_reversion": checks.positive("factor_reversion", reversion),
+    }
+    if not volatility:
+        return {}
+    sigma = np.linalg.norm(loadings, axis=0)
+    shared = np.linalg.solve(loadings.T, checks.number("factor_correlation", correlation) * sigma)
+    if shared @ shared > 1:
+        most = abs(correlation) / np.linalg.norm(shared)
+        raise ValueError(f"With these assets, factor_correlation can be at most {most:.3g} in size, not {correlation}.")
+    return {**params, "factor_loadings": np.append(shared, (1 - shared @ shared) ** 0.5)}
 
 
 def _jump_intensity(params: Params, t: Array, state: Array, action: Array) -> Array:
@@ -128,6 +155,10 @@ class MeanVarianceEnv(DiffusionEnv):
         jump_mean: the mean of a jump in the logarithm of the price: a number, or one per asset.
         jump_std: its standard deviation.
         step_lengths: a distribution of the steps' lengths, as for `DiffusionEnv`.
+        factor_volatility: above 0, a factor adds to every asset's expected return, and is observed after the wealth.
+            It starts at 0, and has this volatility.
+        factor_reversion: the rate at which it reverts to 0.
+        factor_correlation: the correlation of its shocks with those of each asset.
     """
 
     plain_description = "holding nothing but cash"
@@ -152,6 +183,9 @@ class MeanVarianceEnv(DiffusionEnv):
         jump_mean: Any = -0.1,
         jump_std: Any = 0.05,
         step_lengths: Any = None,
+        factor_volatility: float = 0.0,
+        factor_reversion: float = 2.0,
+        factor_correlation: float = 0.0,
     ) -> None:
         interest_rate, target = checks.number("interest_rate", interest_rate), checks.number("target", target)
         wealth = checks.number("initial_wealth", initial_wealth)
@@ -173,17 +207,27 @@ class MeanVarianceEnv(DiffusionEnv):
         jumps = _jump_params(jump_intensity, given["jump_mean"], given["jump_std"], assets)
         if prices is not None and (jumps or step_lengths is not None):
             raise ValueError("A price history has its own jumps and time steps. Drop jump_intensity and step_lengths.")
+        factor = _factor_params(factor_volatility, factor_reversion, factor_correlation, market["loadings"])
+        if factor and (jumps or prices is not None):
+            raise ValueError("A factor needs a simulated market without jumps. Drop prices and jump_intensity.")
         diffusion = Diffusion(
             drift=_drift,
             volatility=_volatility,
-            terminal_reward=_terminal_reward,
             initial_state=[wealth],
-            params={"multiplier": target, "target": target, **(market if self.returns is None else {}), **jumps},
+            params={**(market if self.returns is None else {}), **jumps},
             action_size=assets,
             noise_size=assets,
             exact_transition=_earn_simulated if self.returns is None else _earn,
             jumps=[Jump(_jump_intensity, _jump_in_wealth, noise_size=assets)] if jumps else [],
         )
+        if factor:
+            diffusion = Diffusion(
+                initial_state=[wealth, 0.0],
+                params={**market, **factor},
+                action_size=assets,
+                noise_size=assets + 1,
+                exact_transition=_earn_with_factor,
+            )
         super().__init__(
             diffusion,
             dt,
@@ -192,19 +236,16 @@ class MeanVarianceEnv(DiffusionEnv):
             max_action=100 * max(1.0, abs(wealth), abs(target - wealth)) if max_action == "auto" else max_action,
             render_mode=render_mode,
             step_lengths=step_lengths,
+            constraint={"target": target, "state_index": 1},
         )
         self.action_labels = names if prices is None else next(iter(axis_labels(prices)[1:]), None)
         self.levels = (target,)
         self.plain_policy = ConstantPolicy(np.zeros(assets))
-        self.metadata.update(task="mean-variance", constraint={"target": target, "state_index": 1})
+        self.metadata["task"], self.has_factor = "mean-variance", bool(factor)
+        self.separate_axes = self.has_factor
         if self.returns is not None:
             self.simulator = replace(self.simulator, draw_noise=HistoryWindows(self.returns, windows == "sequential"))
             self.metadata["history"] = {"steps": len(self.returns), "windows": windows}
-
-    @property
-    def multiplier(self) -> float:
-        """The Lagrange multiplier `w` that pays the last step's reward."""
-        return self.simulator.params["multiplier"]
 
 
 make_vector = partial(make_copies, MeanVarianceEnv)

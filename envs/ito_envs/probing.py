@@ -27,7 +27,7 @@ def _outputs(simulator: Simulator, t: Any, state: np.ndarray, action: np.ndarray
         outputs["observe"] = dynamics.observation(params, state)
         if dynamics.state_of is not None:
             outputs["state_of"] = dynamics.state_of(params, outputs["observe"])
-    for name in ("exit", "exit_reward"):
+    for name in ("exit", "exit_reward", "stop_reward"):
         if function := getattr(dynamics, name):
             outputs[name] = function(params, t, state)
     for number, (jump, columns) in enumerate(zip(dynamics.jumps, dynamics.jump_columns, strict=True), 1):

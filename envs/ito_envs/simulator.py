@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ito_envs import checks, limits
+from ito_envs.actions import Actions, hiding_stop
 from ito_envs.arrays import Array
 from ito_envs.diffusion import Diffusion, Jump, OfArray, Params, Transition, no_terminal_reward
 from ito_envs.dynamics import DISCOUNT_RATE, START, Dynamics
@@ -39,6 +40,7 @@ class Simulator:
     """
 
     dynamics: Dynamics
+    actions: Actions
     with_multiplier: Callable[[Params, Array], Params]
     draw_noise: NoiseSource
     params: Params
@@ -85,6 +87,8 @@ class Simulator:
         state = self.dynamics.wrap(np.broadcast_to(state, shape).copy())
         if self.dynamics.exit is not None and np.any(self.dynamics.exit(self.params, 0.0, state)):
             raise ValueError(f"{name} lies beyond the exit, where no episode runs. Give a state inside.")
+        if (self.dynamics.confined(state) != state).any():
+            raise ValueError(f"{name} lies beyond state_low or state_high. Give a state inside.")
         return state
 
 
@@ -122,6 +126,21 @@ def _periods(given: Any, size: int) -> tuple[float, ...] | None:
     return tuple(periods.tolist()) if periods.any() else None
 
 
+def _walls(diffusion: Diffusion, start: np.ndarray) -> tuple[tuple[float, ...], ...] | None:
+    sides = []
+    for name, endless in (("state_low", -np.inf), ("state_high", np.inf)):
+        given = getattr(diffusion, name)
+        try:
+            side = np.broadcast_to(np.array(given, dtype=object), len(start))
+            sides.append(np.array([endless if each is None else each for each in side], dtype=float))
+        except (TypeError, ValueError):
+            raise ValueError(f"{name} must be a number, or {len(start)} of them, not {given!r:.80}.") from None
+    low, high = sides
+    if not ((low <= start) & (start <= high) & (low < high)).all():
+        raise ValueError(f"initial_state must lie between state_low and state_high, unlike {start} in {low} to {high}.")
+    return None if np.isinf(sides).all() else (tuple(low.tolist()), tuple(high.tolist()))
+
+
 def build_simulator(
     diffusion: Diffusion,
     dt: float,
@@ -129,12 +148,15 @@ def build_simulator(
     discount_rate: float,
     truncate_after: float | None,
     step_lengths: Any,
+    max_action: float | None,
+    tallies: bool = False,
 ) -> Simulator:
     _check_parts(diffusion, horizon)
     if horizon is not None and truncate_after is not None:
         raise ValueError("truncate_after is for continuing tasks. Give either it or horizon.")
     start = np.atleast_1d(checks.array("initial_state", diffusion.initial_state, 1))
-    _size("action_size", diffusion.action_size)
+    actions = Actions.of(diffusion, max_action)
+    diffusion = hiding_stop(diffusion) if actions.stops else diffusion
     for jump in diffusion.jumps:
         if jump.noise_size != 0:
             _size("A jump's noise_size", jump.noise_size)
@@ -155,11 +177,16 @@ def build_simulator(
         periods=_periods(diffusion.periods, len(start)),
         step_lengths=read_step_lengths(step_lengths),
         step_scale=diffusion.step_scale,
+        stop_reward=diffusion.stop_reward,
+        choices=None if actions.choices is None else tuple(map(tuple, actions.choices.tolist())),
+        walls=_walls(diffusion, start),
+        tallies=tallies,
     )
     noise = (steps or 1) * dynamics.noise_size
     limits.check("The count of random numbers in an episode", noise, limits.EPISODE_NUMBERS, "Use a larger dt.")
     return Simulator(
         dynamics=dynamics,
+        actions=actions,
         with_multiplier=with_multiplier,
         draw_noise=NormalNoise(dynamics.noise_size),
         params={**diffusion.params, "dt": dt, DISCOUNT_RATE: discount_rate, START: dynamics.wrap(start)},

@@ -22,7 +22,7 @@ from ito_envs.rendering import TRAIL_STEPS
 def _check_size(env: DiffusionEnv, copies: int) -> None:
     simulator, remedy = env.simulator, "Use fewer copies."
     noise = simulator.dynamics.noise_size
-    width = simulator.dynamics.state_size + env.diffusion.action_size + noise
+    width = simulator.dynamics.state_size + len(simulator.actions.low) + noise
     limits.check("num_envs", copies, limits.COPIES, remedy)
     limits.check("num_envs times the states, actions and noises", copies * width, limits.STEP_NUMBERS, remedy)
     episode = copies * (simulator.horizon_steps or 1) * noise
@@ -73,8 +73,8 @@ class DiffusionVectorEnv(VectorEnv):
         self.action_space = batch_space(env.action_space, self.num_envs)
 
         self.autoreset_mode = self.metadata["autoreset_mode"]
-        self._low, self._high = env.action_space.low, env.action_space.high  # type: ignore[attr-defined]
-        self._action_shape = (self.num_envs, env.diffusion.action_size)
+        self._low, self._high = self.simulator.actions.low, self.simulator.actions.high
+        self._action_shape = (self.num_envs, len(self._low))
         self._copies = np.arange(self.num_envs)
         self._everyone = np.ones(self.num_envs, dtype=bool)
         self._states = np.tile(self.simulator.initial_state, (self.num_envs, 1))
@@ -87,7 +87,7 @@ class DiffusionVectorEnv(VectorEnv):
         self._noise = np.zeros((self.num_envs, self.simulator.horizon_steps or 1, self.simulator.dynamics.noise_size))
         self._has_start_noise = np.zeros(self.num_envs, dtype=bool)
         self._trail: deque[np.ndarray] = deque(maxlen=(self.simulator.horizon_steps or TRAIL_STEPS) + 1)
-        check_many_copies(self.simulator, np.clip(0.0, self._low, self._high))
+        check_many_copies(self.simulator, self.simulator.actions.rest)
 
     @property
     def state(self) -> np.ndarray:
@@ -166,7 +166,7 @@ class DiffusionVectorEnv(VectorEnv):
         """Hold each copy's action for one step.
 
         Args:
-            actions: a row per copy.
+            actions: a row per copy, or the number of a choice for each.
 
         Returns:
             What `DiffusionEnv.step` returns, with an entry per copy.
@@ -174,7 +174,10 @@ class DiffusionVectorEnv(VectorEnv):
         filler = self._ended.copy() if np.count_nonzero(self._ended) else None
         if not self._started or (filler is not None and self.autoreset_mode is AutoresetMode.DISABLED):
             raise gym.error.ResetNeeded("An episode has ended, or has not begun. Call reset() before step().")
-        actions = checks.actions(actions, self._action_shape, self.single_env.action_labels)
+        if self.simulator.actions.choices is None:
+            actions = checks.actions(actions, self._action_shape, self.single_env.action_labels)
+        else:
+            actions = self.simulator.actions.chosen(actions, (self.num_envs,))
         if filler is not None:
             actions = np.where(filler[:, None], np.clip(0.0, self._low, self._high), actions)
         values = {"action_clipped": np.zeros(self.num_envs, dtype=bool)}

@@ -2,6 +2,14 @@
 
 from ito_wrappers import vector
 from ito_wrappers.irregular import IrregularSteps
-from ito_wrappers.single import BoundedAction, ContinuousTime, LagrangeMultiplier, RecordTimeAverage
+from ito_wrappers.single import BoundedAction, ContinuousTime, ExpectedShortfall, LagrangeMultiplier, RecordTimeAverage
 
-__all__ = ["BoundedAction", "ContinuousTime", "IrregularSteps", "LagrangeMultiplier", "RecordTimeAverage", "vector"]
+__all__ = [
+    "BoundedAction",
+    "ContinuousTime",
+    "ExpectedShortfall",
+    "IrregularSteps",
+    "LagrangeMultiplier",
+    "RecordTimeAverage",
+    "vector",
+]

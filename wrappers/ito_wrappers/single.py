@@ -1,4 +1,4 @@
-"""The four wrappers for a single environment."""
+"""The wrappers for a single environment."""
 
 from typing import Any
 
@@ -13,8 +13,9 @@ from ito_wrappers._checks import plain, step_lengths
 from ito_wrappers._clock import Clock
 from ito_wrappers._multiplier import Multiplier, MultiplierAttributes
 from ito_wrappers._rule import Outcome, Rule
+from ito_wrappers._shortfall import Shortfall
 
-__all__ = ["BoundedAction", "ContinuousTime", "LagrangeMultiplier", "RecordTimeAverage"]
+__all__ = ["BoundedAction", "ContinuousTime", "ExpectedShortfall", "LagrangeMultiplier", "RecordTimeAverage"]
 
 _THE_ONLY_COPY = np.array(True)
 
@@ -165,6 +166,20 @@ class LagrangeMultiplier(MultiplierAttributes, _RuleWrapper):
             decay=decay,
             frozen=frozen,
         )
+
+
+class ExpectedShortfall(_RuleWrapper):
+    """Pay so that an agent which maximises the mean reward maximises the mean of the worst episodes.
+
+    The only reward is `u - max(u - R, 0) / (1 - level)`, at the end. `R` is the episode's total reward, and `u` the
+    quantile of the latest ones below which the worst lie.
+
+    Args:
+        env: an environment whose metadata has a risk. The last entry of its observation is the reward so far.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env, Shortfall)
 
 
 class RecordTimeAverage(AverageAttributes, _RuleWrapper):

@@ -1,4 +1,4 @@
-"""The four wrappers for a vector environment, in any autoreset mode."""
+"""The wrappers for a vector environment, in any autoreset mode."""
 
 from typing import Any
 
@@ -10,8 +10,9 @@ from ito_wrappers._average import Average, AverageAttributes
 from ito_wrappers._bounds import Bounds
 from ito_wrappers._clock import Clock
 from ito_wrappers._multiplier import Multiplier, MultiplierAttributes
+from ito_wrappers._shortfall import Shortfall
 
-__all__ = ["BoundedAction", "ContinuousTime", "LagrangeMultiplier", "RecordTimeAverage"]
+__all__ = ["BoundedAction", "ContinuousTime", "ExpectedShortfall", "LagrangeMultiplier", "RecordTimeAverage"]
 
 
 class ContinuousTime(VectorRuleWrapper):
@@ -108,6 +109,17 @@ class LagrangeMultiplier(MultiplierAttributes, VectorRuleWrapper):
             decay=decay,
             frozen=frozen,
         )
+
+
+class ExpectedShortfall(VectorRuleWrapper):
+    """`ito_wrappers.ExpectedShortfall` with one threshold for all copies.
+
+    Args:
+        env: a vector environment whose metadata has a risk.
+    """
+
+    def __init__(self, env: VectorEnv) -> None:
+        super().__init__(env, Shortfall)
 
 
 class RecordTimeAverage(AverageAttributes, VectorRuleWrapper):

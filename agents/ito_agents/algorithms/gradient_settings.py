@@ -66,9 +66,9 @@ class GradientSettings(StepSettings):
 
 _Class = TypeVar("_Class", bound=type)
 _SETTINGS_HELP = """
-    policy: "mean-variance", "mean-variance-moments", "affine", "network", or a family of your own. Options go in a
-        dict, as in `{"name": "network", "hidden": [64, 64]}`.
-    critic: "mean-variance", "quadratic", "network", or a family of your own.
+    policy: "mean-variance", "mean-variance-moments", "constrained", "affine", "network", or a family of your own.
+        Options go in a dict, as in `{"name": "network", "hidden": [64, 64]}`.
+    critic: "mean-variance", "constrained", "quadratic", "network", or a family of your own.
     scale_networks: Whether networks learn in units that are measured from their data. The default is True.
     optimizer: "sgd", "adam", "rmsprop", or an optax optimiser, which brings its own step size.
     learning_rate: The step size of all parts.
@@ -108,7 +108,7 @@ def _step_defaults(task: Task, online: bool, copies: int, families: set[str | No
             decay = {"decay_after": 50.0, "decay_exponent": 1.0} if is_portfolio else {"decay_after": 300.0}
             return {"learning_rate": 0.01, "policy_learning_rate": 0.003, **decay, "batch_size": 32,
                     "multiplier_every": 1, "multiplier_learning_rate": 0.02}  # fmt: skip
-        rate = 0.01 if families == {"mean-variance"} else 0.03
+        rate = 0.01 if families <= {"mean-variance", "constrained"} else 0.03
         return {"learning_rate": rate, "decay_after": 100.0, "decay_exponent": 0.75}
     # Adam's steps have a fixed length, so more copies, which steady the direction, allow longer ones.
     rate = 0.001 * min(copies, 64) ** 0.5

@@ -97,7 +97,7 @@ class Agent(Predictor):
         env, kind = as_gymnasium(env), _checked_algorithm(algorithm or self.algorithm_type)
         self._name = name = (algorithm or type(self)).__name__
         self.task = at_temperature(env if isinstance(env, Task) else read_task(env), settings.get("temperature"))
-        check_objective(name, self.task, kind.objectives)
+        check_objective(name, self.task, kind.objectives, kind.abilities)
         self.seed = int(np.random.default_rng().integers(2**32)) if seed is None else check_count("seed", seed, 0)
         self.verbose = int(verbose) if isinstance(verbose, bool) else check_count("verbose", verbose, 0)
         self.tensorboard_log = tensorboard_log

@@ -125,12 +125,14 @@ class Algorithm(Settings, ABC):
         setup: The task, and what else is known of the environment.
         temperature, initial_multiplier: The settings that every agent has, as they were given.
         objectives: Those of "episodic", "discounted" and "ergodic" that it takes. By default it takes all.
+        abilities: Those of "stopping" and "expected shortfall" that it takes. By default it takes neither.
         takes_logs: Whether it can learn from transitions that another policy made. By default it cannot.
         divergence_remedy: What a user is told to try when learning diverges.
     """
 
     setup: Setup = None  # type: ignore[assignment]
     objectives: ClassVar[tuple[str, ...]] = ("episodic", "discounted", "ergodic")
+    abilities: ClassVar[tuple[str, ...]] = ()
     takes_logs: ClassVar[bool] = False
     divergence_remedy: ClassVar[str] = (
         "Check what update returns, try smaller steps or a smaller dt, and start from a stable system."

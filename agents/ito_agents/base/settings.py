@@ -11,6 +11,7 @@ from ito_agents.core.checks import check_choice, check_count, check_flag, check_
 from ito_agents.core.task import Task
 from ito_agents.families import Family
 from ito_agents.families.classical import AffinePolicy, MeanVarianceCritic, MeanVariancePolicy, QuadraticCritic
+from ito_agents.families.constrained import ConstrainedCritic, ConstrainedPolicy
 from ito_agents.families.moments import MomentsPolicy
 from ito_agents.families.networks import NetworkCritic, NetworkPolicy
 
@@ -18,10 +19,16 @@ FAMILIES: dict[str, dict[str, type]] = {
     "policy": {
         "mean-variance": MeanVariancePolicy,
         "mean-variance-moments": MomentsPolicy,
+        "constrained": ConstrainedPolicy,
         "affine": AffinePolicy,
         "network": NetworkPolicy,
     },
-    "critic": {"mean-variance": MeanVarianceCritic, "quadratic": QuadraticCritic, "network": NetworkCritic},
+    "critic": {
+        "mean-variance": MeanVarianceCritic,
+        "constrained": ConstrainedCritic,
+        "quadratic": QuadraticCritic,
+        "network": NetworkCritic,
+    },
 }
 _FAMILIES_OF_TASK = {"mean-variance": ("mean-variance", "mean-variance"), "linear-quadratic": ("affine", "quadratic")}
 
@@ -82,6 +89,8 @@ def own_part(name: str, value: Any) -> OwnPart:
 
 
 def default_families(task: Task, otherwise: tuple[str, str]) -> dict[str, Any]:
+    if task.name == "mean-variance" and task.state_size > 1:
+        return dict.fromkeys(FAMILIES, "constrained")
     return dict(zip(FAMILIES, _FAMILIES_OF_TASK.get(task.name or "", otherwise), strict=True))
 
 

@@ -52,6 +52,9 @@ class Task:
         observation_high: The upper bound, likewise.
         history_steps: If episodes replay recorded data, the number of steps in it.
         ordered_episodes: Whether they replay it in order.
+        can_stop: Whether the last entry of an action, above a half, ends the episode at once.
+        risk_level: If the objective is an expected shortfall, its level. The last entry of an observation is then
+            the reward so far.
     """
 
     dt: float
@@ -77,6 +80,8 @@ class Task:
     # Which data an environment replays changes no equation, so it must not cause a compilation.
     history_steps: int | None = field(default=None, compare=False)
     ordered_episodes: bool = field(default=False, compare=False)
+    can_stop: bool = False
+    risk_level: float | None = None
 
     def __post_init__(self) -> None:
         check_number("dt", self.dt, above=0)
@@ -109,6 +114,11 @@ class Task:
     def is_discrete(self) -> bool:
         """Whether an action is one of several choices."""
         return self.first_choice is not None
+
+    @property
+    def has_multiplier(self) -> bool:
+        """Whether the objective has an outer number: a constraint's multiplier, or a shortfall's threshold."""
+        return self.target is not None or self.risk_level is not None
 
     @property
     def state_size(self) -> int:
@@ -161,11 +171,22 @@ class Task:
         return [f"{name} is {theirs!r}, not {ours!r}" for name, ours, theirs in pairs if ours != theirs]
 
 
-def check_objective(agent: str, task: Task, objectives: tuple[str, ...]) -> None:
+def check_objective(agent: str, task: Task, objectives: tuple[str, ...], abilities: tuple[str, ...] = ()) -> None:
+    if need := unmet_need(task, abilities):
+        raise ValueError(
+            f"{agent} does not take {need}. If the equations are known, use plan (itogym solve). Otherwise use one of "
+            "Stable-Baselines3's agents (--agent ppo)."
+        )
     if task.objective not in objectives:
         raise ValueError(
             f"{agent} cannot learn a task whose objective is {task.objective}. Use {_AGENT_FOR[task.objective]}"
         )
+
+
+def unmet_need(task: Task, abilities: tuple[str, ...]) -> str | None:
+    """What `task` asks of an agent beyond its `abilities`, if anything."""
+    needs = {"stopping": task.can_stop, "expected shortfall": task.risk_level is not None}
+    return next((name for name, is_needed in needs.items() if is_needed and name not in abilities), None)
 
 
 def ergodic_termination() -> ValueError:
@@ -241,6 +262,8 @@ def read_task(env: Any) -> Task:
         name=metadata.get("task"),
         history_steps=history.get("steps"),
         ordered_episodes=history.get("windows") == "sequential",
+        can_stop=bool(metadata.get("can_stop")),
+        risk_level=(metadata.get("risk") or {}).get("level"),
         **_box_fields("observation", observations),
         **action_fields,
     )

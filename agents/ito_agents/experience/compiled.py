@@ -66,7 +66,8 @@ class Actor(NamedTuple):
         times = position.counts * task.dt if world.in_lockstep else position.times
         seen = self._seen(params, times, position.states)
         actions = sample_actions(task, self.policy, parameters, times, seen, noise[0].astype(float))
-        step = self._each(partial(world.dynamics.step, params), times, position.states, task.clip(actions), noise[1])
+        taken = world.dynamics.chosen(actions) if task.is_discrete else task.clip(actions)
+        step = self._each(partial(world.dynamics.step, params), times, position.states, taken, noise[1])
         if world.in_lockstep:
             dt, next_times, terminated = jnp.full(1, task.dt), counts * task.dt, counts == (world.horizon_steps or -1)
         else:

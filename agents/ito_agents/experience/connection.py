@@ -18,7 +18,7 @@ from ito_agents.experience.progress import Progress
 class Simulator(Protocol):
     """What an environment offers as `env.simulator`, beside `simulator_obstacle`, `state`, `time` and `move_to`.
 
-    `params` is opaque. `dynamics` is hashable, and has the pure functions `start`, `step` and `observe`.
+    `params` is opaque. `dynamics` is hashable, and has the pure functions `start`, `step`, `observe` and `chosen`.
     """
 
     dynamics: Any
@@ -122,6 +122,7 @@ def simulator_obstacle(env: Any, may_skip_watchers: bool = False) -> str | None:
 
 def _tracing_obstacle(simulator: Simulator, task: Task) -> str | None:
     def step(params: Tree, time: Array, action: Array, noise: Array) -> Any:
+        action = dynamics.chosen(action) if task.is_discrete else action
         moved = dynamics.step(params, time, dynamics.start(params, noise), action, noise)
         return moved, dynamics.observe(params, moved.time, moved.state)
 

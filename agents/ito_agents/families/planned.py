@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ito_agents.core.distributions import Gaussian
+from ito_agents.core.distributions import Categorical, Gaussian
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import namespace, tree_of
 from ito_agents.networks import perceptron
-from ito_agents.networks.positions import position_size, positions, resting_action
+from ito_agents.networks.positions import position_size, positions, resting_action, seen_size
 from ito_agents.networks.scaling import blank_frame, levelled, standardised
 
 _FARTHEST = 5.0  # spreads from the centre
@@ -25,6 +25,7 @@ QUICK_STATES = 4  # a small network cannot bend to more states than this
 _UNITS_PER_STATE = 4  # in a wide network's first layer
 _KNOTS = np.linspace(-2.4, 2.4, 7, dtype=np.float32)  # the centres of the bell curves in a stored network, in spreads
 _CURVE_GAIN = 4.0
+_CERTAIN = 1e9  # a plan's best choice is taken, also where actions are drawn
 
 
 def scaled(params: Tree, position: Array) -> Array:
@@ -40,7 +41,7 @@ def features(task: Task, net: Tree, inputs: Array) -> Array:
     xp, first = namespace(inputs), perceptron.hidden(net["layers"][:1], levelled(inputs, _FARTHEST))
     parts = [perceptron.hidden(net["layers"][1:], first)]
     if _is_wide(net):
-        state, clocks = inputs[..., : task.state_size], inputs[..., task.state_size :]
+        state, clocks = inputs[..., : seen_size(task)], inputs[..., seen_size(task) :]
         parts += [first, state, *(state * clocks[..., [index]] for index in range(clocks.shape[-1]))]
         parts = [part * math.sqrt(32 / len(net["output"])) for part in parts]
     return xp.concatenate([*parts, xp.ones_like(first[..., :1])], axis=-1)
@@ -48,12 +49,12 @@ def features(task: Task, net: Tree, inputs: Array) -> Array:
 
 def _bells(task: Task, inputs: Array) -> Array:
     """Agent files of version 2 have a curve in each state alone, where there are more than four."""
-    gaps = (inputs[..., : task.state_size, None] - _KNOTS) / (_KNOTS[1] - _KNOTS[0])
+    gaps = (inputs[..., : seen_size(task), None] - _KNOTS) / (_KNOTS[1] - _KNOTS[0])
     return namespace(inputs).exp(-(gaps**2) / 2).reshape(*inputs.shape[:-1], -1)
 
 
 def new_net(task: Task, outputs: int, factors: int, width: int, rng: np.random.Generator) -> Tree:
-    size, inputs = task.state_size, position_size(task)
+    size, inputs = seen_size(task), position_size(task)
     if size <= QUICK_STATES:
         layers = perceptron.new_layers(inputs, (width, width), 0, rng)[:-1]
         return {"layers": layers, "output": np.zeros((width + 1, outputs * factors))}
@@ -64,7 +65,7 @@ def new_net(task: Task, outputs: int, factors: int, width: int, rng: np.random.G
 
 def linear(task: Task, net: Tree, level: np.ndarray, gain: np.ndarray) -> Tree:
     """`net`, made to return `level` plus `gain` times the scaled state."""
-    output, size = np.zeros_like(net["output"]), task.state_size
+    output, size = np.zeros_like(net["output"]), seen_size(task)
     if _is_wide(net):
         first = sum(len(layer["bias"]) for layer in net["layers"])
         output[first : first + size], output[-1] = gain.T / math.sqrt(32 / len(output)), level
@@ -79,9 +80,9 @@ def width_of(net: Tree) -> int:
 
 def factors(task: Task, net: Tree, inputs: Array, outputs: int) -> Array:
     """What each output is a combination of: 1, and unless `net` is wide the state, and for a critic its squares."""
-    xp, state, root = namespace(inputs), inputs[..., : task.state_size], math.sqrt(task.state_size)
+    xp, state, root = namespace(inputs), inputs[..., : seen_size(task)], math.sqrt(seen_size(task))
     parts = [xp.ones_like(state[..., :1]), state * (_GAIN / root), state**2 * (_GAIN**2 / root)]
-    return xp.concatenate(parts[: 1 + (net["output"].shape[1] // outputs - 1) // task.state_size], axis=-1)
+    return xp.concatenate(parts[: 1 + (net["output"].shape[1] // outputs - 1) // seen_size(task)], axis=-1)
 
 
 def _outputs(task: Task, net: Tree, inputs: Array, count: int) -> Array:
@@ -93,7 +94,7 @@ def _outputs(task: Task, net: Tree, inputs: Array, count: int) -> Array:
 def policy_inputs(task: Task, params: Tree, position: Array) -> Array:
     """A policy may not use a clock that the observation does not show."""
     inputs = scaled(params, position)
-    return inputs * (np.arange(inputs.shape[-1]) < task.state_size) if task.time_index is None else inputs
+    return inputs * (np.arange(inputs.shape[-1]) < seen_size(task)) if task.time_index is None else inputs
 
 
 def wanted_action(task: Task, params: Tree, position: Array) -> Array:
@@ -174,12 +175,15 @@ class FittedPolicy:
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
         rest, ones = resting_action(task), np.ones(task.action_size)
         frame = {"offset": rest, "scale": ones, "low": rest, "high": rest, "log_variance": 0 * ones}
-        net = new_net(task, task.action_size, 1 + task.state_size, self.width, rng)
+        net = new_net(task, task.action_size, 1 + seen_size(task), self.width, rng)
         return {"net": net, "frame": {**blank_frame(position_size(task)), **frame}}
 
-    def apply(self, params: Tree, point: Point) -> Gaussian:
+    def apply(self, params: Tree, point: Point) -> Gaussian | Categorical:
         position = positions(point.task, point.time, point.state, point.multiplier)
-        return Gaussian(action(point.task, params, position), params["frame"]["log_variance"])
+        mean = action(point.task, params, position)
+        return (
+            Categorical(_CERTAIN * mean) if point.task.is_discrete else Gaussian(mean, params["frame"]["log_variance"])
+        )
 
 
 @dataclass(frozen=True)
@@ -196,7 +200,7 @@ class FittedCritic:
             "form": np.zeros((1 + size, 1 + size)),
         }
         return {
-            "net": new_net(task, 1, 1 + 2 * task.state_size, self.width, rng),
+            "net": new_net(task, 1, 1 + 2 * seen_size(task), self.width, rng),
             "frame": {**blank_frame(size), **frame},
         }
 

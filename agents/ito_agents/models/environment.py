@@ -20,14 +20,24 @@ def is_over(model: Any, time: Array) -> Array:
     return False if horizon is None else time > horizon - jnp.maximum(1e-3 * model.step_length, 1e-5 * horizon)
 
 
-def paid_at_horizon(model: Any, step: Any, length: Array, multiplier: Array) -> Array:
-    """A model pays as if the multiplier were the target. This moves it, and leaves out the Lagrangian's constant."""
+def outcome_of(model: Any, step: Any) -> Array:
+    """What the objective asks about at the end: the constrained entry, or the episode's total reward."""
     task = model.task
-    lump = jnp.where(step.terminated, 0.0, model.final_reward(step.state)) * jnp.exp(-task.discount_rate * length)
-    if task.target is None:
-        return lump
-    shift = multiplier - task.target
-    return lump + shift * (2 * (model.observe(step.state)[task.target_state_index] - task.target) - shift)
+    return step.state[-1] if task.target is None else model.observe(step.state)[task.target_state_index]
+
+
+def paid(model: Any, step: Any, length: Array, at_horizon: Array, multiplier: Array) -> Array:
+    """What `step` adds to the objective at this `multiplier`, without the constant of a constraint's Lagrangian."""
+    task, ends, lump = model.task, step.terminated | at_horizon, jnp.zeros(())
+    if task.risk_level is not None:
+        below = jnp.maximum(multiplier - outcome_of(model, step), 0.0)
+        return jnp.where(ends, multiplier - below / (1 - task.risk_level), 0.0)
+    if task.horizon is not None:
+        lump = jnp.where(at_horizon & jnp.logical_not(step.terminated), model.final_reward(step.state), 0.0)
+    if task.target is not None:  # a model pays as if the multiplier were the target
+        shift = multiplier - task.target
+        lump = lump + jnp.where(ends, shift * (2 * (outcome_of(model, step) - task.target) - shift), 0.0)
+    return step.reward + lump * jnp.exp(-task.discount_rate * length)
 
 
 @jax.jit
@@ -42,7 +52,7 @@ def _stepped(model: Any, time: Array, state: Array, action: Array, noise: Array,
     length, target = model.step_length if step.dt is None else step.dt, model.task.target
     constant = 0.0 if target is None else (multiplier - target) ** 2
     at_horizon = is_over(model, time + length)
-    reward = step.reward + jnp.where(at_horizon, paid_at_horizon(model, step, length, multiplier) + constant, 0.0)
+    reward = paid(model, step, length, at_horizon, multiplier) + jnp.where(step.terminated | at_horizon, constant, 0.0)
     return step.state, model.observe(step.state), reward, step.terminated | at_horizon, length
 
 

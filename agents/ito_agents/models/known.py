@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,13 +11,17 @@ import numpy as np
 from ito_agents.core.task import Array, read_task
 from ito_agents.experience.connection import simulator_obstacle
 from ito_agents.models.model import Identity, Model, Step
+from ito_agents.networks.positions import is_control
 
 
 class SimulatorModel(Model):
     """The pure functions that an environment offers. Only planning may read them."""
 
     def __init__(self, env: Any) -> None:
-        self.task = task = read_task(env)
+        task = read_task(env)
+        self.task = task if task.risk_level is None else replace(task, discount_rate=0.0)  # the state's sum has it
+        # Without controls a step in the reward moves no action. Under a risk, what is paid has only a kink.
+        self.has_smooth_reward = not is_control(task).any() or task.risk_level is not None
         if reason := simulator_obstacle(env, may_skip_watchers=True):
             raise ValueError(
                 f"plan needs the equations, and {reason}. Plan on the environment inside, write a Model, or learn "
@@ -45,7 +50,11 @@ class SimulatorModel(Model):
     def start(self, noise: Array) -> Array:
         return self._dynamics.start(self._params, noise)
 
+    def _taken(self, action: Array) -> Array:
+        return self._dynamics.chosen(action) if self.task.is_discrete else action
+
     def step(self, time: Array, state: Array, action: Array, noise: Array) -> Step:
+        action = self._taken(action)
         step = self._dynamics.step(self._params, time, state, action, noise)
         return Step(
             step.state,
@@ -65,7 +74,7 @@ class SimulatorModel(Model):
         return np.array(self.start(rng.standard_normal((count, self.noise_size))))
 
     def branches(self, time: Array, state: Array, action: Array, noise: Array) -> Sequence[tuple[Array, Step]]:
-        cases = self._dynamics.jump_cases(self._params, time, state, action, noise)
+        cases = self._dynamics.jump_cases(self._params, time, state, self._taken(action), noise)
         return [(chance, self.step(time, state, action, rigged)) for chance, rigged in cases]
 
     @property
@@ -85,8 +94,8 @@ class Repaid(Model):
             raise ValueError(
                 f"reward_rate must be a function of an observation and an action, not {reward_rate!r:.60}."
             )
-        if model.task.target is not None:
-            raise ValueError("A constraint is part of this task's reward, so reward_rate cannot replace that.")
+        if model.task.has_multiplier or not is_control(model.task).all():
+            raise ValueError("reward_rate cannot replace the rewards of a constraint, a risk, a stop or choices.")
         self._model, self._rate, self.task, self.noise_size = model, Identity(reward_rate), model.task, model.noise_size
         self.visited, self.start_time, self._key = model.visited, model.start_time, Identity(self)
 

@@ -16,11 +16,12 @@ from ito_agents.core.task import Array, Task, Tree
 from ito_agents.core.transitions import Parameters
 from ito_agents.experience.seeds import bulk_normals
 from ito_agents.families import planned
-from ito_agents.models.environment import is_over, paid_at_horizon
+from ito_agents.models.environment import is_over, outcome_of, paid
 from ito_agents.models.model import Model, Step, Visits
 from ito_agents.networks.positions import positions
 
 PATHS, BLOCK = 256, 32
+_SURELY = 1 - 1e-9  # a path that stops goes on with the rest of its weight, to show what it gave up
 _MOST_STEPS, _DISCOUNT_TIMES = 300, 4  # of a short look at a policy
 
 
@@ -31,6 +32,7 @@ class Move(NamedTuple):
         earned: The expected reward, of which `lump` is from the branches that end.
         kept: The discount times the chance to go on.
         exits: The chance to end before the horizon. `met` is the part in which the first branch has met a boundary.
+        ends: The chance to end at all. `outcome` is that times what a constraint or a risk is on, if there is one.
         others: The state of each branch that may go on, and `shares` their discounted chances.
         is_drawn: 1 for the branch that was drawn.
     """
@@ -44,9 +46,21 @@ class Move(NamedTuple):
     kept: Array
     exits: Array
     met: Array
+    ends: Array
+    outcome: Array
     others: Array
     shares: Array
     is_drawn: Array
+
+
+class Odds(NamedTuple):
+    """Departures from a model's own chances, which show a plan more."""
+
+    boost: Array = None  # the chance with which far rarer branches are drawn. A path's weight makes up for it.
+    hesitation: Array = 0.0  # the chance that a wish to stop is put off
+
+
+_TRUE = Odds()
 
 
 def _odd_part(step: Step, mirrored: Step) -> tuple[Array, Array]:
@@ -54,34 +68,69 @@ def _odd_part(step: Step, mirrored: Step) -> tuple[Array, Array]:
     return (step.state - mirrored.state) / 2, luck / 2
 
 
-def move(model: Model, multiplier: Array, time: Array, state: Array, action: Array, noise: Array) -> Move:
+def _ways(
+    model: Model, time: Array, state: Array, action: Array, noise: Array, hesitation: Array
+) -> tuple[Any, Array, Array]:
+    """The branches, the action under which they go on, and the chance of that. A stop is one more branch.
+
+    Its chance is 0 or 1, but has a slope of one in the action, so the gradient is what stopping would gain.
+    """
+    if not model.task.can_stop:
+        return model.branches(time, state, action, noise), action, 1.0
+    stops = _SURELY * (1 - hesitation) * (action[-1] > 0.5) + (action[-1] - jax.lax.stop_gradient(action[-1]))
+    going_on, stopped = action.at[-1].set(0), model.step(time, state, action.at[-1].set(1), noise)
+    ways = [(chance * (1 - stops), step) for chance, step in model.branches(time, state, going_on, noise)]
+    return [*ways, (stops, stopped._replace(terminated=True))], going_on, 1 - stops
+
+
+def _drawn(chances: Array, noise: Array, boost: Array) -> tuple[Array, Array]:
+    """Which branch is drawn, and a factor on the path's weight."""
+    odds = chances
+    if boost is not None and len(chances) > 1:
+        is_rare = (chances > 0) & (chances < boost / 4)
+        odds = jnp.where(is_rare, boost / jnp.maximum(is_rare.sum(), 1), chances)
+        odds = odds / jnp.maximum(odds.sum(), 1e-30)
+    is_drawn = jnp.arange(len(chances)) == (jnp.cumsum(odds)[:-1] < ndtr(noise)).sum()
+    return is_drawn, 1.0 if odds is chances else jnp.sum(is_drawn * chances / jnp.maximum(odds, 1e-300))
+
+
+def move(
+    model: Model, multiplier: Array, time: Array, state: Array, action: Array, noise: Array, odds: Odds = _TRUE
+) -> Move:
     """For one path. The last entry of `noise` draws the branch."""
-    chances, steps = zip(*model.branches(time, state, action, noise[:-1]), strict=True)
+    ways, action, going_on = _ways(model, time, state, action, noise[:-1], odds.hesitation)
+    (chances, steps), ended, outcome = zip(*ways, strict=True), 0.0, 0.0
     length = jnp.asarray(model.step_length if steps[0].dt is None else steps[0].dt, state.dtype)
     at_horizon, earned, lump, exits, met, onward = is_over(model, time + length), 0.0, 0.0, 0.0, 0.0, []
     for chance, step in zip(chances, steps, strict=True):
-        reward, has_exited = step.reward, step.terminated & jnp.logical_not(at_horizon)
-        if model.task.horizon is not None:
-            reward = reward + jnp.where(at_horizon, paid_at_horizon(model, step, length, multiplier), 0.0)
+        reward = paid(model, step, length, at_horizon, multiplier)
+        has_exited = step.terminated & jnp.logical_not(at_horizon)
         if step is steps[0] and not isinstance(step.terminated, bool):
             # The path's gradient cannot tell where a boundary is met. The planner's critic stands in for it.
             met, reward = chance * has_exited, jnp.where(has_exited, jax.lax.stop_gradient(reward), reward)
         ends = step.terminated | at_horizon
         earned, lump, exits = earned + chance * reward, lump + chance * ends * reward, exits + chance * has_exited
+        if model.task.has_multiplier:
+            ended, outcome = ended + chance * ends, outcome + chance * ends * outcome_of(model, step)
         if step.terminated is not True or step is steps[0]:
             onward.append((step.state, jnp.where(ends, 0.0, chance)))
     others, shares = (jnp.stack(column).astype(state.dtype) for column in zip(*onward, strict=True))
-    edges = jnp.cumsum(shares / jnp.maximum(shares.sum(), 1e-30))[:-1]
-    is_drawn = jnp.arange(len(shares)) == (edges < ndtr(noise[-1])).sum()
+    is_drawn, correction = _drawn(shares / jnp.maximum(shares.sum(), 1e-30), noise[-1], odds.boost)
     reached = others[0] if len(shares) == 1 else jnp.where(is_drawn[:, None], others, 0.0).sum(axis=0)
     shares = shares * jnp.exp(-model.task.discount_rate * length)
     shock, luck = steps[0].shock or _odd_part(steps[0], model.branches(time, state, action, -noise[:-1])[0][1])
-    numbers = (jnp.asarray(each, state.dtype) for each in (shock, earned - luck, lump, shares.sum(), exits, met))
+    shock, earned = going_on * shock, earned - going_on * luck * (model.task.risk_level is None)
+    numbers = (
+        jnp.asarray(each, state.dtype)
+        for each in (shock, earned, lump, correction * shares.sum(), exits, met, ended, outcome)
+    )
     return Move(time + length, reached, length, *numbers, others, shares, 1.0 * is_drawn)  # type: ignore[call-arg]
 
 
-def moves(model: Model, multiplier: Array, time: Array, state: Array, action: Array, noise: Array) -> Move:
-    return jax.vmap(partial(move, model, multiplier))(time, state, action, noise)
+def moves(
+    model: Model, multiplier: Array, time: Array, state: Array, action: Array, noise: Array, odds: Odds = _TRUE
+) -> Move:
+    return jax.vmap(partial(move, model, multiplier, odds=odds))(time, state, action, noise)
 
 
 def onward(time: Array, state: Array, moved: Move) -> tuple[Array, Array]:
@@ -127,14 +176,14 @@ class Paths(NamedTuple):
 
 
 @partial(quick_jit, static_argnums=0)
-def _block(task: Task, model: Model, policy: Tree, multiplier: Array, now: Any, rows: Any) -> Any:
+def _block(task: Task, model: Model, policy: Tree, multiplier: Array, boost: Array, now: Any, rows: Any) -> Any:
     """`rows` are the nudges of the actions, the noise, and whether the step is wanted at all."""
 
     def step(now: Any, nudges: Array, noise: Array) -> Any:
         time, state, weight = now
         action: Array = planned.action(task, policy, located(model, multiplier, time, state))
         action = jnp.clip(action + nudges, *model.trusted_actions)
-        moved = moves(model, multiplier, time, state, action, noise.astype(float))
+        moved = moves(model, multiplier, time, state, action, noise.astype(float), Odds(boost))
         is_finite = jnp.isfinite(moved.state.sum(axis=-1) + moved.earned + moved.kept)
         after = *onward(time, state, moved), jnp.where(is_finite, weight * moved.kept, 0.0)
         return after, Paths(time, state, action, weight, moved)
@@ -148,11 +197,11 @@ def _block(task: Task, model: Model, policy: Tree, multiplier: Array, now: Any, 
 
 
 def _advanced(
-    model: Model, parameters: Parameters, now: Any, nudges: Array, noise: Array, steps: int
+    model: Model, parameters: Parameters, now: Any, nudges: Array, noise: Array, steps: int, boost: float = 0.0
 ) -> tuple[Any, Paths]:
-    model, multiplier, now = in_double((model, parameters.multiplier, now))
+    model, multiplier, boost, now = in_double((model, parameters.multiplier, boost, now))
     rows = nudges, noise, np.arange(BLOCK) < steps
-    return jax.device_get(_block(model.task, model, in_single(parameters.policy), multiplier, now, rows))
+    return jax.device_get(_block(model.task, model, in_single(parameters.policy), multiplier, boost, now, rows))
 
 
 def in_double(tree: Tree) -> Tree:
@@ -172,7 +221,13 @@ Shake = Callable[[np.random.Generator, tuple[int, ...]], np.ndarray]
 
 
 def blocks(
-    model: Model, parameters: Parameters, steps: int, seed: Any = 0, shake: Shake | None = None, is_noisy: bool = True
+    model: Model,
+    parameters: Parameters,
+    steps: int,
+    seed: Any = 0,
+    shake: Shake | None = None,
+    is_noisy: bool = True,
+    boost: float = 0.0,
 ) -> Iterator[Paths]:
     """At most `steps` steps of `PATHS` paths in mirrored pairs. A `seed` gives every policy the same noise.
 
@@ -186,7 +241,7 @@ def blocks(
     for done in range(0, steps, BLOCK):
         nudges = np.zeros(shape) if shake is None else shake(shaker, shape)
         noise = mirrored_noise(model, rng, BLOCK, PATHS) * is_noisy
-        now, block = _advanced(model, parameters, now, nudges, noise, steps - done)
+        now, block = _advanced(model, parameters, now, nudges, noise, steps - done, boost)
         yield jax.tree.map(itemgetter(slice(block.weight.any(axis=1).sum())), block)
         if not now[2].any():
             return

@@ -8,15 +8,16 @@ from typing import Self
 
 import numpy as np
 
+from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters
 from ito_agents.families.planned import QUICK_STATES, blank_parameters, width_of
 from ito_agents.models.model import Model, Visits
 from ito_agents.models.rollout import in_double, mirrored_noise, probe, simulate
-from ito_agents.networks.positions import positions
+from ito_agents.networks.positions import is_control, positions, seen_size
 from ito_agents.networks.scaling import typical_spread
 from ito_agents.planning import frames, updates
 from ito_agents.planning.descent import Learner
-from ito_agents.planning.multiplier import next_multiplier
+from ito_agents.planning.multiplier import lagrangian_constant, next_multiplier
 from ito_agents.planning.regulator import regulator
 from ito_agents.planning.runaways import core, has_run_away, held, is_lost
 from ito_agents.planning.survey import Survey, drawn, is_calm, paced, shake_of, span_of, with_landings
@@ -27,10 +28,12 @@ _WINDOW, _PATHS = 24, 64  # steps after which the critic stands in for the rest;
 # With more states the critic is poor, so a window is a whole episode if it can be.
 MANY_STATES, _LONGEST_WINDOW = 12, 64
 _STARTS = 4096
+_RISKY_PATHS, _STEPS_FOR_STOPS = 256, 3072  # in an update
 _FARTHEST_ACTION = 1e15  # stands for a bound that is not there
 _POLICY_RATE, _CRITIC_RATE = 0.005, 0.005
 _POLISH = 0.6  # of the policy's rate
 _WIDE_POLISH, _WIDE_CRITIC = 1.2, 0.3  # of the rates, where a wide critic stands in for the end of a path
+_HESITATION = 0.9  # the chance that a stop is put off by a step, at first
 _FORGETTING = 0.03  # per step, at first
 _MYOPIA, _ROAMING_MYOPIA = 0.1, 0.25  # the share of what follows a step for which the critic stands in, at first
 _ROAMING = 0.7  # the share of a global climb that starts everywhere
@@ -70,10 +73,25 @@ def _goal(model: Model, start: Parameters, recent: Visits, is_tilted: bool, is_u
     return goal, float(np.median(rates))
 
 
+def is_sparse(task: Task) -> bool:
+    """Whether a path tells about a single moment, or only if it is among the worst. A plan then needs more of them."""
+    return task.can_stop or task.risk_level is not None
+
+
+def _paths(task: Task, window: int) -> int:
+    if task.risk_level is not None:
+        return _RISKY_PATHS
+    return int(np.clip(2 ** round(math.log2(_STEPS_FOR_STOPS / window)), _PATHS, 512)) if task.can_stop else _PATHS
+
+
 def whole_window(model: Model) -> int | None:
     """The steps to the horizon, where a window spans them all."""
     steps = math.ceil((model.task.horizon or 0) / float(model.step_length) - 1e-6)
-    return steps if model.task.state_size > MANY_STATES and 0 < steps <= _LONGEST_WINDOW else None
+    return (
+        steps
+        if (model.task.state_size > MANY_STATES or is_sparse(model.task)) and 0 < steps <= _LONGEST_WINDOW
+        else None
+    )
 
 
 @dataclass(frozen=True)
@@ -118,6 +136,11 @@ class Ground:
             return self.survey.near
         return self._holding[1] if self._holding else core(self.survey.near)
 
+    @cached_property
+    def has_rare_jumps(self) -> bool:
+        """Whether jumps land where no path has been."""
+        return len(with_landings(self.survey.model, self.blank, self.core, _FROM_LANDINGS).time) > len(self.core.time)
+
     def blank_in(self, visits: Visits) -> Parameters:
         """A constant policy and a critic of zero, in the units of `visits`."""
         model, multiplier = self.survey.model, float(self.blank.multiplier)
@@ -126,7 +149,8 @@ class Ground:
         view = frames.view_of(position, self.symmetry.stretch)
         low, high = np.clip(model.trusted_actions, -_FARTHEST_ACTION, _FARTHEST_ACTION)
         blank.critic["frame"].update(view)
-        offset, scale = np.median(visits.action, axis=0), typical_spread(visits.action)
+        offset = np.where(is_control(model.task), np.median(visits.action, axis=0), 0.5)
+        scale = np.where(is_control(model.task), typical_spread(visits.action), 1.0)
         blank.policy["frame"].update(view, offset=offset, scale=scale, low=low, high=high)
         return blank._replace(multiplier=np.float64(multiplier))
 
@@ -144,6 +168,9 @@ class Climb:
     def _begin_at(self, visits: Visits, parameters: Parameters) -> float:
         """Returns a typical reward rate there."""
         self._visits, self._reach = visits, _BLUR * typical_spread(visits.state)
+        self._first_landing = len(visits.time)
+        if self._ground.has_rare_jumps:
+            self._visits = with_landings(self.model, parameters, visits, _FROM_LANDINGS)
         self._goal, rate = _goal(
             self.model, parameters, visits, bool(self._ground.symmetry.tilt.any()), self._ground.is_unstable
         )
@@ -158,14 +185,12 @@ class Climb:
         if self.model.visited is None:
             # Where nothing else limits them, a poor policy and long steps would each make the other worse.
             self.model = paced(self.model, paths, counts, 4 if math.isinf(span_of(self._task)) else 100)
-        visits = drawn(paths, np.where(counts, paths.weight, 0.0), self._rng)
-        self._begin_at(visits, parameters)
-        self._visits = with_landings(self.model, parameters, visits, _FROM_LANDINGS)
+        self._begin_at(drawn(paths, np.where(counts, paths.weight, 0.0), self._rng), parameters)
         self._goal = self._goal._replace(centres=centres)
 
     @property
     def _leans_on_wide_critic(self) -> bool:
-        return self._task.state_size > QUICK_STATES and not whole_window(self.model)
+        return seen_size(self._task) > QUICK_STATES and not whole_window(self.model)
 
     def _forgetting(self, roams: bool) -> float:
         """A critic that is wide, or that no end or discount holds down, can feed on its own errors off its states.
@@ -180,9 +205,11 @@ class Climb:
         self, policy_rates: np.ndarray, critic_rates: np.ndarray, myopia: np.ndarray, forgetting: np.ndarray
     ) -> Draws:
         rng, ground = self._rng, self._ground
-        window, paths, is_whole = whole_window(self.model) or _WINDOW, _PATHS, bool(whole_window(self.model))
+        window, is_whole = whole_window(self.model) or _WINDOW, bool(whole_window(self.model))
+        paths = _paths(self._task, window)
         shape = (ITERATIONS, paths // 2)
-        own, near = (each.at(rng.integers(len(each.time), size=shape)) for each in (self._visits, ground.core))
+        rows = [rng.integers(len(each.time), size=shape) for each in (self._visits, ground.core)]
+        own, near = self._visits.at(rows[0]), ground.core.at(rows[1])
         choice = rng.random(shape) * (not is_whole)
         is_first, is_near = choice < _FROM_THE_START, choice > 1 - _FROM_NEAR
         gentleness = min(1, 32 / width_of(self._plan.policy.params["net"]))
@@ -193,6 +220,7 @@ class Climb:
                 rng.choice(ground.starts, shape),
                 np.where(is_near[..., None], near.state, own.state),
             ),
+            is_landing=(rows[0] >= self._first_landing) & ~(is_first | is_near),
             persistence=rng.random(shape) / (1 - _RESTART / (1 + forgetting.any())),
             noise=mirrored_noise(self.model, rng, ITERATIONS, window, paths),
             blur=rng.standard_normal((ITERATIONS, paths, len(self._reach))),
@@ -202,6 +230,7 @@ class Climb:
             critic_rate=critic_rates * gentleness * (_WIDE_CRITIC if self._leans_on_wide_critic else 1),
             myopia=myopia * (not is_whole),
             forgetting=forgetting,
+            hesitation=(not is_whole) * _HESITATION * np.minimum(3 * policy_rates / _POLICY_RATE, 1),
         )
 
     def _stage(self, count: int, draws: Draws) -> Witnesses | None:
@@ -260,7 +289,7 @@ class Climb:
             seen = self._stage(ITERATIONS, draws)
             may_change = shares[-1] <= (_SETTLED / 2 if part else 0.85 if roams else _SETTLED)
             self._adapt(seen, with_policy=may_change, with_critic=may_change, share=math.sqrt(rates[-1]))
-            if self._task.target is not None and (stages - 1 - stage) % _REVISIT == 0:
+            if self._task.has_multiplier and (self._task.risk_level or (stages - 1 - stage) % _REVISIT == 0):
                 multiplier, self.is_in_reach = next_multiplier(
                     self.model, self.parameters, 16 if shares[-1] == 1 else 1
                 )
@@ -271,7 +300,7 @@ class Climb:
     @property
     def parameters(self) -> Parameters:
         task, goal, plan = self._task, self._goal, self._plan
-        level = 0.0 if task.target is None else (goal.multiplier - task.target) ** 2
+        level = lagrangian_constant(task, goal.multiplier)
         frame = {**plan.critic.params["frame"], "level": level, "rate": goal.centres * plan.average_reward}
         critic = {**plan.critic.params, "frame": frame}
         return in_double(Parameters(critic, plan.policy.params, plan.average_reward, goal.multiplier))

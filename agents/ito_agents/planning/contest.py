@@ -10,25 +10,30 @@ from ito_agents.core.transitions import Parameters
 from ito_agents.models.model import Model
 from ito_agents.models.rollout import PATHS, blocks, natural_steps
 from ito_agents.planning.luck import luck_in
+from ito_agents.planning.multiplier import lagrangian_constant, threshold
+from ito_agents.planning.survey import span_of
 
 _DISCOUNT_TIMES, _MOST_STEPS = 4, 384
 _MOST_STEPS_TO_AN_EXIT, _FEW_LEFT = 4096, 1e-4
 _LONGEST_REST = 100  # times the steps that were played, for paths that show no sign of ending
 _STEPS_OF_A_CONTEST = 192  # at least, over all its rounds
+_RARE_JUMPS = 0.2  # on a path, which then counts for less
+_FOR_A_TAIL = 6  # times as many
 
 
 def ends_only_by_exits(task: Task) -> bool:
     return task.objective == "episodic" and task.horizon is None and not task.discount_rate
 
 
-def objectives(model: Model, parameters: Parameters, steps: int, seed: Any) -> np.ndarray:
-    """One for each mirrored pair of paths. The rate of a path's second half stands for all that follows `steps`.
+def objectives(model: Model, parameters: Parameters, steps: int, seed: Any, has_rare_jumps: bool) -> np.ndarray:
+    """One for each mirrored pair of paths, in a row with luck and a row without.
 
-    Luck is taken out only where that narrows them, so that a wild critic cannot win a contest for its policy.
+    The rate of a path's second half stands for all that follows `steps`.
     """
     task, done, late_exits = model.task, 0, 0.0
     (total, late), lasted = np.zeros((2, 2, PATHS)), np.zeros(PATHS)  # with luck, and without
-    for block in blocks(model, parameters, steps, seed):
+    boost = has_rare_jumps * _RARE_JUMPS / min(steps, span_of(task) / float(model.step_length))
+    for block in blocks(model, parameters, steps, seed, boost=boost):
         is_late = (done + np.arange(len(block.time)) >= steps / 2)[:, None] & (block.weight > 0)
         undone = np.where(is_late, np.exp(task.discount_rate * (block.time - model.start_time)), 0.0)
         gains = np.stack([block.gains, block.gains - block.weight * luck_in(model, parameters, block)])
@@ -48,10 +53,14 @@ def objectives(model: Model, parameters: Parameters, steps: int, seed: Any) -> n
         annuity = length / -math.expm1(-rate * length) if rate else until_exit
         left = np.where(np.isfinite(total), np.nan_to_num(block.weight[-1] * block.move.kept[-1]), 0.0)
         total = total + np.where(left > 0, left * annuity * late / np.maximum(lasted, 1e-300), 0.0)
-    if task.target is not None:
-        total = total + (parameters.multiplier - task.target) ** 2
-    pairs = np.nan_to_num(total, nan=-np.inf, posinf=-np.inf, neginf=-np.inf).reshape(2, 2, -1).mean(axis=1)
-    return min(pairs, key=lambda each: mean_and_error(each)[1])
+    total = total + lagrangian_constant(task, parameters.multiplier)
+    return np.nan_to_num(total, nan=-np.inf, posinf=-np.inf, neginf=-np.inf).reshape(2, 2, -1).mean(axis=1)
+
+
+def steadier(rounds: list[np.ndarray]) -> np.ndarray:
+    """Luck is taken out only where that clearly narrows the objectives, so that a wild critic cannot shift them."""
+    plain, without_luck = np.concatenate(rounds, axis=1)
+    return without_luck if mean_and_error(without_luck)[1] < 0.8 * mean_and_error(plain)[1] else plain
 
 
 def mean_and_error(found: np.ndarray) -> tuple[float, float]:
@@ -62,15 +71,26 @@ def mean_and_error(found: np.ndarray) -> tuple[float, float]:
 
 
 class Contest(NamedTuple):
-    """Every policy meets the same noise. Under a constraint all act by one `multiplier`, and are paid at it."""
+    """Every policy meets the same noise. Under a constraint all act by one `multiplier`, and are paid at it.
+
+    Under a measure of risk each has its own best threshold.
+    """
 
     model: Model
     multiplier: float
     seed: int
+    has_rare_jumps: bool
 
     def of(self, parameters: Parameters) -> np.ndarray:
         task, steps = self.model.task, natural_steps(self.model, _DISCOUNT_TIMES, _MOST_STEPS)
         rounds = math.ceil(_STEPS_OF_A_CONTEST / (steps if task.horizon is None else max(32, steps / 4)))
         steps = _MOST_STEPS_TO_AN_EXIT if ends_only_by_exits(task) else steps
-        parameters = parameters._replace(multiplier=self.multiplier)
-        return np.concatenate([objectives(self.model, parameters, steps, [self.seed, each]) for each in range(rounds)])
+        rounds *= _FOR_A_TAIL if task.risk_level or task.can_stop else 1
+        own = self.multiplier if task.risk_level is None else threshold(self.model, parameters, rounds // 4)
+        parameters = parameters._replace(multiplier=own)
+        return steadier(
+            [
+                objectives(self.model, parameters, steps, [self.seed, each], self.has_rare_jumps)
+                for each in range(rounds)
+            ]
+        )

@@ -4,7 +4,7 @@ import numpy as np
 
 from ito_agents.core.task import Task, Tree
 from ito_agents.families import planned
-from ito_agents.networks.positions import resting_action
+from ito_agents.networks.positions import is_control, resting_action
 from ito_agents.networks.scaling import frame_of
 from ito_agents.planning.symmetry import Symmetry
 from ito_agents.planning.updates import Witnesses
@@ -65,7 +65,7 @@ def reframed_policy(
     frame, view = params["frame"], _next_view(params["frame"], seen.position, stretch)
     actions = planned.action(task, params, seen.position)
     size = np.sqrt(np.average((actions - resting_action(task)) ** 2, axis=0, weights=seen.weight))
-    scale = np.clip(size, least_scale, (frame["high"] - frame["low"]) / 2 + 1e-300)
+    scale = np.where(is_control(task), np.clip(size, least_scale, (frame["high"] - frame["low"]) / 2 + 1e-300), 1.0)
     if not (_has_moved(frame, view) or _is_off(frame["scale"], scale)):
         return None
     new = {"frame": {**frame, **view, "offset": np.median(actions, axis=0), "scale": scale}}

@@ -15,7 +15,7 @@ from ito_agents.core.task import Array, Task, Tree
 from ito_agents.core.transitions import Parameters
 from ito_agents.families import planned
 from ito_agents.models.model import Model
-from ito_agents.models.rollout import BLOCK, Move, Paths, in_double, in_single, located
+from ito_agents.models.rollout import BLOCK, Move, Paths, in_double, in_single
 
 Value = Callable[[Array, Array], Array]  # of times and states
 
@@ -38,7 +38,8 @@ def luck_of_branch(value: Value, moved: Move) -> Array:
 @partial(quick_jit, static_argnums=0)
 def _in_block(task: Task, model: Model, critic: Tree, multiplier: Array, paths: Paths) -> Array:
     def value(time: Array, state: Array) -> Array:
-        return planned.value(task, critic, located(model, multiplier, time, state))
+        seen = jax.vmap(model.observe)(state.reshape(-1, state.shape[-1])).reshape(*state.shape[:-1], -1)
+        return planned.whole_value(task, {**critic, "frame": {**critic["frame"], "level": 0.0}}, time, seen, multiplier)
 
     def in_step(row: Paths) -> Array:
         return jax.jvp(partial(value, row.time), (row.state,), (row.move.shock,))[1] + luck_of_branch(value, row.move)

@@ -19,15 +19,17 @@ from ito_agents.models.known import Repaid, SimulatorModel
 from ito_agents.models.model import Model
 from ito_agents.models.rollout import natural_steps
 from ito_agents.models.tracing import check_traceable
-from ito_agents.planning.climb import MANY_STATES, whole_window
-from ito_agents.planning.contest import ends_only_by_exits, mean_and_error, objectives
+from ito_agents.planning.climb import MANY_STATES, is_sparse, whole_window
+from ito_agents.planning.contest import ends_only_by_exits, mean_and_error, objectives, steadier
+from ito_agents.planning.duality import upper_bound
 from ito_agents.planning.search import Found, best_policy
 from ito_agents.policies.planned import PlannedPolicy
 
 MOST_STATES = MOST_ACTIONS = 100
 _MOST_BUDGET = 1000
-_STAGES, _STAGES_OF_MANY, _WIDTH = 80, 48, 32
+_STAGES, _STAGES_OF_SPARSE, _STAGES_OF_MANY, _WIDTH = 80, 40, 48, 32
 _DISCOUNT_TIMES, _MOST_STEPS, _STEPS_IN_ALL = 7, 2048, 1024  # of the fresh paths
+_FOR_STOPS, _FOR_TAILS, _PRECISION = 64, 8, 5e-4  # times as many at most, until the error is this share
 _LONG_RUN = 384  # of a plan's own steps, which is some 25 time scales
 
 
@@ -49,10 +51,11 @@ def _check_size(task: Task) -> None:
 
 
 def _usual_stages(model: Model) -> float:
-    """With many states, each stage costs more and learns from more."""
-    if model.task.state_size <= MANY_STATES:
-        return _STAGES
-    return _STAGES_OF_MANY * min(1.0, 30 / (whole_window(model) or 1))
+    """With many states, or the many paths of a stop or a risk, each stage costs more and learns from more."""
+    task, window = model.task, whole_window(model)
+    if task.state_size <= MANY_STATES:
+        return _STAGES_OF_SPARSE if is_sparse(task) and window else _STAGES
+    return _STAGES_OF_MANY * (0.5 if task.can_stop and window else min(1.0, 30 / (window or 1)))
 
 
 def _on_fresh_paths(model: Model, found: Found, seed: int) -> tuple[float, float]:
@@ -62,9 +65,16 @@ def _on_fresh_paths(model: Model, found: Found, seed: int) -> tuple[float, float
     model = model.merged(1 if task.horizon else math.ceil(lasting / task.dt / _MOST_STEPS))
     steps = natural_steps(model, _DISCOUNT_TIMES, _MOST_STEPS) * (8 if ends_only_by_exits(task) else 1)
     rounds = math.ceil(_STEPS_IN_ALL / max(model.task.horizon_steps or steps, 64 + model.task.state_size * 4))
-    return mean_and_error(
-        np.concatenate([objectives(model, parameters, steps, [seed, 0, each]) for each in range(rounds)])
-    )
+    most = rounds * (_FOR_STOPS if task.can_stop and task.horizon else _FOR_TAILS if is_sparse(task) else 1)
+    played: list[np.ndarray] = []
+    while True:
+        played += [
+            objectives(model, parameters, steps, [seed, 0, len(played) + each], found.has_rare_jumps)
+            for each in range(rounds)
+        ]
+        objective, error = mean_and_error(steadier(played))
+        if len(played) >= most or error <= _PRECISION * abs(objective):
+            return objective, error
 
 
 def _anchored(model: Model, parameters: Parameters, objective: float) -> Parameters:
@@ -128,11 +138,12 @@ def plan(
         except FloatingPointError as cause:
             raise DivergenceError(f"The plan failed: {cause}. Check the equations, or use a smaller dt.") from None
         objective, error = _on_fresh_paths(model, found, seed)
+        bound = upper_bound(model, found.parameters, budget, seed)
     notes = [*found.notes, *filter(None, [found.advice])]
     if objective == -math.inf:
         notes.append("On fresh paths the model overflows under this policy. Tighten the action bounds, or lower dt.")
     for note in notes:
         warnings.warn(note, stacklevel=3)
     return PlannedPolicy(
-        task, _anchored(model, found.parameters, objective), objective, error, found.objectives, notes, seed
+        task, _anchored(model, found.parameters, objective), objective, error, found.objectives, notes, seed, bound
     )

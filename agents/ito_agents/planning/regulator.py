@@ -11,7 +11,7 @@ from ito_agents.core.transitions import Parameters
 from ito_agents.families import planned
 from ito_agents.models.model import Model
 from ito_agents.models.rollout import probe
-from ito_agents.networks.positions import positions, resting_action
+from ito_agents.networks.positions import is_control, positions, resting_action, seen_size
 
 _NUDGE = 0.1  # of a spread, for finite differences
 _ACTION_COST = 4.0  # against that of the states, each in its own spread: a gentle gain stays within the bounds
@@ -22,7 +22,7 @@ def regulator(model: Model, blank: Parameters, starts: np.ndarray) -> Parameters
     """The `blank` policy, whose frame gives the units, with the regulator's gain. None if there is no regulator."""
     task, policy, multiplier = model.task, blank.policy, blank.multiplier
     frame, size = policy["frame"], task.state_size
-    if not np.array_equal(model.observed(starts), starts):
+    if not is_control(task).any() or not np.array_equal(model.observed(starts), starts):
         return None
     time, state, rest = np.float64(model.start_time), np.median(starts, axis=0), resting_action(task)
     spread = np.concatenate([frame["spread"][:size], frame["scale"]])
@@ -41,5 +41,5 @@ def regulator(model: Model, blank: Parameters, starts: np.ndarray) -> Parameters
     gain = -np.linalg.solve(cost + of_action.T @ value @ of_action, of_action.T @ value @ of_state)
     holding = -np.linalg.lstsq(of_action, (ahead + behind).mean(axis=0) / 2, rcond=None)[0]
     centre = np.append(positions(task, time, state, multiplier)[:size], frame["centre"][size:])
-    frame = {**frame, "centre": centre, "offset": rest}
+    frame, gain = {**frame, "centre": centre, "offset": rest}, np.pad(gain, ((0, 0), (0, seen_size(task) - size)))
     return blank._replace(policy={"net": planned.linear(task, policy["net"], holding, gain), "frame": frame})

@@ -10,10 +10,11 @@ from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import is_like
 from ito_agents.families.planned import QUICK_STATES, holding, is_constant
 from ito_agents.models.model import Model
-from ito_agents.networks.positions import middle_action, resting_action
+from ito_agents.networks.positions import is_control, middle_action, resting_action
 from ito_agents.planning.climb import Climb, Ground
 from ito_agents.planning.constant import best_constant, best_destination
 from ito_agents.planning.contest import Contest, mean_and_error
+from ito_agents.planning.multiplier import next_multiplier, threshold
 from ito_agents.planning.survey import surveyed, visits_around
 from ito_agents.planning.symmetry import symmetry_of
 from ito_agents.planning.variance import with_variance
@@ -34,12 +35,15 @@ class Found(NamedTuple):
     parameters: Parameters
     objectives: dict[str, float]
     step_length: float  # of the contest
+    has_rare_jumps: bool
     notes: tuple[str, ...]
     advice: str | None = None  # on the budget
 
 
 def _ground(model: Model, blank: Parameters, rng: np.random.Generator, tick: Callable[[], object]) -> Ground:
     survey = surveyed(model, blank, rng)
+    if model.task.risk_level is not None:
+        blank = blank._replace(multiplier=threshold(survey.model, holding(blank, middle_action(model.task)), 4))
     return Ground(survey, symmetry_of(survey.model, blank, survey.far), blank, rng, tick)
 
 
@@ -60,9 +64,11 @@ def _climbs(ground: Ground, stages: int) -> tuple[dict[str, Climb], int]:
     model, far = ground.survey.model, ground.survey.far
     short, long = (math.ceil(share * stages) for share in (_LOCAL, _GLOBAL))
     climbs, stages = {"local": _local(ground, short)}, stages - short
-    if model.task.action_size <= _FEW_ACTIONS or model.task.state_size <= QUICK_STATES:
+    if model.task.action_size == model.task.can_stop:  # a rule for stopping alone has no poor local optimum
+        return climbs, stages
+    if (controls := is_control(model.task).sum()) <= _FEW_ACTIONS or model.task.state_size <= QUICK_STATES:
         climbs["global"], stages = Climb(ground, ground.blank_in(far), far).run(long, roams=True), stages - long
-    if model.task.action_size > _FEW_ACTIONS:
+    if controls > _FEW_ACTIONS:
         destination = best_destination(model, ground.blank, far.action, ground.rng)
         climbs["distant"], stages = _around(ground, destination).run(short), stages - short
     return climbs, stages
@@ -70,8 +76,11 @@ def _climbs(ground: Ground, stages: int) -> tuple[dict[str, Climb], int]:
 
 def _constants(ground: Ground, previous: Parameters | None) -> dict[str, np.ndarray]:
     model = ground.survey.model
+    if model.task.is_discrete:
+        return {f"choice {index}": each for index, each in enumerate(np.eye(model.task.action_size))}
     found = best_constant(model, ground.blank, ground.survey.far.action, ground.rng)
     held = [previous.policy["frame"]["low"]] if previous is not None and is_constant(previous.policy) else []
+    held += [np.append(found[:-1], 1.0)] * model.task.can_stop
     actions = np.clip([resting_action(model.task), middle_action(model.task), found, *held], *model.trusted_actions)
     return {f"constant {each.round(4).tolist()}"[:60]: each for each in np.unique(actions, axis=0)}
 
@@ -105,6 +114,7 @@ def best_policy(
         min((each.model for each in climbs.values()), key=lambda each: float(each.step_length)),
         rivals["local"].multiplier,
         int(rng.integers(2**32)),
+        ground.has_rare_jumps,
     )
     means = {name: mean_and_error(contest.of(each))[0] for name, each in rivals.items()}
     leader = max(means, key=means.__getitem__)
@@ -118,7 +128,7 @@ def best_policy(
     halfway = climb.run(polish // 2, part=(0.0, 0.5)).parameters
     rivals = {"polished": climb.run(polish - polish // 2, part=(0.5, 1.0)).parameters, "halfway": halfway, **rivals}
 
-    contest = Contest(climb.model, climb.parameters.multiplier, int(rng.integers(2**32)))
+    contest = Contest(climb.model, climb.parameters.multiplier, int(rng.integers(2**32)), ground.has_rare_jumps)
     played = {name: contest.of(each) for name, each in rivals.items()}
     means = {name: mean_and_error(each)[0] for name, each in played.items()}
     winner = max(means, key=means.__getitem__)
@@ -126,11 +136,22 @@ def best_policy(
         raise FloatingPointError("the model overflows under every policy that was found")
     gain = means[winner] - max(mean for name, mean in means.items() if name in constants)
     late, error = mean_and_error(played["polished"] - played["halfway"])
-    advice = _MORE_BUDGET.format(late / gain) if gain > 0 and late - 2 * error > _STILL_GAINING * gain else None
+    advice = (
+        _MORE_BUDGET.format(late / gain)
+        if winner == "polished" and gain > 0 and late - 2 * error > _STILL_GAINING * gain
+        else None
+    )
     parameters = rivals[winner]._replace(multiplier=np.float64(contest.multiplier))
     if winner not in learnt:  # it has no critic of its own
         parameters = climb.parameters._replace(policy=parameters.policy)
+    if model.task.has_multiplier:  # the winner's own, in the shortest steps
+        parameters = parameters._replace(multiplier=np.float64(next_multiplier(model, parameters, 16)[0]))
     notes = () if climb.is_in_reach else (_OUT_OF_REACH,)
     return Found(
-        with_variance(model, parameters, ground.survey.near), means, float(climb.model.step_length), notes, advice
+        with_variance(model, parameters, ground.survey.near),
+        means,
+        float(climb.model.step_length),
+        ground.has_rare_jumps,
+        notes,
+        advice,
     )

@@ -12,10 +12,11 @@ from ito_agents.experience.seeds import persistent_noise
 from ito_agents.families.planned import holding
 from ito_agents.models.model import Model, Visits
 from ito_agents.models.rollout import PATHS, Paths, Shake, mirrored_noise, natural_steps, probe, simulate
-from ito_agents.networks.positions import action_ranges, resting_action
+from ito_agents.networks.positions import action_ranges, is_control, resting_action
 from ito_agents.networks.scaling import time_scale, typical_spread
 
 _WIDEST = 0.3  # of an action's range
+_NEVER_STOPS = 1e-3  # the size of a stop's entry, so that a look sees all that lies ahead
 _PROBING_STEPS, _PROBINGS, _MOST_CHANGE = 128, 8, 30.0
 _KEPT, _KEPT_BY_BOLD = 0.95, 0.99  # of the actions' noise, per step
 _BOLDEST = 12.0  # times the usual size of an action
@@ -61,12 +62,12 @@ def drawn(paths: Paths, weights: np.ndarray, rng: np.random.Generator) -> Visits
 
 
 def with_landings(model: Model, parameters: Parameters, visits: Visits, share: float) -> Visits:
-    """`visits`, of which about `share` have become places beyond them all where jumps would land, however rare."""
+    """`visits`, and then where jumps from a `share` of them would land far beyond them, however rarely."""
     some = visits.at(slice(round(share * len(visits.time))))
     moved = probe(
         model, parameters, *some[:3], mirrored_noise(model, np.random.default_rng(0), 2 * PATHS)[: len(some.time)]
     )
-    low, high = visits.state.min(axis=0), visits.state.max(axis=0)
+    low, high = np.quantile(visits.state, [0.005, 0.995], axis=0)
     is_beyond = ((moved.others < 2 * low - high) | (moved.others > 2 * high - low)).any(axis=-1) & (moved.shares > 0)
     rows, branches = np.nonzero(is_beyond)
     landings = some.at(rows)._replace(time=moved.time[rows], state=moved.others[rows, branches])
@@ -83,7 +84,10 @@ def visits_around(survey: Survey, blank: Parameters, action: np.ndarray, rng: np
 def _action_sizes(model: Model, blank: Parameters) -> np.ndarray:
     """For each entry, the size at which it moves a state, or the return, about as much as these vary without it."""
     task, steps = model.task, min(natural_steps(model), _PROBING_STEPS)
-    widest, rest = _WIDEST * action_ranges(task), holding(blank, resting_action(task))
+    widest = np.where(is_control(task), _WIDEST * action_ranges(task), _NEVER_STOPS if task.can_stop else 1.0)
+    if not is_control(task).any():
+        return widest
+    rest = holding(blank, resting_action(task))
     idle, entry = simulate(model, rest, steps), np.arange(PATHS) % task.action_size
     calm = is_calm(model, idle)
     states, returns = idle.state[calm], np.where(calm, idle.gains, 0.0).sum(axis=0)

@@ -27,6 +27,8 @@ def sample_of(model: Model, visits: Visits) -> Visits:
     """Steps from all over `visits`, with the extremes of each state. Under a horizon, every other is the last."""
     extremes = np.concatenate([visits.state.argmin(axis=0), visits.state.argmax(axis=0)])
     sample = visits.at(np.resize(np.append(extremes, spread_positions(len(visits.time), PATHS)), 2 * PATHS))
+    if model.task.can_stop:  # in a third of them
+        sample.action[::3, -1] = 1.0
     if model.task.horizon is None:
         return sample
     is_last = np.arange(len(sample.time)) % 2 == 1
@@ -59,11 +61,11 @@ def symmetry_of(model: Model, blank: Parameters, visits: Visits) -> Symmetry:
     """
     task, sample = model.task, sample_of(model, visits)
     tilt, stretch = np.zeros(position_size(task)), np.ones(position_size(task))
-    if not np.array_equal(model.observed(sample.state), sample.state):
+    if task.risk_level is not None or not np.array_equal(model.observed(sample.state), sample.state):
         return Symmetry(tilt, stretch)
     noise = mirrored_noise(model, np.random.default_rng(0), len(sample.time))
     old = probe(model, blank, *sample[:3], noise)
-    may_tilt = task.target is None and task.objective != "ergodic"
+    may_tilt = not (task.has_multiplier or task.can_stop) and task.objective != "ergodic"
     for index, shift in enumerate(np.diag(_NUDGE * typical_spread(sample.state))):
         new = probe(model, blank, sample.time, sample.state + shift, sample.action, noise)
         factor = _factor(new, old) if may_tilt else 1.0

@@ -25,6 +25,7 @@ class PlannedPolicy(Predictor):
         parameters: Those of its policy and its critic.
         objective: What its mean action earns on fresh paths of the model. An ergodic one is per unit of time.
         objective_error: The standard error of that.
+        upper_bound: Where stopping is the only decision, what no policy can earn more than. Otherwise None.
         rivals: The objective of each policy that competed, by its name, on common random numbers.
         notes: What a user must know about it. `plan` also gives each as a warning.
         seed: That of the plan.
@@ -39,10 +40,11 @@ class PlannedPolicy(Predictor):
         rivals: dict[str, float],
         notes: list[str],
         seed: int,
+        upper_bound: float | None = None,
     ) -> None:
         self.task, self._parameters, self.notes, self.seed = task, parameters, notes, seed
         self.objective, self.objective_error = objective, objective_error
-        self.rivals = rivals
+        self.rivals, self.upper_bound = rivals, upper_bound
         self._prediction_rng = np.random.default_rng(seed)
 
     def __repr__(self) -> str:
@@ -62,12 +64,16 @@ class PlannedPolicy(Predictor):
             "target_index",
             "action_low",
             "action_high",
+            "can_stop",
         )
         return all(getattr(task, name) == getattr(self.task, name) for name in names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to `path`, atomically. `ito_agents.load` opens it."""
-        header = {name: getattr(self, name) for name in ("objective", "objective_error", "rivals", "notes", "seed")}
+        header = {
+            name: getattr(self, name)
+            for name in ("objective", "objective_error", "rivals", "notes", "seed", "upper_bound")
+        }
         header |= {"format": FORMAT, "format_version": FORMAT_VERSION, "task": as_data(dataclasses.asdict(self.task))}
         storage.write_archive(path, header, named_leaves(self._parameters))
 
@@ -82,4 +88,5 @@ def opened(header: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> PlannedP
         dict(header["rivals"]),
         list(header["notes"]),
         int(header["seed"]),
+        None if header.get("upper_bound") is None else float(header["upper_bound"]),
     )

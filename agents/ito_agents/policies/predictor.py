@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ito_agents.core.checks import check_rows
+from ito_agents.core.distributions import SquashedGaussian
 from ito_agents.core.precision import in_float64
 from ito_agents.core.task import Array, Point, Task
 from ito_agents.core.transitions import Parameters, over_points
@@ -17,12 +18,26 @@ from ito_agents.equations.rules import sample_actions
 from ito_agents.families import Family
 
 
+def _entropy(distribution: Any) -> Array:
+    """A squashed Gaussian has no closed form, so what squashing takes from each entry is found by quadrature."""
+    if not isinstance(distribution, SquashedGaussian):
+        return distribution.entropy()
+    (nodes, weights), base = np.polynomial.hermite_e.hermegauss(21), distribution.base
+    drawn = (base.mean + nodes[:, None] * jnp.sqrt(jnp.diag(base.covariance()))) / distribution.radius
+    return base.entropy() - 2 * jnp.sum(weights @ (jnp.logaddexp(drawn, -drawn) - np.log(2))) / weights.sum()
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _evaluate(task: Task, family: Family, what: str, parameters: Parameters, rows: Array, noise: Array) -> Array:
-    """`what` is the critic's "value", or the policy's "mode" or "sample"."""
+    """`what` is the critic's "value", or the policy's "mode", "sample" or "entropy"."""
     time, states = task.split(rows, jnp.zeros(1))
     if what == "sample":
         return sample_actions(task, family, parameters, time, states, noise)
+
+    if what == "entropy":
+        return over_points(
+            lambda point: _entropy(family.apply(parameters.policy, point)), task, time, states, parameters.multiplier
+        )
 
     def at(point: Point) -> Array:
         if what == "value":
@@ -97,6 +112,12 @@ class Predictor:
         """Returns the policy's mean before any clipping, flat, at `observation`: one, or a batch."""
         actions, is_single = self._at("mode", observation)
         return actions[0] if is_single else actions
+
+    @in_float64
+    def entropy(self, observation: Any) -> np.ndarray:
+        """Returns the policy's entropy before any clipping, in nats, at `observation`: one, or a batch."""
+        entropies, is_single = self._at("entropy", observation)
+        return entropies[0] if is_single else entropies
 
     @in_float64
     def value(self, observation: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ the bound on actions.
 """
 
 from ito_envs.solutions.affine import AffinePolicy
+from ito_envs.solutions.exploring import Exploration
 from ito_envs.solutions.halving import solve_at_half_dt
 from ito_envs.solutions.linear_quadratic import linear_quadratic_optimum, linear_quadratic_value
 from ito_envs.solutions.mean_variance import mean_variance_optimum, mean_variance_value, plug_in_policy
@@ -15,6 +16,7 @@ from ito_envs.solutions.solving import solve
 
 __all__ = [
     "AffinePolicy",
+    "Exploration",
     "Score",
     "Solution",
     "Unsolvable",

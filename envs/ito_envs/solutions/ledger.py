@@ -21,7 +21,7 @@ class Trend(NamedTuple):
 
 @dataclass
 class Ledger:
-    """Sums per path of the discounted terms and of the discounted time lived, over each stretch of steps.
+    """Sums per path of the discounted terms, time lived and rewards, over each stretch of steps.
 
     They are not running sums, in which the late stretches would round to nothing. Parts of the run are given as
     shares of its time. `negligible` is a rate of the terms that is too small to matter.
@@ -46,11 +46,14 @@ class Ledger:
 
     def between(self, begin: float, end: float) -> tuple[np.ndarray, np.ndarray, float]:
         """The terms, the time lived and the time that passed."""
+        (terms, lived, _), passed = self.sums(begin, end)
+        return terms, lived, passed
+
+    def sums(self, begin: float, end: float) -> tuple[np.ndarray, float]:
         first, last = (int(abs(np.array(self.times) - share * self.times[-1]).argmin()) for share in (begin, end))
         first = min(first, len(self._sums) - 1)
         last = max(last, first + 1)
-        terms, lived = sum(self._sums[first:last], np.zeros_like(self._sums[0]))
-        return terms, lived, self.times[last] - self.times[first]
+        return sum(self._sums[first:last], np.zeros_like(self._sums[0])), self.times[last] - self.times[first]
 
     def trend(self, begin: float, middle: float) -> Trend:
         early, late = (

@@ -9,6 +9,7 @@ import numpy as np
 from ito_envs.diffusion import Params
 from ito_envs.history import discounted_returns
 from ito_envs.mean_variance import MeanVarianceEnv
+from ito_envs.objectives import TARGET
 from ito_envs.solutions.affine import AffinePolicy, entropy, single_env
 from ito_envs.solutions.model import Model, Unsolvable
 from ito_envs.solutions.solution import Solution
@@ -59,6 +60,8 @@ def return_moments(env: MeanVarianceEnv) -> tuple[np.ndarray, np.ndarray, np.nda
     """The mean, covariance and second moment of one step's discounted returns, log-normal but for the jumps."""
     if env.returns is not None:
         raise ValueError("A price history has no closed form. Evaluate on its windows, or on a simulated market.")
+    if env.has_factor:
+        raise ValueError("This closed form is for a market without a factor. Use solutions.solve and solutions.score.")
     params = env.simulator.params
     mean = np.expm1(params["excess_return"] * params["dt"])
     covariance = np.outer(1 + mean, 1 + mean) * np.expm1(params["loadings"].T @ params["loadings"] * params["dt"])
@@ -163,13 +166,13 @@ class MeanVarianceSolution(Solution):
     def __init__(self, model: Model, env: MeanVarianceEnv) -> None:
         self._mean, _, self._second_moment = return_moments(env)
         self._slope, self._decay, self._aim = _best_rule(env, self._mean, self._second_moment)
-        if not self._decay > 0 and model.params["target"] != model.start[0]:
+        if not self._decay > 0 and model.params[TARGET] != model.start[0]:
             raise Unsolvable("No asset's return differs from cash's, so no policy reaches the target.")
         super().__init__(model.with_multiplier(self._aim))
 
     def _worth(self, count: int, squared_distance: np.ndarray) -> np.ndarray:
         left = self._model.metadata["horizon"] - count * self._model.dt
-        return (self._aim - self._model.params["target"]) ** 2 - math.exp(-self._decay * left) * squared_distance
+        return (self._aim - self._model.params[TARGET]) ** 2 - math.exp(-self._decay * left) * squared_distance
 
     def _values(self, count: int, states: np.ndarray) -> np.ndarray:
         return self._worth(count, (states[:, 0] - self._aim) ** 2)
@@ -181,6 +184,10 @@ class MeanVarianceSolution(Solution):
         distance = states[:, 0] - self._aim
         moved = 2 * distance * (actions @ self._mean) + np.vecdot(actions @ self._second_moment, actions)
         return self._worth(count + 1, distance**2 + moved)
+
+    def _curvature(self, count: int) -> np.ndarray:
+        left = self._model.metadata["horizon"] - (count + 1) * self._model.dt
+        return 2 * math.exp(-self._decay * left) * self._second_moment
 
 
 def plug_in_policy(env: Any, prices: Any = None) -> AffinePolicy:

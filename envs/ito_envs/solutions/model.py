@@ -5,11 +5,11 @@ import pickle
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
 
+from ito_envs.actions import Actions
 from ito_envs.diffusion import Params
 from ito_envs.dynamics import START, Dynamics, Step
 from ito_envs.env import DiffusionEnv
@@ -45,8 +45,7 @@ class Model:
     dynamics: Dynamics
     params: Params
     start: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+    actions: Actions
     steps: int | None
     metadata: dict[str, Any]
     stated_plain: Callable[[np.ndarray], np.ndarray] | None
@@ -67,9 +66,21 @@ class Model:
         return self.metadata["objective"] == "ergodic"
 
     @property
+    def low(self) -> np.ndarray:
+        return self.actions.low
+
+    @property
+    def high(self) -> np.ndarray:
+        return self.actions.high
+
+    @property
     def rest(self) -> np.ndarray:
-        """The allowed action that is nearest to zero."""
-        return np.clip(0.0, self.low, self.high)
+        return self.actions.rest
+
+    @property
+    def controls(self) -> int:
+        """The entries of an action that a search must tune."""
+        return 0 if self.actions.choices is not None else len(self.low) - self.actions.stops
 
     @cached_property
     def on_dates(self) -> "Model":
@@ -159,8 +170,7 @@ def _with_coordinate(model: Model) -> Model:
         dynamics=replace(model.dynamics, state_size=1, brownian_size=1),
         params={**model.params, START: model.start[:1]},
         start=model.start[:1],
-        low=model.low[:1],
-        high=model.high[:1],
+        actions=Actions(model.low[:1], model.high[:1]),
         memory={},
     )
     return replace(model, coordinate=one)
@@ -170,7 +180,7 @@ def _read(env: Any) -> Model:
     inner = innermost(env)
     if not isinstance(inner, DiffusionEnv):
         raise Unsolvable(f"{type(inner).__name__} is not built on an ito_envs.Diffusion, so its dynamics are unknown.")
-    simulator, space = inner.simulator, cast(Box, inner.action_space)
+    simulator, names = inner.simulator, ("dt", "horizon", "discount_rate", "objective", "constraint", "risk")
     if not isinstance(simulator.draw_noise, NormalNoise):
         raise Unsolvable("The noise, such as a price history, has no known law, and so there is no optimum.")
     if reason := obstacle(env, WATCHERS):
@@ -184,10 +194,11 @@ def _read(env: Any) -> Model:
         dynamics=simulator.dynamics,
         params=dict(simulator.params),
         start=np.asarray(simulator.dynamics.start(simulator.params, np.zeros(simulator.dynamics.noise_size))),
-        low=np.asarray(space.low, dtype=float),
-        high=np.asarray(space.high, dtype=float),
+        actions=simulator.actions
+        if simulator.actions.choices is not None
+        else replace(Actions.in_space(inner.action_space), stops=simulator.actions.stops),
         steps=simulator.horizon_steps,
-        metadata={name: inner.metadata[name] for name in ("dt", "horizon", "discount_rate", "objective", "constraint")},
+        metadata={name: inner.metadata.get(name) for name in names},
         stated_plain=inner.plain_policy,
     )
     if type(inner) is DoubleWellEnv and len(model.low) > 1 and len(set(model.low)) == len(set(model.high)) == 1:

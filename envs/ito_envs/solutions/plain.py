@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from ito_envs.actions import Actions
+from ito_envs.objectives import shortfall_terms
 from ito_envs.solutions.model import Model
 from ito_envs.solutions.pace import Pace
 from ito_envs.solutions.paths import Policy, Tick, walk
 from ito_envs.solutions.returns import BRIEF, natural_steps, returns_of
-from ito_envs.solutions.search import Search
+from ito_envs.solutions.search import search_from
 from ito_envs.solutions.solution import Solution
 
 Paths = Callable[..., Iterator[Tick]]  # `walk` or `play`, given its first argument
@@ -41,7 +43,10 @@ def _objectives(paths: Paths, metadata: dict[str, Any], episodes: int, actions: 
         total = total * 0 + late / late_time
     elif late_time and is_endless and rate:
         total = total + tick.live * late / late_time * np.exp(-rate * tick.time) / rate
-    return np.where(np.isfinite(total), total, -np.inf).reshape(len(actions), -1)
+    found = np.reshape(total, (len(actions), -1))
+    if risk := metadata.get("risk"):
+        found = np.array([shortfall_terms(each, risk["level"]) for each in found])
+    return np.where(np.isfinite(found), found, -np.inf)
 
 
 def _contest(objectives: Callable[[int, np.ndarray], np.ndarray], actions: np.ndarray, episodes: int) -> np.ndarray:
@@ -58,27 +63,29 @@ def _contest(objectives: Callable[[int, np.ndarray], np.ndarray], actions: np.nd
 
 
 def best_constant(
-    paths: Callable[[], Paths], metadata: dict[str, Any], low: np.ndarray, high: np.ndarray, episodes: int
+    paths: Callable[[], Paths], metadata: dict[str, Any], allowed: Actions, episodes: int
 ) -> Policy | None:
     """Search by simulation, with the same noise for every action. None if the best has no finite objective.
 
     Each call of `paths` gives a way to simulate whose steps are the same every time that it is used.
     """
+    low, high = allowed.low, allowed.high
     if len(low) > _MOST_ACTIONS:
         return None
-    search = Search(np.clip(0.0, low, high)[None], low, high)
+    search = search_from(allowed.rest[None], allowed)
     is_short = metadata["horizon"] is not None and natural_steps(metadata) <= 256
 
     def climb(count: int, rungs: int | None, rounds: int) -> None:
         objectives = partial(_objectives, paths(), metadata, count)
         search.improve(lambda _, actions: objectives(actions).mean(axis=1), rungs=rungs, rounds=rounds)
 
-    climb(episodes, 8, 0)
-    climb(episodes * (8 if is_short else 2), None, 3)
-    # A bound can be a peak of its own, too narrow for the climb and too slight for its few paths.
-    found, units = search.actions[0], np.eye(len(low), dtype=bool)
-    rivals = np.vstack([found, np.where(units, low, found), np.where(units, high, found)])
-    rivals = np.unique(rivals[np.isfinite(rivals).all(axis=1)], axis=0)
+    if (rivals := allowed.choices) is None:
+        climb(episodes, 8, 0)
+        climb(episodes * (8 if is_short else 2), None, 3)
+        # A bound can be a peak of its own, too narrow for the climb and too slight for its few paths.
+        found, units = search.actions[0], np.eye(len(low), dtype=bool)
+        rivals = np.vstack([found, np.where(units, low, found), np.where(units, high, found)])
+        rivals = np.unique(rivals[np.isfinite(rivals).all(axis=1)], axis=0)
     action = _contest(partial(_objectives, paths(), metadata), rivals, episodes)
 
     def constant(observations: np.ndarray) -> np.ndarray:
@@ -92,8 +99,9 @@ def plain_of(model: Model) -> Policy | None:
         one = plain_of(model.coordinate)
         return None if one is None else lambda observations: one(np.asarray(observations)[..., None])[..., 0]
     if "plain" not in model.memory:
-        model.memory["plain"] = model.stated_plain or best_constant(
-            lambda: partial(walk, model, pace=Pace(0.1, own_steps=32)), model.metadata, model.low, model.high, 128
+        stated = model.stated_plain and model.actions.in_vectors(model.stated_plain)
+        model.memory["plain"] = stated or best_constant(
+            lambda: partial(walk, model, pace=Pace(0.1, own_steps=32)), model.metadata, model.actions, 128
         )
     return model.memory["plain"]
 

@@ -64,6 +64,9 @@ class QuadraticSolution(Solution):
         z = self._lift(states, actions)
         return np.vecdot(z @ self._forms[count], z) / 2
 
+    def _curvature(self, count: int) -> np.ndarray:
+        return -self._forms[count][len(self._origin) + 1 :, len(self._origin) + 1 :]
+
 
 def _rule(axes: tuple[int, ...], size: int, second: bool) -> tuple[np.ndarray, np.ndarray]:
     """One of two different rules, both exact for the moments of a step that is affine in its noise."""
@@ -181,7 +184,7 @@ class _Recognised(QuadraticSolution):
 def recognise(model: Model) -> QuadraticSolution | None:
     """The solution, if the problem is linear-quadratic both far from the start and along the optimal paths."""
     dynamics, steps = model.dynamics, model.steps or 0
-    if dynamics.can_exit or dynamics.periods or len(dynamics.jumps) > 4:
+    if dynamics.can_exit or dynamics.periods or dynamics.walls or dynamics.choices or len(dynamics.jumps) > 4:
         return None
     if len(model.start) + len(model.low) > _MOST_VARIABLES or steps > _MOST_STEPS:
         return None

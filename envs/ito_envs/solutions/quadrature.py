@@ -167,7 +167,7 @@ class Quadrature:
     def _by_plan(self, batch: _Batch, plan: dict[int, int]) -> Iterator[Outcomes]:
         dynamics = self.model.dynamics
         is_jump = any(batch.fired)
-        if plan and dynamics.can_exit and (is_jump or batch.model is self.model or not dynamics.watches_path):
+        if plan and dynamics.exit and (is_jump or batch.model is self.model or not dynamics.watches_path):
             axes = [axis for axis, points in plan.items() if points == max(plan.values())]
             crossings = np.array([self._crossings(batch, axis) for axis in axes])
             is_split = crossings.max(axis=0) > 0

@@ -26,6 +26,7 @@ class Returns:
     `failure` says why there is no figure. The values are then minus infinity if the policy has no finite objective,
     and NaN if that is not known. `doubt` is what the part that was not simulated adds to the standard error.
     `steps` is how many it took for the figure to stop changing, and `live` the paths that had not ended by then.
+    `outcomes` are what the paths were paid, where `values` are of other terms. `left` is the discount at their end.
     """
 
     values: np.ndarray
@@ -34,6 +35,8 @@ class Returns:
     steps: float
     doubt: float = 0.0
     failure: str | None = None
+    outcomes: np.ndarray | None = None
+    left: float = 1.0
 
     @property
     def error(self) -> float:
@@ -72,7 +75,7 @@ class _Run:
 
     def __init__(self, first: Tick, metadata: dict[str, Any], terms: Terms | None, patience: Patience) -> None:
         self.metadata, self.terms, self.patience = metadata, terms, patience
-        self.ledger, self.sums = Ledger(first.states), np.zeros((2, len(first.live)))
+        self.ledger, self.sums = Ledger(first.states), np.zeros((3, len(first.live)))
         self.last, self.live = first.reached.copy(), first.live
         self.ticks = self.steps = self.position = 0
         self.length, self.time, self.next_check, self.steady_since = 1, 0.0, 0.0, 0.0
@@ -86,9 +89,8 @@ class _Run:
         self.ticks, self.steps, self.live = self.ticks + 1, tick.count + tick.span, tick.live
         weights = np.exp(-self.metadata["discount_rate"] * tick.time) * tick.live
         self.sums[1] += weights * tick.dt
-        if self.terms is None:
-            self.sums[0] += weights * np.where(tick.live, tick.rewards, 0.0)
-        else:
+        self.sums[0 if self.terms is None else 2] += weights * np.where(tick.live, tick.rewards, 0.0)
+        if self.terms is not None:
             rows = slice((self.position + self.offset) % self.length, None, self.length)
             self.weights[rows] = weights[rows] * (tick.span * self.length)
             self.states[rows], self.actions[rows] = tick.states[rows], tick.actions[rows]
@@ -116,6 +118,12 @@ class _Run:
 
     def result(self, values: np.ndarray, doubt: float = 0.0) -> Returns:
         return Returns(values, self.last, self.live, self.steady_since or self.steps, doubt)
+
+    def with_outcomes(self, found: Returns) -> Returns:
+        is_ergodic = self.metadata["objective"] == "ergodic"
+        _, lived, paid = self.sums if self.metadata["horizon"] is not None else self.ledger.sums(is_ergodic / 2, 1)[0]
+        left = math.exp(-self.metadata["discount_rate"] * self.time)
+        return replace(found, outcomes=paid / lived if is_ergodic else paid, left=left)
 
     def failed(self, reason: str, value: float = -np.inf) -> Returns:
         return replace(self.result(np.full(len(self.live), value)), failure=reason)
@@ -229,4 +237,4 @@ def returns_of(
             verdict = run.result(run.total())
     if verdict.failure is None and not np.isfinite(verdict.values).all():
         return run.failed("The state or the reward overflowed.")
-    return verdict
+    return verdict if verdict.failure or terms is None else run.with_outcomes(verdict)

@@ -4,13 +4,15 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ito_envs import checks
+from ito_envs.actions import Actions
+from ito_envs.objectives import shortfall_terms
 from ito_envs.solutions.ledger import standard_error
 from ito_envs.solutions.model import Model, Refuted, Unsolvable, innermost, model_of
 from ito_envs.solutions.pace import Pace
@@ -22,6 +24,7 @@ from ito_envs.solutions.solution import Solution
 from ito_envs.solutions.solving import refute, solve
 
 _EPISODES, _PLAYED_EPISODES, _MOST_EPISODES = 1024, 128, 20_000
+_RISKY_EPISODES = 16_384  # only the worst few count
 _LONG = 1.0001e4 * FADED  # steps of a run that is announced
 _PAIRED_STEPS = 4_096  # in a longer run, the optimum is not followed beside the policy
 _WALKED, _PLAYED = Patience(enough=32_768, most=2**24), Patience(enough=2_048, most=16_384)
@@ -39,6 +42,9 @@ class Score:
             It is None, and they are NaN, where the simulation could not tell.
         objective: the task's own. Under a constraint it is the Lagrangian at the optimal multiplier. Without an optimum
             the multiplier is the target, or the environment's own where paths go through `env.step`.
+            Under a measure of risk it is the mean of the worst `returns`.
+        returns: what each path was paid: its sum of rewards, discounted if the task is, or their long-run average.
+            Where the optimum is known, `objective` has far less noise than their mean.
         best: the objective of the optimum or of the reference.
         plain: the objective of the plain policy.
         regret: `best - objective`.
@@ -66,11 +72,12 @@ class Score:
     constraint_gap: float | None = None
     constraint_gap_error: float | None = None
     note: str | None = None
+    returns: np.ndarray | None = field(default=None, repr=False, compare=False)
 
 
 def _as_function(name: str, policy: Any) -> Policy:
     if isinstance(policy, Solution):
-        return policy._act
+        return policy._model.actions.in_env(policy._act)
     if hasattr(policy, "predict"):
         return lambda observations: policy.predict(observations, deterministic=True)[0]
     if not callable(policy):
@@ -102,14 +109,18 @@ def plain_policy(env: Any) -> Callable[[np.ndarray], np.ndarray] | None:
     model = _model_or_none(env)
     with np.errstate(all="ignore"):
         if model is not None:
-            return plain_of(model)
+            return (plain := plain_of(model)) and model.actions.in_env(plain)
         space, inner = getattr(env, "single_action_space", env.action_space), innermost(env)
         same_spaces = space == inner.action_space and env.metadata.get("task") == inner.metadata.get("task")
         if same_spaces and getattr(inner, "plain_policy", None) is not None:
             return inner.plain_policy
-        return best_constant(
-            lambda: partial(play, env), env.metadata, space.low.astype(float), space.high.astype(float), 4
-        )
+        allowed, first = Actions.in_space(space), getattr(space, "start", 0)
+
+        def numbered(policy: Policy) -> Policy:
+            return lambda seen: first + allowed.in_env(policy)(seen)
+
+        found = best_constant(lambda: lambda own, *more: play(env, numbered(own), *more), env.metadata, allowed, 4)
+        return found and numbered(found)
 
 
 def _compare(result: Score, own: Returns, best: Returns | None, plain: Returns | None) -> Score:
@@ -160,6 +171,15 @@ def _announce(steps: float) -> None:
 def _returns(
     env: Any, model: Model | None, solution: Solution | None, paths: int, seed: int, policy: Policy, is_own: bool = True
 ) -> Returns:
+    if risk := env.metadata.get("risk"):
+        ticks = (
+            play(env, policy, paths, seed)
+            if model is None
+            else walk(model, model.actions.in_vectors(policy), paths, seed)
+        )
+        found = returns_of(ticks, env.metadata)
+        terms = found.values if found.failure else shortfall_terms(found.values, risk["level"])
+        return replace(found, values=terms, outcomes=found.values)
     if model is None:
         is_discounted = env.metadata["discount_rate"] > 0
         patience = replace(_PLAYED, most=_WALKED.most) if is_discounted else _PLAYED
@@ -167,6 +187,7 @@ def _returns(
             patience = replace(patience, may_mix=not model_of(innermost(env)).changes_with_time)
         return returns_of(play(env, policy, paths, seed), env.metadata, patience=patience)
 
+    policy = model.actions.in_vectors(policy)
     # A yardstick that would take minutes to settle is left out.
     most = _WALKED.most if is_own or model.discount < 1 else 8 * _WALKED.enough
 
@@ -200,7 +221,15 @@ def _returns(
     return found
 
 
-def score(env: Any, policy: Any, *, reference: Any = None, episodes: int | None = None, seed: int = 0) -> Score:
+def score(
+    env: Any,
+    policy: Any,
+    *,
+    reference: Any = None,
+    episodes: int | None = None,
+    seed: int = 0,
+    temperature: float = 0.0,
+) -> Score:
     """Measure a policy's objective, regret and share missed, with standard errors.
 
     Where `solve` finds the optimum, this sums the optimum's advantage along the policy's paths, which has far less
@@ -212,25 +241,69 @@ def score(env: Any, policy: Any, *, reference: Any = None, episodes: int | None 
         policy: a function from observations `(rows, size)` to actions `(rows, m)`, or an object with an agent's
             `predict`. Actions are clipped to the bounds.
         reference: a policy to compare with where there is no optimum.
-        episodes: the number of paths, up to 20,000. The default is 1,024, or 128 where they must go through
-            `env.step`.
+        episodes: the number of paths, up to 20,000. The default is 1,024, or 16,384 under a measure of risk. It is
+            128 where they must go through `env.step`.
         seed: chooses the noise.
+        temperature: above 0, the policy draws its actions, earns the bonus for their entropy, and is measured against
+            the exploratory optimum. It needs `predict` and `entropy`, as agents have.
 
     Returns:
         A `Score`. A policy that diverges gives one with `stable=False`, and raises nothing.
     """
     _as_function("policy", policy)
     model = _model_or_none(env)
-    paths = (
-        (_PLAYED_EPISODES if model is None else _EPISODES) if episodes is None else checks.count("episodes", episodes)
-    )
+    usual = _PLAYED_EPISODES if model is None else _RISKY_EPISODES if env.metadata.get("risk") else _EPISODES
+    paths = usual if episodes is None else checks.count("episodes", episodes)
     if not 2 <= paths <= _MOST_EPISODES:
         raise ValueError(f"episodes must be from 2 to {_MOST_EPISODES:,}, not {paths:,}. For more, average over seeds.")
     if not env.metadata["horizon"] and env.metadata["discount_rate"]:
         _announce(natural_steps(env.metadata))
+    if checks.non_negative("temperature", temperature):
+        return _while_exploring(env, policy, temperature, paths, seed)
     while True:
         with suppress(Refuted):  # the optimum has been replaced or withdrawn by then
             return _score(env, model, policy, reference, paths, seed)
+
+
+def _while_exploring(env: Any, policy: Any, temperature: float, paths: int, seed: int) -> Score:
+    if not (hasattr(policy, "predict") and hasattr(policy, "entropy")):
+        raise TypeError(
+            f"With a temperature, policy needs predict(observations), which draws actions, and entropy(observations), "
+            f"as our agents have. It is {policy!r:.80}."
+        )
+    solution = solve(env, temperature=temperature)
+    model = solution._model
+
+    def terms(count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        entropies = policy.entropy(model.observe(count * model.dt, states))
+        return solution._advantages(count, states, actions) + temperature * model.dt * entropies
+
+    draw = model.actions.in_vectors(lambda observations: policy.predict(observations, deterministic=False)[0])
+    with np.errstate(all="ignore"):
+        try:
+            own = solution._shortfalls(walk(model, draw, paths, seed), _WALKED, terms)
+        except Refuted as how:
+            raise Unsolvable(f"{how}, so the exploratory optimum is not known.") from None
+        own = replace(own, values=own.values + solution._claim[0])
+        result = replace(_figures(env, model, own, "optimum", None), solver_error=solution.error)
+        best = replace(own, values=np.full(paths, solution.objective), doubt=0.0, failure=None)
+        return replace(_compare(result, own, best, None), note=own.failure)
+
+
+def _figures(env: Any, model: Model | None, own: Returns, against: str | None, optimum: Returns | None) -> Score:
+    """Those of the policy alone. The `optimum`'s mean gap is zero, so its gaps on the same paths are pure noise."""
+    stable = True if own.failure is None else False if own.is_unstable else None
+    result = Score(env.metadata["objective"], against, len(own.values), stable, float(own.values.mean()))
+    if not stable:
+        return result
+    result = replace(result, objective_error=own.error, returns=own.values if own.outcomes is None else own.outcomes)
+    if not (constraint := env.metadata.get("constraint")):
+        return result
+    gaps = _gaps(model, constraint, own)
+    if optimum is not None:
+        noise = _gaps(model, constraint, optimum)
+        gaps = gaps - noise * np.clip(np.cov(gaps, noise)[0, 1] / (noise.var(ddof=1) or 1.0), 0, 1)
+    return replace(result, constraint_gap=float(gaps.mean()), constraint_gap_error=standard_error(gaps))
 
 
 def _score(env: Any, model: Model | None, policy: Any, reference: Any, paths: int, seed: int) -> Score:
@@ -254,24 +327,13 @@ def _score(env: Any, model: Model | None, policy: Any, reference: Any, paths: in
             if policy is solution:
                 best = own
             elif model is not None and (model.metadata["constraint"] or own.steps <= _PAIRED_STEPS):
-                best = remembered("optimum", solution._act)
+                best = remembered("optimum", _as_function("optimum", solution))
             else:
                 best = replace(own, values=np.full(len(own.values), solution.objective), doubt=0.0, failure=None)
         elif reference is not None:
             best, against = run(_as_function("reference", reference)), "reference"
         # Through `env.step` the search for a constant action is slow, so there it must be needed.
         plain = remembered("plain", plain_policy(env)) if model is not None or best is not None else None
-        stable = True if own.failure is None else False if own.is_unstable else None
-        result = Score(env.metadata["objective"], against, len(own.values), stable, float(own.values.mean()), note=note)
-        if solution is not None:
-            result = replace(result, solver_error=solution.error)
-        if result.stable:
-            result = replace(result, objective_error=own.error)
-        constraint = env.metadata.get("constraint")
-        if constraint and result.stable:
-            gaps = _gaps(model, constraint, own)
-            if solution is not None and best is not None:  # the optimum's mean gap is zero, so its gaps are pure noise
-                noise = _gaps(model, constraint, best)
-                gaps = gaps - noise * np.clip(np.cov(gaps, noise)[0, 1] / (noise.var(ddof=1) or 1.0), 0, 1)
-            result = replace(result, constraint_gap=float(gaps.mean()), constraint_gap_error=standard_error(gaps))
+        result = _figures(env, model, own, against, best if solution else None)
+        result = replace(result, note=note, solver_error=solution.error if solution else None)
         return _compare(_noted(result, own.failure), own, best, plain)

@@ -1,12 +1,16 @@
 """The best action at every node at once: a ladder of trial actions to find the hill, and parabolas to climb it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-Gains = Callable[[np.ndarray, np.ndarray], np.ndarray]  # (nodes' indices, actions) -> Q
+from ito_envs.actions import Actions
 
-_UNBOUNDED = 1e6
+Gains = Callable[[np.ndarray, np.ndarray], np.ndarray]  # (nodes' indices, actions) -> Q
+Mixture = list[tuple[Any, np.ndarray]]  # actions for the nodes, each after its chance
+
+UNBOUNDED = 1e6
 
 
 def ladder(low: float, high: float, rungs: int) -> np.ndarray:
@@ -16,7 +20,7 @@ def ladder(low: float, high: float, rungs: int) -> np.ndarray:
     """
     rest = np.clip(0.0, low, high)
     ends = np.clip(
-        [low, high], rest - _UNBOUNDED if np.isinf(low) else low, rest + _UNBOUNDED if np.isinf(high) else high
+        [low, high], rest - UNBOUNDED if np.isinf(low) else low, rest + UNBOUNDED if np.isinf(high) else high
     )
     small = rest + np.outer(ends - rest, 4.0 ** -np.arange(1.5, rungs + 1.5))
     return np.unique([*np.linspace(ends[0], ends[1], 9 if rungs else 5), rest, *small.ravel()])
@@ -47,6 +51,14 @@ class Search:
             self._climb(gains, moved, rounds)
         return self._best
 
+    def again(self, gains: Gains) -> np.ndarray:
+        """Q, for gains so like the last that a new search is not worth its cost."""
+        return gains(np.arange(len(self.actions)), self.actions)
+
+    @property
+    def mixture(self) -> Mixture:
+        return [(1.0, self.actions)]
+
     def _useful(self, index: int) -> np.ndarray:
         """The bounds, and actions of the size that some nodes take. One node's best may be another's too."""
         low, high = self._low[index], self._high[index]
@@ -59,7 +71,7 @@ class Search:
         """The scale of each action, against which a move is large or small."""
         sizes, width = abs(self.actions), self._high - self._low
         typical = np.sort(sizes, axis=0)[len(sizes) // 2]
-        return np.minimum(sizes + np.maximum(typical, 1e-6 * np.minimum(width, _UNBOUNDED)), width)
+        return np.minimum(sizes + np.maximum(typical, 1e-6 * np.minimum(width, UNBOUNDED)), width)
 
     def _try(self, gains: Gains, rows: np.ndarray, trials: np.ndarray) -> np.ndarray:
         """Keep the best of `trials`, `(trials, rows, m)`, where it is an improvement. Returns the Q of all."""
@@ -100,3 +112,49 @@ class Search:
             determinant = curvature.prod(axis=1, keepdims=True) - cross**2
             moves.append((cross * slope[:, ::-1] - curvature[:, ::-1] * slope) / determinant)
         return np.where(np.isfinite(moves), moves, 0.0)
+
+
+class _AmongChoices(Search):
+    def __init__(self, actions: np.ndarray, choices: np.ndarray) -> None:
+        self.actions, self._choices = actions, choices
+
+    def improve(self, gains: Gains, *, rungs: int | None, rounds: int) -> np.ndarray:
+        return self.again(gains)
+
+    def again(self, gains: Gains) -> np.ndarray:
+        rows, count = np.arange(len(self.actions)), len(self._choices)
+        results = gains(np.tile(rows, count), self._choices.repeat(len(rows), axis=0)).reshape(count, -1)
+        self.actions = self._choices[results.argmax(axis=0)]
+        return results.max(axis=0)
+
+
+class _OrStopping(Search):
+    """The best way to go on is kept up at every node, and compared with stopping."""
+
+    def __init__(self, actions: np.ndarray, going_on: Search) -> None:
+        self.actions, self._going_on = actions, going_on
+
+    def improve(self, gains: Gains, *, rungs: int | None, rounds: int) -> np.ndarray:
+        return self._compared(gains, lambda own: self._going_on.improve(own, rungs=rungs, rounds=rounds))
+
+    def again(self, gains: Gains) -> np.ndarray:
+        return self._compared(gains, self._going_on.again)
+
+    def _compared(self, gains: Gains, search: Callable[[Gains], np.ndarray]) -> np.ndarray:
+        going = search(lambda rows, actions: gains(rows, np.column_stack([actions, np.zeros(len(rows))])))
+        actions = np.column_stack([self._going_on.actions, np.ones(len(going))])
+        stopping = gains(np.arange(len(going)), actions)
+        self.actions = np.column_stack([self._going_on.actions, stopping > going])
+        return np.maximum(going, stopping)
+
+
+def search_from(actions: np.ndarray, allowed: Actions) -> Search:
+    """The kind that suits what is `allowed`."""
+    actions = np.clip(actions, allowed.low, allowed.high)
+    if allowed.choices is not None:
+        return _AmongChoices(actions, allowed.choices)
+    if not allowed.stops:
+        return Search(actions, allowed.low, allowed.high)
+    own = actions[:, :-1].copy()
+    going_on = Search(own, allowed.low[:-1], allowed.high[:-1]) if own.size else _AmongChoices(own, own[:1])
+    return _OrStopping(actions, going_on)

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from ito_envs.solutions.ledger import standard_error
-from ito_envs.solutions.model import Model
+from ito_envs.solutions.model import Model, Unsolvable
 from ito_envs.solutions.paths import Tick
-from ito_envs.solutions.returns import SKETCH, Patience, Returns, returns_of
+from ito_envs.solutions.returns import SKETCH, Patience, Returns, Terms, returns_of
 
 
 class Solution(ABC):
@@ -52,7 +52,7 @@ class Solution(ABC):
         Returns:
             The action, or a row of actions for each observation, and None.
         """
-        actions = self._act(self._checked(observation))
+        actions = self._model.actions.for_env(self._act(self._checked(observation)))
         return (actions[0] if np.ndim(observation) == 1 else actions), None
 
     def value(self, observation: Any) -> Any:
@@ -82,18 +82,20 @@ class Solution(ABC):
             A float, or one per observation. It is an amount per step, and at most zero.
         """
         batch, model = self._checked(observation), self._model
+        if model.actions.choices is not None:
+            action = model.actions.chosen(action, (len(batch),) if np.ndim(action) else ())
         actions = np.atleast_1d(np.asarray(action, dtype=np.float64))
         shape = (len(batch), len(model.low))
         if actions.shape not in (shape, shape[1:]) or not np.isfinite(actions).all():
             raise ValueError(
                 f"The action must be finite, of shape {shape[1:]} or {shape}. It has shape {actions.shape}."
             )
-        taken, best = (
-            self._by_step(self._action_values, batch, each)
-            for each in (np.clip(np.broadcast_to(actions, shape), model.low, model.high), self._act(batch))
-        )
-        result = np.minimum(taken - best, 0.0)
+        result = self._advantage_of(batch, np.clip(np.broadcast_to(actions, shape), model.low, model.high))
         return float(result[0]) if np.ndim(observation) == 1 else result
+
+    def _advantage_of(self, batch: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        taken, best = (self._by_step(self._action_values, batch, each) for each in (actions, self._act(batch)))
+        return np.minimum(taken - best, 0.0)
 
     @abstractmethod
     def _values(self, count: int, states: np.ndarray) -> np.ndarray:
@@ -106,6 +108,10 @@ class Solution(ABC):
     @abstractmethod
     def _action_values(self, count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """E[reward + discount * V(next state)]."""
+
+    def _curvature(self, count: int) -> np.ndarray:
+        """Minus the second derivative of Q in the action, where that is one matrix for all states."""
+        raise Unsolvable("No closed form holds for exploring.")
 
     def _checked(self, observation: Any) -> np.ndarray:
         model = self._model
@@ -138,6 +144,10 @@ class Solution(ABC):
     def _act(self, observations: np.ndarray) -> np.ndarray:
         return np.clip(self._by_step(self._actions, observations), self._model.low, self._model.high)
 
+    def _behave(self, observations: np.ndarray) -> np.ndarray:
+        """The actions on its own paths."""
+        return self._act(observations)
+
     def _advantages(self, count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         gains = self._unbiased_action_values(count, states, actions)
         return gains - self._values(count, states) - self._average_reward * self._model.dt
@@ -146,14 +156,16 @@ class Solution(ABC):
         """As `_action_values`, but any error is noise."""
         return self._action_values(count, states, actions)
 
-    def _shortfalls(self, ticks: Iterator[Tick], patience: Patience = SKETCH) -> Returns:
-        """Each path's sum of Q(x, a) - V(x).
+    def _shortfalls(self, ticks: Iterator[Tick], patience: Patience = SKETCH, terms: Terms | None = None) -> Returns:
+        """Each path's sum of Q(x, a) - V(x), or of other `terms` that hold these.
 
         The values telescope, so the mean of this plus `_claim` is the policy's objective, whatever V is.
         The nearer V is to the truth, the less noise is left.
         """
         model = self._model
-        found = returns_of(ticks, model.metadata, self._advantages, patience)
+        found = returns_of(ticks, model.metadata, terms or self._advantages, patience)
+        if found.outcomes is not None and model.steps is None and model.discount < 1 and found.live.any():
+            found.outcomes[found.live] += found.left * self._values(0, found.last[found.live])
         if found.failure is None and model.discount == 1 and not model.ergodic and found.live.mean() > 0.01:
             # These paths will never collect what V still promises them.
             return replace(found, values=found.values - found.live * self._values(0, found.last))

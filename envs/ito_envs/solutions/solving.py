@@ -1,15 +1,19 @@
 """`solve`: choose between the closed forms and the grid."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from ito_envs import checks
 from ito_envs.linear_quadratic import ErgodicLQEnv
 from ito_envs.mean_variance import MeanVarianceEnv
 from ito_envs.problems import KimOmbergEnv, MarketMakingEnv, MertonEnv
 from ito_envs.solutions.bounds import within_bounds
 from ito_envs.solutions.coordinates import CoordinateSolution
+from ito_envs.solutions.exploring import GaussianExploration
+from ito_envs.solutions.factor import FactorSolution
 from ito_envs.solutions.grid.solver import solve_on_grid
 from ito_envs.solutions.grid.visits import visit
 from ito_envs.solutions.investment import KimOmbergSolution, MertonSolution
@@ -30,6 +34,8 @@ _FORMULAS: dict[type, Callable[[Model], Solution]] = {
 
 def _check_kind(model: Model) -> None:
     dynamics = model.dynamics
+    if model.metadata["risk"]:
+        raise Unsolvable("The solver does not take a measure of risk.")
     if dynamics.irregular:
         raise Unsolvable("The steps vary in length, so there is no time grid to solve. Solve it with regular steps.")
     if dynamics.observation is not None and dynamics.state_of is None:
@@ -43,7 +49,7 @@ def _closed_form(model: Model, env: Any) -> Solution | None:
     if type(env) in _FORMULAS:
         return _FORMULAS[type(env)](model)
     if type(env) is MeanVarianceEnv:
-        return MeanVarianceSolution(model, env)
+        return FactorSolution(model) if env.has_factor else MeanVarianceSolution(model, env)
     if type(env) is ErgodicLQEnv:
         return QuadraticSolution(model, lambda _: quadratic_problem(env), 0 * model.start, np.ones_like(model.start))
     return None if model.metadata["constraint"] else recognise(model)
@@ -70,12 +76,23 @@ def _solve(model: Model, env: Any, hint: np.ndarray | None) -> Solution:
         raise Unsolvable(f"{preface}{reason}") from None
 
 
-def _remember(model: Model, env: Any, hint: np.ndarray | None = None) -> None:
+def _explore(model: Model, env: Any, temperature: float) -> Solution:
+    _check_kind(model)
+    if model.actions.stops:
+        raise Unsolvable("A stop takes no time, so it earns no bonus for exploring. Leave out the temperature.")
+    with suppress(Unsolvable, Refuted):
+        if (optimum := _closed_form(model, env)) is not None:
+            return GaussianExploration(within_bounds(optimum), temperature)
+    return solve_on_grid(model, temperature=temperature)
+
+
+def _remember(model: Model, env: Any, hint: np.ndarray | None = None, temperature: float = 0.0) -> None:
     try:
         with np.errstate(all="ignore"):
-            model.memory["solution"] = _solve(model, innermost(env), hint)
+            found = _explore(model, innermost(env), temperature) if temperature else _solve(model, innermost(env), hint)
     except Unsolvable as reason:
-        model.memory["solution"] = str(reason)
+        found = str(reason)  # type: ignore[assignment]
+    model.memory[temperature or "solution"] = found
 
 
 def refute(env: Any, policy: Policy, how: Refuted) -> None:
@@ -93,7 +110,7 @@ def refute(env: Any, policy: Policy, how: Refuted) -> None:
         )
 
 
-def solve(env: Any) -> Solution:
+def solve(env: Any, *, temperature: float = 0.0) -> Solution:
     """Find the optimum of an environment on its own time grid: by a closed form if one holds, and else on a grid.
 
     A grid takes up to two state variables besides time, and two actions. The result is remembered for the
@@ -102,16 +119,19 @@ def solve(env: Any) -> Solution:
     Args:
         env: an environment built on a `Diffusion`. It may be a vector environment, or have wrappers that leave the
             problem alone. It is neither reset nor stepped.
+        temperature: above 0, the optimum is the exploratory one, which is also paid so much per unit of time for the
+            entropy of its actions. The environment's own temperature is not used.
 
     Returns:
-        A `Solution`, with `predict`, `value`, `advantage`, `objective` and `error`.
+        A `Solution`, with `predict`, `value`, `advantage`, `objective` and `error`. With a temperature it is an
+        `Exploration`.
 
     Raises:
         Unsolvable: a `ValueError` that says why there is no optimum, or why it cannot be computed.
     """
     model = model_of(env)
-    if "solution" not in model.memory:
-        _remember(model, env)
-    if isinstance(model.memory["solution"], str):
-        raise Unsolvable(model.memory["solution"])
-    return model.memory["solution"]
+    if (key := checks.non_negative("temperature", temperature) or "solution") not in model.memory:
+        _remember(model, env, temperature=temperature)
+    if isinstance(model.memory[key], str):
+        raise Unsolvable(model.memory[key])
+    return model.memory[key]

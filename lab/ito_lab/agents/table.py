@@ -12,7 +12,7 @@ from ito_agents import (
     OnlineActorCritic,
     QLearning,
 )
-from ito_agents.core.task import read_task
+from ito_agents.core.task import read_task, unmet_need
 from ito_agents.models.fitted.model import unfit_reason
 from ito_lab.agents.kinds import AgentKind, Ours, PaperWithNetworks, Sb3, paper_agent
 from ito_lab.problems import Problem
@@ -48,6 +48,7 @@ def _newton_steps(agent: Any) -> int:
     """The error grows with the square of the number of actions. Steps beyond the replay's limit add little."""
     task = agent.task
     share = min(max(1.0, task.action_size**2 / (128 if _is_told_moments(agent) else 8)), 12.5)
+    share *= 4 if task.target is not None and task.state_size > 1 else 1  # a factor's slopes need more
     return round(512 * share) * task.horizon_steps if task.horizon_steps else round(500 * share / task.dt)
 
 
@@ -75,7 +76,7 @@ def _paper_row(name: str, **fields: Any) -> AgentKind:
     return Ours(
         name=name,
         agent_class=_PAPER_CLASSES[name],
-        is_default=lambda problem: paper_agent(problem.metadata) == name,
+        is_default=lambda problem: paper_agent(problem.metadata) == name and not _needs_a_baseline(problem),
         is_compared=lambda problem: paper_agent(problem.metadata) == name and _newton_applies(problem),
         **fields,
     )
@@ -83,6 +84,15 @@ def _paper_row(name: str, **fields: Any) -> AgentKind:
 
 def _has_time_step(problem: Problem) -> bool:
     return problem.metadata.get("dt") is not None
+
+
+def _needs_a_baseline(problem: Problem) -> bool:
+    """Whether it asks for something that none of our agents takes."""
+    return _has_time_step(problem) and unmet_need(read_task(problem.env), ()) is not None
+
+
+def _suits_ours(problem: Problem) -> bool:
+    return _has_time_step(problem) and not _needs_a_baseline(problem)
 
 
 def _fitted_applies(problem: Problem) -> bool:
@@ -121,8 +131,8 @@ _ROWS = (
         takes_logs=True,
         suits_log=lambda task: True,
         steps=lambda agent: round(50_000 * agent.settings["time_scale"] / agent.task.dt),
-        is_default=_has_time_step,
-        is_compared=lambda problem: _has_time_step(problem) and not _fitted_applies(problem),
+        is_default=_suits_ours,
+        is_compared=lambda problem: _suits_ours(problem) and not _fitted_applies(problem),
         in_suite=True,
     ),
     _paper_row(
@@ -160,12 +170,13 @@ _ROWS = (
         classes=_PAPER_CLASSES,
         colour="#1b9e77",
         steps=_paper_steps(_NETWORK_STEPS),
-        is_compared=_has_time_step,
+        is_compared=_suits_ours,
     ),
     Sb3(
         name="ppo",
         summary="PPO",
         colour="#e6550d",
+        is_default=_needs_a_baseline,
         steps=lambda agent: 100_000,
         is_compared=lambda problem: True,
         in_suite=True,

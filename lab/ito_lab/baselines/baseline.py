@@ -21,7 +21,7 @@ from ito_lab.baselines.settings import BASELINES, full_settings, time_step
 from ito_lab.environments import with_first_bounds
 from ito_lab.extras import require_extra
 from ito_lab.problems import Problem, open_problem, problem_type
-from ito_wrappers.vector import BoundedAction, LagrangeMultiplier
+from ito_wrappers.vector import BoundedAction, ExpectedShortfall, LagrangeMultiplier
 
 FORMAT = "itogym-baseline"
 FORMAT_VERSION = 2  # in version 1, the default bounds of an environment did not follow its other arguments
@@ -97,7 +97,7 @@ class Baseline:
             env, self.action_bounds = BoundedAction(env, low, high), (low, high)
         if self._metadata.get("constraint"):
             env = self._lagrange = LagrangeMultiplier(env, step_size=self.settings["multiplier_step_size"])
-        return env
+        return ExpectedShortfall(env) if self._metadata.get("risk") else env
 
     def _next_seed(self) -> int:
         """Neighbouring seeds share no copy's noise, and a restart does not replay the first episodes."""

@@ -106,7 +106,7 @@ def _default_discount_rate(metadata: Mapping[str, Any]) -> float:
     """SB3 cannot learn a long-run average, so its usual discount stands in for one."""
     if metadata.get("objective", "ergodic") == "ergodic":
         return -math.log(_SB3_DISCOUNT) / time_step(metadata)
-    return metadata["discount_rate"] or 0.0
+    return 0.0 if metadata.get("risk") else metadata["discount_rate"] or 0.0  # a risk's sum is discounted already
 
 
 def _checked(key: str, value: Any, default: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 from ito_lab.commands.options import add_json
 from ito_lab.environments import make_env
 from ito_lab.files import json_text
-from ito_lab.problems import suite_ids
+from ito_lab.problems import problem_ids
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +26,7 @@ def _row(env_id: str) -> dict[str, Any]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    rows = [_row(env_id) for env_id in suite_ids()]
+    rows = [_row(env_id) for env_id in problem_ids()]
     if arguments.json:
         print(json_text({"envs": rows}), end="")
         return

@@ -13,7 +13,7 @@ from ito_lab import user_code
 from ito_lab.commands.options import add_json, add_reference, add_settings, whole_number
 from ito_lab.environments import short_name
 from ito_lab.files import claimed_folder, csv_text, json_text, write_together
-from ito_lab.problems import Problem, open_problem, plots
+from ito_lab.problems import Evaluation, Problem, open_problem, plots
 from ito_lab.problems.measures import finite
 from ito_lab.problems.policies import batch_policy
 from ito_lab.problems.slices import Curve, Slice, slices_along
@@ -21,6 +21,7 @@ from ito_lab.rendering import cell_text, png, terminal_table, with_error
 
 FORMAT_VERSION = 1
 POLICY = "policy.npz"
+_OTHERS = ("reference", "plain")
 
 Best = tuple[dict[str, Any], list[Curve], Any]  # the figures, the curves, and the solution or the plan if there is one
 
@@ -56,7 +57,8 @@ def _dependence_on_dt(result: dict[str, Any]) -> str:
 
 def _curves(name: str, best: Any, slices: Iterable[Slice]) -> list[Curve]:
     def actions_and_value(observations: np.ndarray) -> np.ndarray:
-        return np.column_stack([best.predict(observations, deterministic=True)[0][:, :2], best.value(observations)])
+        actions = best.predict(observations, deterministic=True)[0].reshape(len(observations), -1)
+        return np.column_stack([actions[:, :2], best.value(observations)])
 
     return [each.curve(name, actions_and_value) for each in slices]
 
@@ -68,7 +70,7 @@ def _without_optimum(problem: Problem, reason: str, reference: Any, arguments: a
         figures |= {"best_found_objective": finite(found.objective), "best_found_error": finite(found.objective_error)}
         slices = slices_along(problem.env, problem.new_env, batch_policy(found, problem.env))
         return (
-            {**figures, "multiplier": found.multiplier, "warnings": found.notes},
+            {**figures, "upper_bound": found.upper_bound, "multiplier": found.multiplier, "warnings": found.notes},
             _curves(plots.BEST_FOUND, found, slices),
             found,
         )
@@ -94,14 +96,16 @@ def _best(problem: Problem, reference: Any, arguments: argparse.Namespace) -> Be
     return found, _curves(plots.OPTIMUM, solution, problem.optimal_slices), solution
 
 
-def _others(problem: Problem, reference: Any, has_best: bool) -> dict[str, dict[str, Any]]:
-    """The scores of the plain policy and of the reference."""
-    policies = {"reference": reference, "plain": solutions.plain_policy(problem.env) if has_best else None}
+def _scored(problem: Problem, best: Any, reference: Any) -> dict[str, Evaluation]:
+    plain = None if best is None else solutions.plain_policy(problem.env)
+    label = plots.BEST_FOUND if isinstance(best, PlannedPolicy) else plots.OPTIMUM
+    policies = {label: best, "reference": reference, "plain": plain}
+    return {label: problem.evaluate(policy, brief=True) for label, policy in policies.items() if policy is not None}
+
+
+def _figures(scored: Evaluation) -> dict[str, Any]:
     names = ("objective", "objective_error", "regret", "regret_error", "share_missed", "share_missed_error")
-    scored = {
-        label: problem.evaluate(policy, brief=True).figures for label, policy in policies.items() if policy is not None
-    }
-    return {label: {name: figures[name] for name in names} for label, figures in scored.items()}
+    return {name: scored.figures[name] for name in names}
 
 
 def _text(env_id: str, problem: Problem, result: dict[str, Any]) -> str:
@@ -110,7 +114,9 @@ def _text(env_id: str, problem: Problem, result: dict[str, Any]) -> str:
         lines.append(result["method"])
         if "best_found_objective" in result:
             earned = with_error(result["best_found_objective"], result["best_found_error"])
-            lines.append(f"The best found earns {earned} on fresh paths. A better policy may exist.")
+            bound = result.get("upper_bound")
+            limit = "A better policy may exist." if bound is None else f"No policy earns more than {bound:.6g}."
+            lines.append(f"The best found earns {earned} on fresh paths. {limit}")
     else:
         lines.append(
             f"The optimum is {result['optimal_objective']:.6g}, to within {result['solver_error']:.2g}, "
@@ -147,12 +153,18 @@ def run(arguments: argparse.Namespace) -> None:
     with claimed_folder(arguments.out, f"{short_name(arguments.env_id)}-solution") as folder:
         best, curves, policy = _best(problem, reference, arguments)
         result = {"env": arguments.env_id, "env_arguments": env_arguments, **best}
-        result |= {"policies": _others(problem, reference, policy is not None), "folder": folder}
+        scored = _scored(problem, policy, reference)
+        result |= {
+            "policies": {label: _figures(each) for label, each in scored.items() if label in _OTHERS},
+            "folder": folder,
+        }
         files: dict[str, Any] = {}
         if curves:
             has_value = policy is not None
             figure = plots.policy_figure(curves, arguments.env_id, last_row="value" if has_value else None)
             files = {"policy.png": png(figure), "policy.csv": _table(curves, has_value)}
+        returns = problem.returns_plot({label: each.returns for label, each in scored.items()})
+        files |= {name: png(each) for name, each in returns.items()}
         files["solution.json"] = json_text({"format_version": FORMAT_VERSION, **result})
         write_together(folder, files)
         if isinstance(policy, PlannedPolicy):

@@ -14,9 +14,9 @@ from ito_lab.problems.general import Problem
 from ito_lab.problems.linear_quadratic import LinearQuadratic
 from ito_lab.problems.measures import Evaluation
 from ito_lab.problems.portfolio import Portfolio
-from ito_lab.problems.presets import suite_ids
+from ito_lab.problems.presets import problem_ids, suite_ids
 
-__all__ = ["Evaluation", "Problem", "open_problem", "problem_type", "suite_ids"]
+__all__ = ["Evaluation", "Problem", "open_problem", "problem_ids", "problem_type", "suite_ids"]
 
 _PROBLEMS: dict[type, type[Problem]] = {MeanVarianceEnv: Portfolio, ErgodicLQEnv: LinearQuadratic}
 

@@ -77,6 +77,8 @@ class Problem:
 
     @property
     def objective_name(self) -> str:
+        if risk := self.metadata.get("risk"):
+            return f"mean total reward of the worst {100 * (1 - risk['level']):.3g}%"
         kind = "discounted" if self.metadata.get("discount_rate") else self.metadata.get("objective")
         return _OBJECTIVES[kind or "episodic"]
 
@@ -277,8 +279,15 @@ class Problem:
 
     def plots(self, agent: Any, evaluation: Evaluation, reference: Any = None) -> dict[str, "Figure"]:
         """Figures of the result, by file name."""
+        figures = self.returns_plot({LEARNT: evaluation.returns})
         try:
             curves = self.curves(agent, reference)
         except FloatingPointError:  # an unstable policy, which the evaluation has reported
-            return {}
-        return {"policy.png": plots.policy_figure(curves, "The learnt mean action")} if curves else {}
+            return figures
+        return {"policy.png": plots.policy_figure(curves, "The learnt mean action"), **figures} if curves else figures
+
+    def returns_plot(self, returns: dict[str, Any]) -> dict[str, "Figure"]:
+        """By its file name, the distribution of each policy's `returns`. Those may be None."""
+        known = {name: each for name, each in returns.items() if each is not None}
+        level = (self.metadata.get("risk") or {}).get("level")
+        return {"returns.png": plots.returns_figure(known, level)} if known else {}

@@ -22,6 +22,7 @@ class Evaluation:
         method: How the figures were found, such as "exact".
         warnings: What a user must know before believing the figures.
         terminal_wealth: A sample of it, for the portfolio.
+        returns: What each simulated path was paid, where there are such paths.
         is_settled: False if the simulation could not tell the objective, which is then no sign of a poor policy.
     """
 
@@ -30,6 +31,7 @@ class Evaluation:
     warnings: list[str] = field(default_factory=list)
     terminal_wealth: np.ndarray | None = None
     is_settled: bool = True
+    returns: np.ndarray | None = None
 
 
 def finite(value: float | None) -> float | None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ito_envs.objectives import shortfall_terms
 from ito_lab.problems.slices import Curve
 from ito_lab.rendering import new_figure, plot_text
 
@@ -47,6 +48,24 @@ def policy_figure(
         if column == 0 or levels[0] != curves[0]["level"]:
             panels[0, column].legend(fontsize="small")
     figure.suptitle(plot_text(title))
+    return figure
+
+
+def returns_figure(returns: Mapping[str, np.ndarray], level: float | None) -> "Figure":
+    """A histogram for each policy, with its mean, or with that of its worst paths beyond the `level`."""
+    figure = new_figure(7, 4, fixed_margins=True)
+    axes = figure.add_axes((0.1, 0.13, 0.87, 0.78))
+    low, high = np.quantile(np.concatenate(list(returns.values())), [0.001, 0.999])
+    margin = max((high - low) / 100, 1e-6 * abs(high)) or 1.0
+    for index, (name, each) in enumerate(returns.items()):
+        bins, colour = np.linspace(low - margin, high + margin, 61).tolist(), f"C{index}"
+        axes.hist(each.clip(low, high), bins, histtype="stepfilled", color=colour, alpha=0.5)
+        mean = (each if level is None else shortfall_terms(each, level)).mean()
+        what = "mean" if level is None else f"mean of the worst {100 * (1 - level):.3g}%"
+        axes.axvline(mean, color=colour, label=plot_text(f"{name}: {what} {mean:.4g}"))
+    axes.set(xlabel="what a path was paid (the outer bars hold the last 0.1%)", ylabel="paths")
+    axes.set_title("Outcomes under the mean action", y=1.0)
+    axes.legend(fontsize="small")
     return figure
 
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _EPISODES, _EPISODES_TO_WATCH_THE_BOUND = 2048, 512
+_SHOWN_EPISODES = 256
 _MOST_NOISE = 100_000_000  # numbers drawn at once
 _CLIPPED_SHARE_THAT_MATTERS = 0.01
 _FEWEST_INDEPENDENT_WINDOWS = 5
@@ -94,7 +95,7 @@ class Portfolio(Problem):
 
     @property
     def action_scale(self) -> float:
-        if self._core.returns is not None or self.metadata.get("irregular_steps"):
+        if self._core.returns is not None or self._core.has_factor or self.metadata.get("irregular_steps"):
             return power_of_two(max(abs(self._start), abs(self._target - self._start)))
         first_holdings = self._optimum.slope * (self._optimum.multiplier - self._start)
         return power_of_two(abs(first_holdings).max() / self.presets["action_size"])
@@ -119,18 +120,20 @@ class Portfolio(Problem):
 
     @property
     def _has_closed_form(self) -> bool:
-        return self._core.returns is None and is_unchanged(self.env, MeanVarianceEnv) and not self._bound_binds
+        return self._has_exact_values and is_unchanged(self.env, MeanVarianceEnv) and not self._bound_binds
 
     @property
     def _has_exact_values(self) -> bool:
-        return self._core.returns is None
+        return self._core.returns is None and not self._core.has_factor
 
     def _affordable(self, episodes: int) -> int:
         numbers = (self._core.simulator.horizon_steps or 1) * self._core.diffusion.action_size
         return max(2, min(episodes, _MOST_NOISE // numbers))
 
     def _measure(self, request: Request) -> Evaluation:
-        if not is_unchanged(self.env, MeanVarianceEnv):
+        if self._core.has_factor and self.solution is not None:
+            result = self._with_factor(request, self.solution)
+        elif self._core.has_factor or not is_unchanged(self.env, MeanVarianceEnv):
             result = self._through_step(request)
         else:
             result = self._on_market(request) if self._core.returns is None else self._on_history(request)
@@ -160,6 +163,18 @@ class Portfolio(Problem):
         wealth = play_episodes(self.new_env, request.policy, episodes, request.seed).last[:, 1]
         sample = _Sample(wealth=wealth, first=wealth, second=wealth**2)
         return self._sampled(sample, f"{episodes:,} simulated episodes, since the closed forms may not describe them")
+
+    def _with_factor(self, request: Request, best: solutions.Solution) -> Evaluation:
+        """The Lagrangian and the gap give both moments, with far less noise than a sample of wealth has."""
+        result, aim = super()._measure(request), best.multiplier or 0.0
+        sample = self._through_step(replace(request, episodes=min(request.episodes or _EPISODES, _SHOWN_EPISODES)))
+        objective, gap = result.figures["objective"], result.figures.get("constraint_gap")
+        if objective is None or gap is None:
+            return sample
+        variance = (aim - self._target) ** 2 - objective - (self._target + gap - aim) ** 2
+        figures = self._wealth_figures(self._target + gap, variance if sample.figures["variance"] else 0.0)
+        figures["optimal_sharpe"] = (self._target - self._start) / math.sqrt(max(-best.objective, 1e-300))
+        return replace(result, figures=figures | result.figures, terminal_wealth=sample.terminal_wealth, returns=None)
 
     def _on_market(self, request: Request) -> Evaluation:
         core, optimum = self._core, self._optimum

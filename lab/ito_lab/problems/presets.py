@@ -23,9 +23,14 @@ def _own_entry_points() -> dict[str, str]:
     return {str(spec.entry_point): name for name, spec in specs if str(spec.entry_point).startswith("ito_envs.")}
 
 
-def suite_ids() -> list[str]:
+def problem_ids() -> list[str]:
     """The ids of the problems that `ito_envs` registers."""
     return list(_own_entry_points().values())
+
+
+def suite_ids() -> list[str]:
+    """Those for which the baselines have been tuned."""
+    return [each for each in problem_ids() if (FOLDER / f"{each}.json").exists()]
 
 
 def own_id(env: Any) -> str | None:

@@ -8,7 +8,9 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ito_envs import solutions
-from ito_envs.solutions.episodes import Episodes, play_episodes
+from ito_envs.objectives import shortfall_terms
+from ito_envs.purity import WATCHERS, obstacle
+from ito_envs.solutions.episodes import play_episodes
 from ito_lab.problems.measures import Evaluation, Figures, finite, standard_error, yardsticks
 from ito_lab.problems.policies import Policy
 
@@ -31,7 +33,7 @@ class Request:
 
 def is_scorable(env: Any, episodes: int | None) -> bool:
     """Whether `solutions.score` takes this: flat boxes, our metadata, and a number of episodes within its limits."""
-    spaces = (env.observation_space, env.action_space)
+    spaces = (env.observation_space, env.action_space) if obstacle(env, WATCHERS) else ()  # ours all do
     return (
         all(isinstance(space, Box) and len(space.shape) == 1 for space in spaces)
         and env.metadata.keys() >= {"dt", "horizon", "discount_rate", "objective"}
@@ -49,7 +51,9 @@ def by_solver(env: Any, request: Request) -> Evaluation:
     if score.constraint_gap is not None:
         figures |= {"constraint_gap": score.constraint_gap, "constraint_gap_error": score.constraint_gap_error}
 
-    result = Evaluation(figures, f"{score.episodes:,} simulated paths", is_settled=score.stable is not None)
+    result = Evaluation(
+        figures, f"{score.episodes:,} simulated paths", is_settled=score.stable is not None, returns=score.returns
+    )
     if score.against == "optimum":
         result.method += f", beside the optimum by {solutions.solve(env).method}"
         if request.reference is not None:
@@ -64,13 +68,19 @@ def by_solver(env: Any, request: Request) -> Evaluation:
 def by_episodes(metadata: dict[str, Any], new_env: Callable[[], Any], request: Request) -> Evaluation:
     episodes = request.episodes or _EPISODES
 
-    def objectives(played: Episodes) -> np.ndarray:
+    def outcomes(policy: Policy) -> np.ndarray:
+        played = play_episodes(new_env, policy, episodes, request.seed)
         return played.returns / played.times if metadata.get("objective") == "ergodic" else played.discounted
 
-    own = objectives(play_episodes(new_env, request.policy, episodes, request.seed))
+    def objectives(found: np.ndarray) -> np.ndarray:
+        return shortfall_terms(found, metadata["risk"]["level"]) if metadata.get("risk") else found
+
+    own = objectives(returns := outcomes(request.policy))
     figures = yardsticks(own.mean(), standard_error(own))
     if request.reference is not None:
-        others = objectives(play_episodes(new_env, request.reference, episodes, request.seed))
+        others = objectives(outcomes(request.reference))
         figures |= {"regret": float((others - own).mean()), "regret_error": standard_error(others - own)}
         figures["reference_objective"] = float(others.mean())
-    return Evaluation(figures, f"{episodes:,} episodes{'' if metadata.get('discount_rate') else ', undiscounted'}")
+    return Evaluation(
+        figures, f"{episodes:,} episodes{'' if metadata.get('discount_rate') else ', undiscounted'}", returns=returns
+    )

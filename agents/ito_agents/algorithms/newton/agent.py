@@ -48,7 +48,8 @@ class Newton(ActorCritic, NewtonSettings):
     @classmethod
     def default_settings(cls, setup: Setup, given: Mapping[str, Any]) -> dict[str, Any]:
         task = setup.task
-        defaults = default_families(task, otherwise=("affine", "quadratic"))
+        is_constrained = task.target is not None and task.horizon is not None and task.time_index is not None
+        defaults = default_families(task, ("constrained", "constrained") if is_constrained else ("affine", "quadratic"))
         if task.temperature > 0:  # the best variance is proportional to the temperature, in any units
             defaults["policy"] = {"name": defaults["policy"], "initial_variance": 10 * task.temperature}
         widest = {"widest_exploration": 1.0} if "policy" in given else {}
@@ -149,7 +150,8 @@ class NewtonActorCritic(Agent):
         env: An environment, or a `Task` for an agent that learns from logs alone.
         seed: The seed of all randomness. The default is a new one.
         engine: "auto", "compiled" or "gym".
-        policy: A family's name, or one of your own. The default is the paper's on its tasks, and else "affine".
+        policy: A family's name, or one of your own. The default is the paper's on its tasks, "constrained" under
+            another constraint, and else "affine".
         critic: The same for the critic. The default elsewhere is "quadratic".
         temperature: Replaces the task's.
         exploration: The multiple of the policy's standard deviation that it acts with.

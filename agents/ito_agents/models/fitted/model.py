@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from ito_agents.core.checks import check_count, check_rows
-from ito_agents.core.task import Array, Task, read_task
+from ito_agents.core.task import Array, Task, read_task, unmet_need
 from ito_agents.core.transitions import Transitions
 from ito_agents.experience.coverage import LEAST_ROWS
 from ito_agents.experience.log import new_rows, read_log
@@ -215,6 +215,8 @@ def unfit_reason(task: Task, who: str = "FittedActorCritic") -> str | None:
     """Why no diffusion can be fitted to a task, or None."""
     if task.is_discrete:
         return f"{who} needs continuous actions."
+    if need := unmet_need(task, ()):
+        return f"{who} does not take {need}."
     if task.state_size > MOST_STATES or task.action_size > MOST_ACTIONS:
         return (
             f"{who} takes at most {MOST_STATES} states and {MOST_ACTIONS} actions, and this task has "

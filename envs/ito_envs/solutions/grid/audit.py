@@ -10,7 +10,7 @@ from ito_envs.solutions.model import Unsolvable
 from ito_envs.solutions.pace import Pace
 from ito_envs.solutions.paths import Tick, walk
 from ito_envs.solutions.returns import Patience
-from ito_envs.solutions.search import Search
+from ito_envs.solutions.search import search_from
 
 _PATHS, _SEARCHED_PATHS, _SEARCHED_STEPS = 512, 16, 24
 _MOST_TICKS = 16_384  # times the usual paths, in a second measurement
@@ -22,7 +22,7 @@ def _room_to_improve(solution: GridSolution, count: int, states: np.ndarray) -> 
     model = solution._model
     actions = np.clip(solution._actions(count, states), model.low, model.high)
     before = solution._action_values(count, states, actions)
-    after = Search(actions, model.low, model.high).improve(
+    after = search_from(actions, model.actions).improve(
         lambda rows, trials: solution._action_values(count, states[rows], trials), rungs=8, rounds=5
     )
     return float(np.mean(after - before))

@@ -12,7 +12,7 @@ from ito_envs.solutions.grid.lattice import Lattice, Surface
 from ito_envs.solutions.grid.smoothing import smoothing
 from ito_envs.solutions.model import Model, Unsolvable
 from ito_envs.solutions.quadrature import Quadrature
-from ito_envs.solutions.search import Gains, Search
+from ito_envs.solutions.search import Gains, Mixture, Search, search_from
 from ito_envs.solutions.solution import Solution
 
 _RUNGS = 18
@@ -44,6 +44,9 @@ class GridSolution(Solution):
             self._iterate_policies(guess)
         self._random_rule = Quadrature(model, rule.axes, None)
 
+    def _search(self, actions: np.ndarray) -> Search:
+        return search_from(actions, self._model.actions)
+
     def _values(self, count: int, states: np.ndarray) -> np.ndarray:
         return self._surface(count)(states) + self._detail(states)
 
@@ -70,7 +73,7 @@ class GridSolution(Solution):
         model = self._model
         if model.ergodic or model.dynamics.random_start is not None:
             return self._claim[0]
-        search = Search(np.clip(self._actions(0, model.start[None]), model.low, model.high), model.low, model.high)
+        search = self._search(self._actions(0, model.start[None]))
         return float(
             search.improve(
                 lambda rows, actions: self._action_values(0, model.start[None][rows], actions), rungs=None, rounds=4
@@ -81,9 +84,13 @@ class GridSolution(Solution):
         nodes, weights = self._lattice.linear.weights(self._lattice.chart.places(states))
         table = self._action_table[count]
         around = table[nodes]
-        actions = np.einsum("pn,pnm->pm", weights, around)
+        actions, is_finite_set = np.einsum("pn,pnm->pm", weights, around), self._model.actions.choices is not None
+        if is_finite_set:
+            actions = around[np.arange(len(around)), weights.argmax(axis=1)]
         # Where the best action jumps, as from full left to full right, one in between may be the worst.
-        rows = np.flatnonzero((np.ptp(around, axis=1) > np.ptp(table, axis=0) / 2).any(axis=1))
+        rows = np.flatnonzero(
+            (np.ptp(around, axis=1) > (0 if is_finite_set else np.ptp(table, axis=0) / 2)).any(axis=1)
+        )
         if len(rows) and not self._looks_ahead:
             actions[rows] = around[rows, weights[rows].argmax(axis=1)]
         elif len(rows):
@@ -150,6 +157,9 @@ class GridSolution(Solution):
             self._rule, self._lattice, count, actions, lambda rows, states: self._reward(count, states, actions[rows])
         )
 
+    def _goes_on(self, actions: np.ndarray) -> np.ndarray | float:
+        return actions[:, -1] <= 0.5 if self._model.actions.stops else 1.0
+
     def _terminal_values(self, count: int, actions: np.ndarray) -> np.ndarray:
         def reward(rows: np.ndarray, states: np.ndarray) -> np.ndarray:
             return self._model.dynamics.terminal_reward(self._model.params, states) + 0.0 * rows
@@ -158,9 +168,9 @@ class GridSolution(Solution):
         return _finite(own) + smoothing(self._rule, self._lattice, count, actions, reward)
 
     def _step_backwards(self, steps: int) -> None:
-        search = Search(self._action_table[0].copy(), self._model.low, self._model.high)
+        search = self._search(self._action_table[0].copy())
         values = self._value_table[steps] = self._terminal_values(steps - 1, search.actions)
-        rows, searches, next_search = np.arange(len(values)), 0, 0
+        searches, next_search = 0, 0
         for done, count in enumerate(reversed(range(steps))):
             gains = self._gains(count, Surface(self._lattice, values))
             if done == next_search:
@@ -172,8 +182,8 @@ class GridSolution(Solution):
                 searches += 1
                 next_search += max(1, min(done // 16, steps // searches_of(self._lattice)))
             else:
-                values = gains(rows, search.actions)
-            values = _finite(values) + added
+                values = search.again(gains)
+            values = _finite(values) + added * self._goes_on(search.actions)
             self._value_table[count], self._action_table[count] = values, search.actions
 
     def _iterate_policies(self, guess: "GridSolution | None") -> None:
@@ -185,7 +195,7 @@ class GridSolution(Solution):
         values, actions, patience = self._value_table[0], self._action_table[0], 8.0
         if guess is not None:
             values, actions, patience = guess._surface(0)(points), guess._actions(0, points), 512.0
-        search = Search(np.clip(actions, model.low, model.high), model.low, model.high)
+        search = self._search(actions)
         visited, centre = self._visited, self._domain.central_node(self._lattice.points)
         changes: list[float] = []
         straight, is_exact = Surface(self._lattice.linear, values), True
@@ -195,9 +205,9 @@ class GridSolution(Solution):
             best = _finite(search.improve(self._gains(0, surface), rungs=rungs, rounds=6))
             if iteration in (0, 4):
                 added = self._smoothing(0, search.actions)
-            residual = best + added - values
+            residual = best + added * self._goes_on(search.actions) - values
             gain = residual[centre] if model.ergodic else 0.0
-            change = self._change(surface if is_exact else straight, search.actions, residual - gain, patience)
+            change = self._change(surface if is_exact else straight, search.mixture, residual - gain, patience)
             # Better policies only raise values. Under an unstable one cubics do not, and straight lines then steer.
             spread = np.ptp(values) + np.ptp(residual) * patience * (iteration < 2)
             if (
@@ -205,7 +215,7 @@ class GridSolution(Solution):
                 and not np.min(change - change[centre] * model.ergodic) >= -0.1 * spread
                 and self._lattice.order > 2
             ):
-                is_exact, change = False, self._change(straight, search.actions, residual - gain, patience)
+                is_exact, change = False, self._change(straight, search.mixture, residual - gain, patience)
             change = change if is_exact else 0.7 * change
             if model.ergodic:
                 gain, change = gain + change[centre] / patience, change - change[centre]
@@ -225,9 +235,11 @@ class GridSolution(Solution):
             patience = min(patience * 4, 1e8)
         raise Unsolvable("Policy iteration does not converge. The problem may have no finite optimum.")
 
-    def _change(self, surface: Surface, actions: np.ndarray, residual: np.ndarray, patience: float) -> np.ndarray:
-        """What the residuals add up to, over about `patience` steps under `actions`."""
-        operator = sparse.eye_array(len(residual)) * (1 + 1 / patience) - self._transitions(surface, actions)
+    def _change(self, surface: Surface, policy: Mixture, residual: np.ndarray, patience: float) -> np.ndarray:
+        """What the residuals add up to, over about `patience` steps under `policy`."""
+        operator = sparse.eye_array(len(residual)) * (1 + 1 / patience)
+        for chance, actions in policy:
+            operator = operator - sparse.diags_array(chance + 0 * residual) @ self._transitions(surface, actions)
         try:
             factors = splu(operator.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         except RuntimeError:

@@ -15,8 +15,12 @@ _PATHS = 512
 
 
 def trial_actions(model: Model, rng: np.random.Generator, size: int, rungs: int = 8) -> np.ndarray:
-    bounds = zip(model.low, model.high, strict=True)
-    return np.column_stack([rng.choice(ladder(low, high, rungs), size) for low, high in bounds])
+    """None of them stops."""
+    allowed, bounds = model.actions, zip(model.low, model.high, strict=True)
+    if allowed.choices is not None:
+        return rng.choice(allowed.choices[: len(allowed.choices) - allowed.stops], size)
+    actions = np.column_stack([rng.choice(ladder(low, high, rungs), size) for low, high in bounds])
+    return actions * (np.arange(len(model.low)) < model.controls)
 
 
 def explore(model: Model) -> tuple[np.ndarray, np.ndarray]:

@@ -21,8 +21,8 @@ def settle(scheme: Scheme, domain: Domain) -> tuple[GridSolution, np.ndarray]:
     """Solve on a coarse grid, and move it to where that policy goes, until it stays. Also gives the states visited."""
     for attempt in range(9):
         solution = scheme.solve(domain, 0)
-        states, returns = visit(scheme.model, solution._act)
-        wanted = with_landings(Domain.around(scheme.model, states, domain.chart, domain), solution._act, states)
+        states, returns = visit(scheme.model, solution._behave)
+        wanted = with_landings(Domain.around(scheme.model, states, domain.chart, domain), solution._behave, states)
         wanted = replace(wanted, aspect=solution._best_aspect(states))
         if attempt >= 4:  # from now on it only grows, so that it cannot swing back and forth
             wanted = replace(wanted, scale=domain.scale).with_foci(ends=domain.visited)

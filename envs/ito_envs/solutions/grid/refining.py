@@ -50,6 +50,10 @@ def _too_rough(error: float, at_stake: float) -> Unsolvable:
     )
 
 
+def _method(solution: GridSolution) -> str:
+    return f"dynamic programming on {' x '.join(str(len(axis.nodes)) for axis in solution._lattice.axes)} nodes"
+
+
 def refine(scheme: Scheme, coarsest: GridSolution) -> GridSolution:
     """Refine while that is cheap and changes much, and beyond that while the error is too large for an answer."""
     size, at_stake = len(scheme.model.start), stake(coarsest)
@@ -84,12 +88,33 @@ def refine(scheme: Scheme, coarsest: GridSolution) -> GridSolution:
         elif size == 1 and wide is not domain and scheme.work(wide, level) <= _BUDGET[size]:
             wider = scheme.solve(wide, level, fine)  # it costs little here, and can answer for more states
             fine = wider if change_between(wider, fine) <= refining + widening else fine
-        fine._looks_ahead = size > 1  # with one state, the nodes are close enough
+        fine._looks_ahead = size > 1 or scheme.model.controls < len(scheme.model.low)  # else nodes are close enough
         fine.objective, along_paths = audit(fine, worst / 4)
         fine.error = refining + 2 * widening + along_paths + _SEARCH_PRECISION * at_stake
         if fine.error <= max(worst, _CLOSE * abs(fine.objective)):
-            nodes = " x ".join(str(len(axis.nodes)) for axis in fine._lattice.axes)
-            fine.method = f"dynamic programming on {nodes} nodes"
+            fine.method = _method(fine)
             return fine
         if not (can_go_on and fine.error < 8 * worst and 2 * widening < worst):
             raise _too_rough(fine.error, at_stake)
+
+
+def refine_exploring(scheme: Scheme, coarse: GridSolution) -> GridSolution:
+    """An exploring policy's paths are noisy, so its error is that of refining and of widening alone."""
+    size, domain, level = len(scheme.model.start), coarse._domain, 0
+    scale = np.ptp(coarse._value_table[0, coarse._visited]) + abs(coarse._promise)
+    widening = change_between(scheme.solve(wide := domain.widened(1.5), 0, coarse), coarse)
+    if widening > _AIM[size] * scale:
+        domain, coarse = wide, scheme.solve(wide, 0, coarse)
+        widening = change_between(scheme.solve(wide.widened(4.0), 0, coarse), coarse)
+    while True:
+        level += 1
+        fine = scheme.solve(domain, level, coarse)
+        refining, coarse = change_between(fine, coarse), fine
+        is_last = level + 1 == len(NODES[size]) or scheme.work(domain, level + 1) > 3 * _BUDGET[size]
+        if is_last or (level > 1 and refining <= _AIM[size] * scale / 10):
+            break
+    fine.objective, fine.error = fine._promise, 2 * (refining + widening) + _SEARCH_PRECISION * scale
+    if fine.error > _WORST * scale:
+        raise Unsolvable(f"The grid's error is {fine.error:.3g}. Tighter bounds or a lower temperature would help.")
+    fine.method = _method(fine)
+    return fine

@@ -2,9 +2,11 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 from ito_envs.solutions.grid.bellman import GridSolution, searches_of
 from ito_envs.solutions.grid.domain import Domain
+from ito_envs.solutions.grid.gibbs import POINTS, GibbsGrid
 from ito_envs.solutions.model import Model, Unsolvable
 from ito_envs.solutions.quadrature import Quadrature
 
@@ -26,6 +28,7 @@ class Scheme:
     order: int
     extrapolates: bool
     spent: list[float] = field(default_factory=list)
+    temperature: float = 0.0
 
     def _rule(self, level: int) -> Quadrature:
         """It grows with the level, so that refining tests it too."""
@@ -36,11 +39,13 @@ class Scheme:
 
     def work(self, domain: Domain, level: int) -> float:
         model, lattice = self.model, domain.lattice(NODES[len(domain.centre)][level], 2, False)
-        outcomes = len(lattice.points) * self._rule(level).size * (1 + model.dynamics.can_exit)
+        outcomes = len(lattice.points) * self._rule(level).size * (1 + bool(model.dynamics.exit))
         searches = min(model.steps or 10, 2 * searches_of(lattice)) + 40
-        return (outcomes * (1 + 4 * len(model.low)) + _OVERHEAD) * searches + (outcomes + _OVERHEAD / 4) * (
-            model.steps or 0
-        )
+        trials = 1 + model.actions.stops if model.actions.choices is None else len(model.actions.choices)
+        if self.temperature and model.controls:
+            trials, searches = POINTS[model.controls] ** model.controls, searches // 2
+        searched = outcomes * (trials + 4 * model.controls) + _OVERHEAD
+        return searched * searches + (outcomes * trials + _OVERHEAD / 4) * (model.steps or 0)
 
     def solve(self, domain: Domain, level: int, guess: GridSolution | None = None) -> GridSolution:
         work = self.work(domain, level)
@@ -48,9 +53,8 @@ class Scheme:
             raise Unsolvable("The grid has not settled within its limit of work. A larger dt would need less.")
         self.spent.append(work)
         rule, nodes = self._rule(level), NODES[len(domain.centre)][level]
+        solved = partial(GibbsGrid, self.temperature) if self.temperature else GridSolution
         if self.order > 2:
             with suppress(Unsolvable):  # cubics can be unstable where a grid is too coarse
-                return GridSolution(
-                    self.model, rule, domain, domain.lattice(nodes, self.order, self.extrapolates), guess
-                )
-        return GridSolution(self.model, rule, domain, domain.lattice(nodes, 2, False), guess)
+                return solved(self.model, rule, domain, domain.lattice(nodes, self.order, self.extrapolates), guess)
+        return solved(self.model, rule, domain, domain.lattice(nodes, 2, False), guess)

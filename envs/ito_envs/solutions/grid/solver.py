@@ -9,7 +9,7 @@ from ito_envs.solutions.grid.bellman import GridSolution
 from ito_envs.solutions.grid.chart import Chart, explore
 from ito_envs.solutions.grid.domain import Domain
 from ito_envs.solutions.grid.locating import locate, settle
-from ito_envs.solutions.grid.refining import refine
+from ito_envs.solutions.grid.refining import refine, refine_exploring
 from ito_envs.solutions.grid.scheme import MOST_WORK, Scheme
 from ito_envs.solutions.model import Hopeless, Model, Unsolvable
 from ito_envs.solutions.quadrature import active_noises
@@ -22,7 +22,8 @@ def _check_size(model: Model) -> None:
     """Refuse at once what no grid of ours can hold."""
     for size, limit, what in (
         (len(model.start), 2, "state variables besides time"),
-        (len(model.low), 2, "actions"),
+        (model.controls, 2, "actions"),
+        (len(model.dynamics.choices or ()), 64, "choices"),
         (len(model.dynamics.jumps), 4, "kinds of jump"),
     ):
         if size > limit:
@@ -55,7 +56,7 @@ def _under_constraint(scheme: Scheme, solution: GridSolution) -> tuple[Scheme, G
 
 
 @np.errstate(all="ignore")
-def solve_on_grid(model: Model, hint: np.ndarray | None = None) -> GridSolution:
+def solve_on_grid(model: Model, hint: np.ndarray | None = None, temperature: float = 0.0) -> GridSolution:
     """`hint` holds states that a good policy is known to visit."""
     _check_size(model)
     better, reached = explore(model)
@@ -74,9 +75,12 @@ def solve_on_grid(model: Model, hint: np.ndarray | None = None) -> GridSolution:
         scheme = replace(first, order=order, extrapolates=extrapolates)
         try:
             solution = locate(scheme, near, far, hint)
+            if temperature:
+                scheme = replace(scheme, temperature=temperature)
+                solution = settle(scheme, solution._domain)[0]
             if model.metadata["constraint"]:
                 scheme, solution = _under_constraint(scheme, solution)
-            return refine(scheme, solution)
+            return (refine_exploring if temperature else refine)(scheme, solution)
         except Hopeless:
             raise
         except Unsolvable as reason:
