@@ -57,6 +57,7 @@ nav:
           - studies.md
       - Environments:
           - Your own environment: environments.md
+          - recipes.md
           - wrappers.md
           - solver.md
           - Planning: planning.md
@@ -86,6 +87,9 @@ nav:
       - problems/swing-up.md
       - problems/balance.md
       - problems/escape.md
+      - problems/american-option.md
+      - problems/hedging.md
+      - problems/dividends.md
   - Results:
       - suite.md
       - The paper's two tasks: paper-tasks.md

@@ -149,7 +149,7 @@ class MeanVarianceEnv(DiffusionEnv):
             over. A seed rewinds them, and `reset(options={"episode": i})` picks one.
         temperature: the weight of the entropy bonus that agents add.
         max_action: the bound on each amount, or None. `"auto"` is 100 times the largest of 1, the initial wealth and
-            the gain that the target asks for.
+            the gain that the target asks for. With a factor, whose best amounts have heavy tails, it is 10,000 times.
         render_mode: `"rgb_array"` or None.
         jump_intensity: the jumps per year. All assets jump together, and `mu` remains their expected return.
         jump_mean: the mean of a jump in the logarithm of the price: a number, or one per asset.
@@ -228,12 +228,13 @@ class MeanVarianceEnv(DiffusionEnv):
                 noise_size=assets + 1,
                 exact_transition=_earn_with_factor,
             )
+        usual = (1e4 if factor else 100) * max(1.0, abs(wealth), abs(target - wealth))
         super().__init__(
             diffusion,
             dt,
             horizon=horizon,
             temperature=temperature,
-            max_action=100 * max(1.0, abs(wealth), abs(target - wealth)) if max_action == "auto" else max_action,
+            max_action=usual if max_action == "auto" else max_action,
             render_mode=render_mode,
             step_lengths=step_lengths,
             constraint={"target": target, "state_index": 1},

@@ -32,9 +32,14 @@ def _count(size: int) -> int:
     return size * (size + 3) // 2
 
 
-def _over_time(weights: Array, terms: Array, point: Point) -> Array:
-    """A combination of `terms` whose weights are straight lines in the time left."""
-    return jnp.sum((weights[0] + weights[1] * point.time_left / point.task.horizon) * terms, axis=-1)
+def _blank(task: Task, *shape: int, first: int = 0) -> np.ndarray:
+    """Weights for the powers of the time left, from the `first`. Only a portfolio's change slowly."""
+    return np.zeros(((2 if _is_portfolio(task) else 4) - first, *shape))
+
+
+def _at_time(weights: Array, point: Point, first: int = 0) -> Array:
+    share = point.time_left / point.task.horizon
+    return sum(each * share**power for power, each in enumerate(weights, first))
 
 
 @dataclass(frozen=True)
@@ -43,15 +48,15 @@ class ConstrainedPolicy(MeanVariancePolicy):
 
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
         size, states = task.action_size, task.state_size
-        params = {**super().init(task, rng), "slope_change": np.zeros(size)}
-        params |= {"factor_slope": np.zeros((2, size, states - 1))} if states > 1 else {}
-        return params if _is_portfolio(task) else {**params, "affine": np.zeros((2, size, states + 1))}
+        params = {**super().init(task, rng), "slope_change": _blank(task, size, first=1)}
+        params |= {"factor_slope": _blank(task, size, states - 1)} if states > 1 else {}
+        return params if _is_portfolio(task) else {**params, "affine": _blank(task, size, states + 1)}
 
     def apply(self, params: Tree, point: Point) -> Gaussian:
-        plain, slope = super().apply(params, point), params["slope_change"] * point.time_left / point.task.horizon
+        plain, slope = super().apply(params, point), _at_time(params["slope_change"], point, first=1)
         if "factor_slope" in params:
-            slope = slope + _over_time(params["factor_slope"], _factors(point), point)
-        own = _over_time(params["affine"], jnp.append(point.state, 1.0), point) if "affine" in params else 0.0
+            slope = slope + jnp.sum(_at_time(params["factor_slope"], point) * _factors(point), axis=-1)
+        own = _at_time(params["affine"], point) @ jnp.append(point.state, 1.0) if "affine" in params else 0.0
         return plain._replace(mean=plain.mean - slope * point.gap + own)
 
 
@@ -61,18 +66,18 @@ class ConstrainedCritic(MeanVarianceCritic):
 
     def init(self, task: Task, rng: np.random.Generator) -> Tree:
         states = task.state_size
-        params = {**super().init(task, rng), "decay_change": 0.0}
-        params |= {"factor_decay": np.zeros((2, _count(states - 1)))} if states > 1 else {}
+        params = {**super().init(task, rng), "decay_change": _blank(task, first=1)}
+        params |= {"factor_decay": _blank(task, _count(states - 1))} if states > 1 else {}
         level = _count(states - 1) if _is_portfolio(task) else _count(states) + states + 1
-        return {**params, "level": np.zeros((2, level))} if level else params
+        return {**params, "level": _blank(task, level)} if level else params
 
     def apply(self, params: Tree, point: Point) -> Array:
         left, terms = point.time_left, _quadratic(_factors(point))
-        decay = params["decay_change"] * left / point.task.horizon
+        decay = _at_time(params["decay_change"], point, first=1)
         if "factor_decay" in params:
-            decay = decay + _over_time(params["factor_decay"], terms, point)
+            decay = decay + jnp.sum(_at_time(params["factor_decay"], point) * terms)
         if not _is_portfolio(point.task):
             terms = jnp.concatenate([_quadratic(point.state), point.gap * jnp.append(point.state, 1.0)])
-        level = left * _over_time(params["level"], terms, point) if "level" in params else 0.0
+        level = left * jnp.sum(_at_time(params["level"], point) * terms) if "level" in params else 0.0
         narrowed = point.gap**2 * jnp.exp(-params["decay"] * left) * jnp.expm1(-decay * left)
         return super().apply(params, point) + level - narrowed

@@ -54,7 +54,7 @@ class HedgingEnv(DiffusionEnv):
     Args:
         spot: the price at the start.
         strike: that of the call.
-        mean_variance: the level to which the variance reverts, and at which it starts.
+        sigma: the volatility at the start. The variance reverts to its square.
         reversion: the rate at which it does.
         variance_volatility: the volatility of the variance, over its root.
         correlation: that of the shocks to the price and to the variance.
@@ -75,7 +75,7 @@ class HedgingEnv(DiffusionEnv):
         *,
         spot: float = 100.0,
         strike: float = 100.0,
-        mean_variance: float = 0.04,
+        sigma: float = 0.2,
         reversion: float = 1.0,
         variance_volatility: float = 0.5,
         correlation: float = -0.7,
@@ -88,14 +88,15 @@ class HedgingEnv(DiffusionEnv):
         step_lengths: Any = None,
     ) -> None:
         params = {
-            **checks.each(checks.positive, strike=strike, mean_variance=mean_variance),
+            **checks.each(checks.positive, strike=strike),
+            "mean_variance": checks.positive("sigma", sigma) ** 2,
             **checks.each(checks.non_negative, reversion=reversion, variance_volatility=variance_volatility, cost=cost),
             "correlation": checks.number("correlation", correlation),
         }
         if abs(correlation) > 1:
             raise ValueError(f"correlation must lie between -1 and 1, not {correlation!r}.")
         diffusion = Diffusion(
-            initial_state=[checks.positive("spot", spot), mean_variance, 0.0],
+            initial_state=[checks.positive("spot", spot), sigma**2, 0.0],
             params=params,
             exact_transition=_trade,
             terminal_reward=_settlement,
