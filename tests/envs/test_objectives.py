@@ -142,7 +142,7 @@ def test_the_exploratory_portfolio_is_that_of_appendix_b1():
 
 
 def test_the_exploratory_regulator_is_that_of_appendix_b2():
-    """At the paper's numbers, A = -1, B = C = 0, D = 1, M = N = Q = 2 and R = P = 1, the equations are a quadratic's."""
+    """The paper's numbers are A = -1, B = C = 0, D = 1, M = N = Q = 2 and R = P = 1."""
     k2 = min(np.roots([2, -2, -3]))  # 2 A k2 + R^2 / (N - k2 D^2) - M = 0
     k1, curvature = 2 / (2 - k2) - 1, 2 - k2
     best = solutions.solve(gym.make("ErgodicLQ-v0", dt=1e-4), temperature=0.1)

@@ -20,8 +20,8 @@ def own_files(itogym, tmp_path):
 
 def test_envs_lists_every_problem(itogym):
     listed = itogym("envs --json").json["envs"]
-    assert len(listed) == 11
-    assert len(itogym("envs").out.splitlines()) == 12
+    assert len(listed) == 14
+    assert len(itogym("envs").out.splitlines()) == 15
     assert next((row["states"], row["actions"]) for row in listed if row["id"] == "MarketMaking-v0") == (2, 2)
 
 
@@ -79,3 +79,28 @@ def test_compare_takes_them_on_workers_and_notices_an_edit(itogym, own_files, mo
 def test_a_class_that_is_no_agent_is_refused(itogym, own_files):
     refused = itogym("train ErgodicLQ-v0 --agent problem.py:make")
     assert refused.code == 2 and "has no learn method" in refused.err
+
+
+@pytest.mark.parametrize("problem", ["AmericanOption-v0 --env dt=0.25", "mine.py:make"])
+def test_baselines_take_a_stop_and_choices_and_reports_plot_the_outcomes(itogym, problem):
+    pytest.importorskip("stable_baselines3")
+    Path("mine.py").write_text(
+        "from ito_envs import Diffusion, DiffusionEnv\n"
+        "def make():\n"
+        "    parts = lambda p, t, x, a: a, lambda p, t, x, a: 1.0, lambda p, t, x, a: -x[..., 0] ** 2\n"
+        "    return DiffusionEnv(Diffusion(*parts, [1.0], choices=[-1, 0, 1]), 0.25, horizon=1.0)\n"
+    )
+    best = itogym(f"solve {problem} --out solved --json").json["optimal_objective"]
+    learnt = itogym(f"train {problem} --agent a2c --steps 40 --out run --json").json
+    assert learnt["regret"] > 0 and learnt["optimal_objective"] == pytest.approx(best, rel=0.01)
+    assert Path("solved/returns.png").exists() and Path("run/returns.png").exists()
+
+
+def test_compare_ranks_by_the_shortfall(itogym, without_workers):
+    pytest.importorskip("stable_baselines3")
+    Path("idle.py").write_text("def policy(seen):\n    return 0 * seen[..., :1]\n")
+    command = "compare Hedging-v0 --env horizon=0.02 --env dt=0.01 --reference idle.py:policy --agents a2c --steps 40"
+    (row,) = itogym(f"{command} --seeds 1 --jobs 1 --out compared --json").json["rows"]
+    assert row["objective"] < -2.5  # the mean is about -1.1
+    assert "Outcomes" in Path("compared/report.html").read_text()
+    assert "does not take expected shortfall" in itogym("train Hedging-v0 --agent fitted").err

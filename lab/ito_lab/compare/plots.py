@@ -11,7 +11,7 @@ from ito_lab.compare.plan import CHECKPOINTS
 from ito_lab.compare.results import LOWER_IS_BETTER, Cell, Comparison
 from ito_lab.compare.statistics import Estimate
 from ito_lab.problems.general import LEARNT
-from ito_lab.problems.plots import policy_figure
+from ito_lab.problems.plots import policy_figure, returns_figure
 from ito_lab.rendering import new_figure, plot_text
 
 if TYPE_CHECKING:
@@ -108,14 +108,28 @@ def curves_figure(comparison: Comparison, dt: float | None) -> "Figure":
     return _with_legend(figure)
 
 
+def _middle_run(cell: Cell, having: str) -> dict[str, Any] | None:
+    runs = sorted((run for run in cell.runs if run.get(having)), key=lambda run: run["curve"][-1]["score"])
+    return runs[len(runs) // 2] if runs else None
+
+
+def outcomes_figure(comparison: Comparison) -> "Figure | None":
+    """Of each agent's middle run at the smallest time step. None if no run stored them."""
+    runs = {cell.agent: _middle_run(cell, "returns") for cell in comparison.at(comparison.time_steps[-1])}
+    if not (known := {agent: run for agent, run in runs.items() if run}):
+        return None
+    level = next(iter(known.values())).get("risk_level")
+    return returns_figure({agent: np.array(run["returns"]) for agent, run in known.items()}, level)
+
+
 def policies_figure(comparison: Comparison) -> "Figure | None":
     """Each agent's middle run at the smallest time step, beside the optimum. None if no run stored its policy."""
     curves: list[Any] = []
     benchmark: list[Any] = []
     cells = comparison.at(comparison.time_steps[-1])
     for cell in cells:
-        if runs := sorted((run for run in cell.runs if run.get("policy")), key=lambda run: run["curve"][-1]["score"]):
-            stored = runs[len(runs) // 2]["policy"]
+        if run := _middle_run(cell, "policy"):
+            stored = run["policy"]
             curves += [{**curve, "name": cell.agent} for curve in stored if curve["name"] == LEARNT]
             benchmark = [curve for curve in stored if curve["name"] != LEARNT]
     colours = {cell.agent: colour_of(cell.agent) for cell in cells}

@@ -79,6 +79,9 @@ def page(comparison: Comparison, policies: "Figure | None") -> str:
     if policies is not None:
         page.heading("Policies")
         page.figure(policies, "Each agent's mean action against the state")
+    if (outcomes := plots.outcomes_figure(comparison)) is not None:
+        page.heading("Outcomes")
+        page.figure(outcomes, "The distribution of what a path was paid, in each agent's middle run")
     if warnings := comparison.warnings():
         page.heading("Warnings")
         for warning in warnings:

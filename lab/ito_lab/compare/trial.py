@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from ito_envs.solutions.episodes import play_episodes
 from ito_lab import user_code
@@ -24,6 +25,7 @@ from ito_lab.problems.policies import batch_policy
 Data = dict[str, Any]
 
 _RETURN_EPISODES = 20
+_KEPT_RETURNS = 512  # the means of so many groups of the sorted paths
 
 
 class Stopwatch:
@@ -113,4 +115,8 @@ def run_trial(arguments: Data) -> Data:
     if len(marks) > 1:  # a report with learning curves also draws the policies
         with contextlib.suppress(FloatingPointError):
             result["policy"] = problem.curves(agent, reference, middle_only=True)
+        if (returns := evaluation.returns) is not None:
+            groups = np.array_split(np.sort(returns), min(len(returns), _KEPT_RETURNS))
+            result["returns"] = [float(each.mean()) for each in groups]
+            result["risk_level"] = (problem.metadata.get("risk") or {}).get("level")
     return {**result, "figures": evaluation.figures, "warnings": [*agent.notes, *evaluation.warnings], "failure": None}

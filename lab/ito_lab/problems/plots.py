@@ -59,11 +59,11 @@ def returns_figure(returns: Mapping[str, np.ndarray], level: float | None) -> "F
     margin = max((high - low) / 100, 1e-6 * abs(high)) or 1.0
     for index, (name, each) in enumerate(returns.items()):
         bins, colour = np.linspace(low - margin, high + margin, 61).tolist(), f"C{index}"
-        axes.hist(each.clip(low, high), bins, histtype="stepfilled", color=colour, alpha=0.5)
+        axes.hist(each.clip(low, high), bins, density=True, histtype="stepfilled", color=colour, alpha=0.5)
         mean = (each if level is None else shortfall_terms(each, level)).mean()
         what = "mean" if level is None else f"mean of the worst {100 * (1 - level):.3g}%"
         axes.axvline(mean, color=colour, label=plot_text(f"{name}: {what} {mean:.4g}"))
-    axes.set(xlabel="what a path was paid (the outer bars hold the last 0.1%)", ylabel="paths")
+    axes.set(xlabel="what a path was paid (the outer bars hold the last 0.1%)", ylabel="density")
     axes.set_title("Outcomes under the mean action", y=1.0)
     axes.legend(fontsize="small")
     return figure
