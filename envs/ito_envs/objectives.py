@@ -12,6 +12,7 @@ from ito_envs.diffusion import Diffusion, OfArray, Params
 
 TARGET = "__target__"  # its key in `params`
 SHORTFALL = "expected-shortfall"
+_HIGHEST_LEVEL = 0.999
 
 
 def _entries(name: str, given: Any, example: dict[str, Any]) -> list[Any]:
@@ -35,8 +36,10 @@ def checked_risk(given: Any) -> dict[str, Any]:
     measure, level = _entries("risk", given, {"measure": SHORTFALL, "level": 0.95})
     if measure != SHORTFALL:
         raise ValueError(f"The only measure of risk is {SHORTFALL!r}, not {measure!r}.")
-    if not 0 < checks.number("The risk's level", level) < 1:
-        raise ValueError(f"The risk's level must lie between 0 and 1, as 0.95 does for the worst 5%, not {level!r}.")
+    if not 0 < checks.number("The risk's level", level) <= _HIGHEST_LEVEL:
+        raise ValueError(
+            f"The risk's level must lie between 0 and {_HIGHEST_LEVEL}, as 0.95 does for the worst 5%, not {level!r}."
+        )
     return {"measure": measure, "level": float(level)}
 
 

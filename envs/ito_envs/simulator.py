@@ -83,7 +83,10 @@ class Simulator:
         name, shape = "The reset option 'state'", (*copies, self.dynamics.state_size)
         state = np.atleast_1d(checks.array(name, in_order(name, options["state"], labels), 2))
         if state.shape not in (shape, shape[-1:]):
-            raise ValueError(f"{name} has shape {state.shape}, not {shape}. Give the state, not the observation.")
+            remedy = (
+                "the state, and then the reward so far" if self.dynamics.tallies else "the state, not the observation"
+            )
+            raise ValueError(f"{name} has shape {state.shape}, not {shape}. Give {remedy}.")
         state = self.dynamics.wrap(np.broadcast_to(state, shape).copy())
         if self.dynamics.exit is not None and np.any(self.dynamics.exit(self.params, 0.0, state)):
             raise ValueError(f"{name} lies beyond the exit, where no episode runs. Give a state inside.")
@@ -98,6 +101,11 @@ def _check_parts(diffusion: Diffusion, horizon: float | None) -> None:
         raise ValueError(f"diffusion must be an ito_envs.Diffusion, not {diffusion!r:.80}.")
     if diffusion.initial_state is None:
         raise ValueError("The Diffusion needs an initial_state, such as [0.0]. With random_start, give a typical one.")
+    for name in ("drift", "volatility", "reward_rate", "terminal_reward", "exit", "exit_reward", "stop_reward"):
+        if not (callable(given := getattr(diffusion, name)) or given is None):
+            raise ValueError(
+                f"{name} must be a function, not {given!r:.80}. For a constant, use a lambda that returns it."
+            )
     if "dt" in diffusion.params:
         raise ValueError("The environment sets params['dt'] itself. Drop it, and pass DiffusionEnv(..., dt=...).")
     if not isinstance(diffusion.jumps, list | tuple) or not all(isinstance(jump, Jump) for jump in diffusion.jumps):

@@ -64,6 +64,7 @@ def test_what_is_no_choice_is_refused(action):
     ("parts", "message"),
     [
         ({"action_size": 0}, "stop_reward"),
+        ({"stop_reward": 0.0}, "must be a function"),
         ({"choices": [[1.0], [1.0]]}, "different actions"),
         ({"choices": [[0.0], [1.0, 2.0]]}, "rectangular"),
         ({"choices": CHOICES, "action_low": 0.0}, "no effect"),

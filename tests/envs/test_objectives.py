@@ -87,7 +87,7 @@ def test_the_score_of_a_normal_reward_is_its_known_shortfall():
     [
         ({"risk": RISK}, "horizon"),
         ({"horizon": 1, "risk": 0.95}, "must be a dict"),
-        ({"horizon": 1, "risk": {**RISK, "level": 95}}, "between 0 and 1"),
+        ({"horizon": 1, "risk": {**RISK, "level": 95}}, "between 0 and 0.999"),
         ({"horizon": 1, "risk": {**RISK, "measure": "variance"}}, "only measure"),
         ({"horizon": 1, "risk": RISK, "constraint": TARGET}, "no constraint"),
         ({"constraint": TARGET}, "horizon or an exit"),
@@ -204,3 +204,29 @@ def test_gibbs_paths_earn_the_exploratory_value_where_bounds_or_choices_shape_it
         < 4 * earned.std() / 4000**0.5
         < abs(best.objective - solutions.solve(env).objective)
     )
+
+
+@pytest.mark.parametrize(
+    "diffusion",
+    [
+        Diffusion(lambda p, t, x, a: 0.1 * a, lambda p, t, x, a: 0.2 * a, initial_state=[1.0], choices=[0.0, 4.0]),
+        Diffusion(lambda *_: 0.5, lambda *_: 0.2, initial_state=[1.0], action_size=0, stop_reward=lambda *_: 0.0),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The optimum was computed")
+def test_a_constraint_is_met_where_the_lagrangian_has_kinks(diffusion):
+    env = DiffusionEnv(diffusion, 0.1, horizon=1.0, constraint={"target": 1.2, "state_index": 1})
+    best, copies = solutions.solve(env), DiffusionVectorEnv(env, 4000)
+    last = seen = copies.reset(seed=0)[0]
+    ended = np.zeros(4000, dtype=bool)
+    for _ in range(10):
+        seen, _, terminated, _, _ = copies.step(best.predict(seen)[0])
+        last, ended = np.where(ended[:, None], last, seen), ended | terminated
+    assert abs(last[:, 1].mean() - 1.2) < 4 * last[:, 1].std() / 4000**0.5 + 0.005 < 0.1
+
+
+def test_clipped_draws_cannot_beat_the_exploratory_optimum():
+    rng, env = np.random.default_rng(0), DiffusionEnv(DIAGONAL, 0.5, horizon=1.0, max_action=1.0)
+    wide = SimpleNamespace(predict=lambda seen, **_: (rng.normal(0, 3, (len(seen), 1)), None), entropy=lambda _: 2.5)
+    with pytest.raises(ValueError, match="clipped to a bound"):
+        solutions.score(env, wide, temperature=1.0)

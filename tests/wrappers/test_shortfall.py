@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ito_envs import Diffusion, DiffusionEnv, DiffusionVectorEnv
+from ito_envs import Diffusion, DiffusionEnv, DiffusionVectorEnv, solutions
 from ito_wrappers import ExpectedShortfall, vector
 
 
@@ -24,6 +24,11 @@ def test_the_mean_payment_is_the_shortfall_of_a_normal_reward(copies):
         paid.append(env.step(action)[1])
     known = -stats.norm.pdf(stats.norm.ppf(0.1)) / 0.1
     assert abs(np.mean(paid) - known) < 4 * np.std(paid) / 3200**0.5 < abs(np.mean(paid) - stats.norm.ppf(0.1))
+
+
+def test_the_score_through_it_is_the_shortfall():
+    found = solutions.score(ExpectedShortfall(coin()), lambda seen: 0 * seen[:, :1], episodes=512)
+    assert abs(found.objective + stats.norm.pdf(stats.norm.ppf(0.1)) / 0.1) < 4 * found.objective_error < 1
 
 
 def test_it_needs_a_risk_and_leaves_none():

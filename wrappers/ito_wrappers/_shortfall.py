@@ -22,7 +22,7 @@ class Shortfall(Rule):
             )
         self._tail = 1 - risk["level"]
         self._outcomes: deque[float] = deque(maxlen=round(_IN_THE_TAIL / self._tail))
-        self.metadata.update(risk=None, discount_rate=0.0)  # the reward so far is discounted already
+        self.metadata.update(risk=None, paid_risk=risk, discount_rate=0.0)  # the reward so far is discounted already
 
     def advance(self, observation: Any, outcome: Outcome, live: np.ndarray) -> tuple[Outcome, dict[str, Any]]:
         if not (ended := outcome.terminated).any():

@@ -24,7 +24,8 @@ from ito_envs.solutions.solution import Solution
 from ito_envs.solutions.solving import refute, solve
 
 _EPISODES, _PLAYED_EPISODES, _MOST_EPISODES = 1024, 128, 20_000
-_RISKY_EPISODES = 16_384  # only the worst few count
+_RISKY_EPISODES, _FEWEST_IN_A_TAIL = 16_384, 10  # only the worst few count
+_MOST_CLIPPED = 0.002  # of an exploring policy's actions
 _LONG = 1.0001e4 * FADED  # steps of a run that is announced
 _PAIRED_STEPS = 4_096  # in a longer run, the optimum is not followed beside the policy
 _WALKED, _PLAYED = Patience(enough=32_768, most=2**24), Patience(enough=2_048, most=16_384)
@@ -168,18 +169,25 @@ def _announce(steps: float) -> None:
         )
 
 
+def _risk_of(env: Any) -> dict[str, Any] | None:
+    """A wrapper that pays for a risk leaves it as `paid_risk`. Its payments hang on its past, so they are not used."""
+    return env.metadata.get("risk") or env.metadata.get("paid_risk")
+
+
 def _returns(
     env: Any, model: Model | None, solution: Solution | None, paths: int, seed: int, policy: Policy, is_own: bool = True
 ) -> Returns:
-    if risk := env.metadata.get("risk"):
+    if risk := _risk_of(env):
         ticks = (
             play(env, policy, paths, seed)
             if model is None
             else walk(model, model.actions.in_vectors(policy), paths, seed)
         )
         found = returns_of(ticks, env.metadata)
-        terms = found.values if found.failure else shortfall_terms(found.values, risk["level"])
-        return replace(found, values=terms, outcomes=found.values)
+        if found.failure:
+            return found
+        totals = found.values if env.metadata.get("risk") else found.last[:, -1]
+        return replace(found, values=shortfall_terms(totals, risk["level"]), outcomes=totals)
     if model is None:
         is_discounted = env.metadata["discount_rate"] > 0
         patience = replace(_PLAYED, most=_WALKED.most) if is_discounted else _PLAYED
@@ -242,7 +250,7 @@ def score(
             `predict`. Actions are clipped to the bounds.
         reference: a policy to compare with where there is no optimum.
         episodes: the number of paths, up to 20,000. The default is 1,024, or 16,384 under a measure of risk. It is
-            128 where they must go through `env.step`.
+            128 where they must go through `env.step`. A risk always gets enough for ten to lie in its tail.
         seed: chooses the noise.
         temperature: above 0, the policy draws its actions, earns the bonus for their entropy, and is measured against
             the exploratory optimum. It needs `predict` and `entropy`, as agents have.
@@ -256,9 +264,15 @@ def score(
     paths = usual if episodes is None else checks.count("episodes", episodes)
     if not 2 <= paths <= _MOST_EPISODES:
         raise ValueError(f"episodes must be from 2 to {_MOST_EPISODES:,}, not {paths:,}. For more, average over seeds.")
+    if risk := _risk_of(env):
+        paths = max(paths, round(_FEWEST_IN_A_TAIL / (1 - risk["level"])))
     if not env.metadata["horizon"] and env.metadata["discount_rate"]:
         _announce(natural_steps(env.metadata))
     if checks.non_negative("temperature", temperature):
+        if reference is not None:
+            raise ValueError(
+                "With a temperature, a policy is measured against the exploratory optimum. Drop reference."
+            )
         return _while_exploring(env, policy, temperature, paths, seed)
     while True:
         with suppress(Refuted):  # the optimum has been replaced or withdrawn by then
@@ -272,9 +286,10 @@ def _while_exploring(env: Any, policy: Any, temperature: float, paths: int, seed
             f"as our agents have. It is {policy!r:.80}."
         )
     solution = solve(env, temperature=temperature)
-    model = solution._model
+    model, clipped = solution._model, []
 
     def terms(count: int, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        clipped.append(np.mean((actions <= model.low) | (actions >= model.high)) * (model.actions.choices is None))
         entropies = policy.entropy(model.observe(count * model.dt, states))
         return solution._advantages(count, states, actions) + temperature * model.dt * entropies
 
@@ -284,6 +299,11 @@ def _while_exploring(env: Any, policy: Any, temperature: float, paths: int, seed
             own = solution._shortfalls(walk(model, draw, paths, seed), _WALKED, terms)
         except Refuted as how:
             raise Unsolvable(f"{how}, so the exploratory optimum is not known.") from None
+        if clipped and np.mean(clipped) > _MOST_CLIPPED:
+            raise ValueError(
+                f"{np.mean(clipped):.1%} of the policy's actions are clipped to a bound, so they lack the entropy "
+                "that it states. Use a policy that stays within the bounds, such as policy='network', or widen them."
+            )
         own = replace(own, values=own.values + solution._claim[0])
         result = replace(_figures(env, model, own, "optimum", None), solver_error=solution.error)
         best = replace(own, values=np.full(paths, solution.objective), doubt=0.0, failure=None)

@@ -55,10 +55,15 @@ def _dependence_on_dt(result: dict[str, Any]) -> str:
     return f"{found}, a change of {change:+.2g}. Shorter steps still would add to that change."
 
 
+def _has_value(best: Any) -> bool:
+    """Under a risk a plan's critic holds only near the few paths at the threshold."""
+    return best is not None and not (isinstance(best, PlannedPolicy) and best.task.risk_level)
+
+
 def _curves(name: str, best: Any, slices: Iterable[Slice]) -> list[Curve]:
     def actions_and_value(observations: np.ndarray) -> np.ndarray:
         actions = best.predict(observations, deterministic=True)[0].reshape(len(observations), -1)
-        return np.column_stack([actions[:, :2], best.value(observations)])
+        return np.column_stack([actions[:, :2], *([best.value(observations)] if _has_value(best) else [])])
 
     return [each.curve(name, actions_and_value) for each in slices]
 
@@ -160,7 +165,7 @@ def run(arguments: argparse.Namespace) -> None:
         }
         files: dict[str, Any] = {}
         if curves:
-            has_value = policy is not None
+            has_value = _has_value(policy)
             figure = plots.policy_figure(curves, arguments.env_id, last_row="value" if has_value else None)
             files = {"policy.png": png(figure), "policy.csv": _table(curves, has_value)}
         returns = problem.returns_plot({label: each.returns for label, each in scored.items()})

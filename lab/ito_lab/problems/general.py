@@ -79,6 +79,8 @@ class Problem:
     def objective_name(self) -> str:
         if risk := self.metadata.get("risk"):
             return f"mean total reward of the worst {100 * (1 - risk['level']):.3g}%"
+        if self.metadata.get("constraint"):
+            return "Lagrangian"
         kind = "discounted" if self.metadata.get("discount_rate") else self.metadata.get("objective")
         return _OBJECTIVES[kind or "episodic"]
 
@@ -214,6 +216,13 @@ class Problem:
         ]
         return rows[:1] if best is None else rows
 
+    def _constraint_line(self, figures: Figures) -> list[str]:
+        if (gap := figures.get("constraint_gap")) is None:
+            return []
+        target = self.metadata["constraint"]["target"]
+        mean = with_error(target + gap, figures.get("constraint_gap_error"))
+        return [f"The constrained mean is {mean}, for a target of {target:g}."]
+
     def summary(self, evaluation: Evaluation) -> str:
         """The evaluation as text for a terminal."""
         figures = evaluation.figures
@@ -221,7 +230,7 @@ class Problem:
         rows = self._rows(figures)
         if all(row[2] is None for row in rows):
             header, rows = header[:2], [row[:2] for row in rows]
-        lines = [terminal_table(header, rows), ""]
+        lines = [terminal_table(header, rows), "", *self._constraint_line(figures)]
         if figures["share_missed"] is not None:
             lines.append(
                 f"A share missed of 1 is no better than the plain policy, whose objective is "
@@ -264,8 +273,10 @@ class Problem:
         return list(slices_along(self.env, self.new_env, batch_policy(self.solution, self.env)))
 
     def curves(self, agent: Any, reference: Any = None, *, middle_only: bool = False) -> list[Curve]:
-        """The agent's mean action beside that of the yardstick, where that goes. Empty without boxes."""
-        if not (self.has_continuous_actions and isinstance(self.env.observation_space, Box)):
+        """The agent's mean action beside that of the yardstick, where that goes. Empty for odd spaces."""
+        if obstacle(self.env, WATCHERS) and not (
+            self.has_continuous_actions and isinstance(self.env.observation_space, Box)
+        ):
             return []
         name, best = (plots.REFERENCE, reference) if self.solution is None else (plots.OPTIMUM, self.solution)
         if best is None and not isinstance(self.best_found, str):

@@ -86,10 +86,6 @@ class Portfolio(Problem):
         return "sharpe"
 
     @property
-    def objective_name(self) -> str:
-        return "Lagrangian"
-
-    @property
     def default_time(self) -> float:
         return _DEFAULT_EPISODES * self.metadata["horizon"]
 
@@ -252,6 +248,9 @@ class Portfolio(Problem):
             ["variance", figures["variance"], best and ((self._target - self._start) / best) ** 2],
             *(super()._rows(figures) if figures["objective"] is not None else []),
         ]
+
+    def _constraint_line(self, figures: Figures) -> list[str]:
+        return []  # the table has the mean
 
     def summary(self, evaluation: Evaluation) -> str:
         target = f"Target: a mean terminal wealth of {self._target:g} from {self._start:g}"

@@ -81,7 +81,8 @@ class Domain:
             least = np.where(limits[0] < limits[1], 0, 0.1 * abs(limits[0]) + 1e-3)
         else:
             width = np.ptp(previous.box, axis=0)
-            limits, least = previous.box + np.outer([-2, 2], width), width / 100
+            limits = previous.box + np.outer([-2, 2], width)
+            least = np.where(np.ptp(states, axis=0) > 0, width / 100, previous.scale)  # a still state sets no scale
         states = np.clip(states, *limits)
         visited = np.array([np.minimum(states.min(axis=0), start), np.maximum(states.max(axis=0), start)])
         for index in np.flatnonzero(chart.periods):  # cut each circle opposite its mean

@@ -1,12 +1,12 @@
 """Solve on a grid, by the most accurate scheme that is stable."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from ito_envs.solutions.grid.bellman import GridSolution
 from ito_envs.solutions.grid.chart import Chart, explore
+from ito_envs.solutions.grid.constraint import under_constraint
 from ito_envs.solutions.grid.domain import Domain
 from ito_envs.solutions.grid.locating import locate, settle
 from ito_envs.solutions.grid.refining import refine, refine_exploring
@@ -28,31 +28,6 @@ def _check_size(model: Model) -> None:
     ):
         if size > limit:
             raise Unsolvable(f"The problem has {size:,} {what}, and a grid can take {limit:,}.")
-
-
-def _under_constraint(scheme: Scheme, solution: GridSolution) -> tuple[Scheme, GridSolution]:
-    """Minimise the best Lagrangian over the multiplier, by Newton's method. It is flat where the gap is zero."""
-
-    def at(multiplier: float) -> Scheme:
-        return replace(scheme, model=scheme.model.with_multiplier(multiplier))
-
-    model, constraint = scheme.model, scheme.model.metadata["constraint"]
-    start, multiplier = model.observe(0.0, model.start[None])[0, constraint["state_index"]], model.params["multiplier"]
-    move = math.inf
-    for _ in range(8):
-        distance = float(abs(multiplier - start)) or 1.0
-        below, above = (at(multiplier + side * distance / 50).solve(solution._domain, 0)._claim[0] for side in (-1, 1))
-        bend = max(below + above - 2 * solution._claim[0], 1e-300)
-        last_move, move = move, (below - above) / (2 * bend) / 50
-        if abs(move) >= max(abs(last_move), 3):  # the minimum recedes, because the actions are at their bounds
-            break
-        multiplier += float(np.clip(move, -3, 3)) * distance
-        if abs(move) < 0.01:
-            return at(multiplier), at(multiplier).solve(solution._domain, 0)
-        solution = settle(at(multiplier), solution._domain)[0]
-    raise Hopeless(
-        f"No policy within the action's bounds reaches the target of {constraint['target']:g}. Widen them, or lower it."
-    )
 
 
 @np.errstate(all="ignore")
@@ -79,7 +54,7 @@ def solve_on_grid(model: Model, hint: np.ndarray | None = None, temperature: flo
                 scheme = replace(scheme, temperature=temperature)
                 solution = settle(scheme, solution._domain)[0]
             if model.metadata["constraint"]:
-                scheme, solution = _under_constraint(scheme, solution)
+                scheme, solution = under_constraint(scheme, solution, far)
             return (refine_exploring if temperature else refine)(scheme, solution)
         except Hopeless:
             raise
