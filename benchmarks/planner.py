@@ -40,7 +40,12 @@ def problem(name: str) -> tuple[Any, Callable[[Any], float | None], str]:
         return product.env(), product.missed, product.describe()
     env = draw(int(name)).env() if name.isdigit() else APPLIED[name]() if name in APPLIED else gym.make(name)
     text = draw(int(name)).describe() if name.isdigit() else ""
-    return env, lambda policy: solutions.score(env, policy, episodes=512).share_missed, text
+
+    def missed(policy: Any) -> float | None:
+        solutions.solve(env)  # where it refuses, scoring would take long and give no share
+        return solutions.score(env, policy, episodes=192).share_missed
+
+    return env, missed, text
 
 
 def one_run(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -163,7 +163,7 @@ class Climb:
         self._task, self._action_size = self.model.task, typical_spread(ground.core.action)
         self._plan = Plan(Learner.of(start.policy), Learner.of(ground.blank_in(visits).critic), 0.0)
         self._plan = self._plan._replace(average_reward=self._begin_at(visits, start))
-        self._has_critic = False
+        self._has_critic, self.stride = False, 1.0  # the stride multiplies the policy's rate
 
     def _begin_at(self, visits: Visits, parameters: Parameters) -> float:
         """Returns a typical reward rate there."""
@@ -280,10 +280,13 @@ class Climb:
         for stage, shares in enumerate(progress):
             rates = (0.01 + 0.99 * np.cos(np.pi / 2 * shares) ** 2) * np.minimum(0.2 + shares * stages, 1)
             roaming = roams and shares[0] < _ROAMING
-            if not roaming and (stages - stage) % _REVISIT == 0 and (stage or part):
+            if not roaming and (stages - stage) % min(_REVISIT, stages) == 0 and (stage or part):
                 self._revisit()
             policy_rates = (
-                _POLICY_RATE * rates * (1 if not part else _WIDE_POLISH if self._leans_on_wide_critic else _POLISH)
+                self.stride
+                * _POLICY_RATE
+                * rates
+                * (1 if not part else _WIDE_POLISH if self._leans_on_wide_critic else _POLISH)
             )
             draws = self._draws(policy_rates, _CRITIC_RATE * np.sqrt(rates), myopia * rates**2, forgetting * rates)
             seen = self._stage(ITERATIONS, draws)

@@ -7,7 +7,7 @@ import numpy as np
 from ito_agents.core.transitions import Parameters
 from ito_agents.families.planned import holding
 from ito_agents.models.model import Model
-from ito_agents.models.rollout import BLOCK, PATHS, Shake, blocks, natural_steps, simulate
+from ito_agents.models.rollout import BLOCK, PATHS, Paths, Shake, blocks, natural_steps, simulate
 from ito_agents.networks.positions import resting_action
 
 _ROUNDS, _ELITE = 6, PATHS // 8
@@ -33,17 +33,17 @@ def _rushing(rest: np.ndarray, held: np.ndarray, rushed_steps: np.ndarray) -> Sh
     )
 
 
-def best_destination(model: Model, blank: Parameters, actions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The action that holds the state where it is worth rushing to. One entry at a time is drawn from `actions`.
+def best_rush(model: Model, blank: Parameters, actions: np.ndarray, rng: np.random.Generator) -> Paths:
+    """Paths that rush to where it pays most, and then hold an action. One entry at a time is drawn from `actions`.
 
-    Paths have no noise, since a policy will take out most of that, and so one path judges each try.
+    The search has no noise, since a policy will take out most of that, and so one path judges each try.
     """
     task, still, steps = model.task, holding(blank, 0 * actions[0]), natural_steps(model)
-    lasting = steps if task.horizon is None else task.horizon / float(model.step_length)
+    lasting = steps / 2 if task.horizon is None else task.horizon / float(model.step_length)
     best = np.stack([np.median(actions, axis=0), np.zeros(task.action_size)])  # what is held, and the steps of the rush
     for entries in _SWEEPS * np.array_split(np.arange(task.action_size), min(task.action_size, _MOST_GROUPS)):
         tried, drawn = np.tile(best[:, None], (1, PATHS, 1)), rng.choice(actions, PATHS - 1)[:, entries]
-        tried[:, 1:, entries] = drawn, lasting / 2 * rng.random(drawn.shape) ** 2
+        tried[:, 1:, entries] = drawn, lasting * rng.random(drawn.shape) ** 2
         played = blocks(model, still, steps, shake=_rushing(resting_action(task), *tried), is_noisy=False)
         best = tried[:, np.argmax(sum(block.total for block in played))]
-    return best[0]
+    return simulate(model, still, shake=_rushing(resting_action(task), *np.tile(best[:, None], (1, PATHS, 1))))

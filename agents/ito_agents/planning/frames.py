@@ -4,7 +4,7 @@ import numpy as np
 
 from ito_agents.core.task import Task, Tree
 from ito_agents.families import planned
-from ito_agents.networks.positions import is_control, resting_action
+from ito_agents.networks.positions import is_control, resting_action, seen_size
 from ito_agents.networks.scaling import frame_of
 from ito_agents.planning.symmetry import Symmetry
 from ito_agents.planning.updates import Witnesses
@@ -13,6 +13,7 @@ _RIDGE = 0.01  # large weights in the last layer would magnify every step of the
 _MOST_GAIN = 8.0  # by which a correction may exceed the errors that it answers
 _MOST_TERMS = 150  # of the quadratic form
 _STALE = 2.5  # the factor by which a unit may be off
+_MOST_LOST = 0.02  # of its actions' variance, by which a wide policy may change with its units
 _FROZEN = 0.02  # the share of its unit below which a state's spread counts as none
 
 
@@ -58,20 +59,33 @@ def _imitation(
     return {**net, "output": solved.swapaxes(1, 2).reshape(len(solved), -1)}
 
 
+def taught(
+    task: Task, params: Tree, position: np.ndarray, wanted: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+) -> Tree:
+    """A policy in the frame of `params` that wants about these actions."""
+    inputs, frame = planned.policy_inputs(task, params, position), params["frame"]
+    return {
+        **params,
+        "net": _imitation(task, params["net"], inputs, (wanted - frame["offset"]) / frame["scale"], weights, rng),
+    }
+
+
 def reframed_policy(
     task: Task, params: Tree, seen: Witnesses, least_scale: np.ndarray, stretch: np.ndarray, rng: np.random.Generator
 ) -> Tree | None:
-    """Nearly the same policy in fresh units, or None if its own still serve."""
+    """Nearly the same policy in fresh units, or None if its own still serve, or if it cannot be copied."""
     frame, view = params["frame"], _next_view(params["frame"], seen.position, stretch)
     actions = planned.action(task, params, seen.position)
     size = np.sqrt(np.average((actions - resting_action(task)) ** 2, axis=0, weights=seen.weight))
     scale = np.where(is_control(task), np.clip(size, least_scale, (frame["high"] - frame["low"]) / 2 + 1e-300), 1.0)
     if not (_has_moved(frame, view) or _is_off(frame["scale"], scale)):
         return None
-    new = {"frame": {**frame, **view, "offset": np.median(actions, axis=0), "scale": scale}}
+    new = {**params, "frame": {**frame, **view, "offset": np.median(actions, axis=0), "scale": scale}}
     wanted = planned.wanted_action(task, params, seen.position).clip(frame["low"] - scale, frame["high"] + scale)
-    inputs, target = planned.policy_inputs(task, new, seen.position), (wanted - new["frame"]["offset"]) / scale
-    return {**new, "net": _imitation(task, params["net"], inputs, target, seen.weight, rng)}
+    new = taught(task, new, seen.position, wanted, seen.weight, rng)
+    lost = np.average((planned.action(task, new, seen.position) - actions) ** 2, axis=0, weights=seen.weight)
+    is_poor = np.mean(lost / (actions.var(axis=0) + (scale / 100) ** 2)) > _MOST_LOST
+    return None if is_poor and seen_size(task) > planned.QUICK_STATES else new
 
 
 def _places(frame: Tree) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """No single climb is trusted: several ways of finding a policy compete, and the best is polished."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,17 +11,20 @@ from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import is_like
 from ito_agents.families.planned import QUICK_STATES, holding, is_constant
 from ito_agents.models.model import Model
-from ito_agents.networks.positions import is_control, middle_action, resting_action
+from ito_agents.networks.positions import is_control, middle_action, positions, resting_action
+from ito_agents.networks.scaling import typical_spread
 from ito_agents.planning.climb import Climb, Ground
-from ito_agents.planning.constant import best_constant, best_destination
+from ito_agents.planning.constant import best_constant, best_rush
 from ito_agents.planning.contest import Contest, mean_and_error
+from ito_agents.planning.frames import taught
 from ito_agents.planning.multiplier import next_multiplier, threshold
-from ito_agents.planning.survey import surveyed, visits_around
+from ito_agents.planning.survey import drawn, is_calm, surveyed, visits_around
 from ito_agents.planning.symmetry import symmetry_of
 from ito_agents.planning.variance import with_variance
 
-_LOCAL, _GLOBAL = 0.2, 0.3  # of the stages. The rest polish.
+_LOCAL, _GLOBAL = 0.15, 0.25  # of the stages. The rest polish.
 _FEW_ACTIONS = 2  # with more, bold random actions hardly ever combine well
+_CHECKS, _SETBACK, _SHORTER = 3, 0.25, 0.35  # in the first half of a polish; a share of the gain; of its steps
 _STILL_GAINING = 0.03  # of the gain over a constant action, in the second half of the polish
 _MORE_BUDGET = "The policy was still improving: the last part of the plan brought {:.1%} of its gain. Raise the budget."
 _OUT_OF_REACH = (
@@ -59,18 +63,35 @@ def _around(ground: Ground, action: np.ndarray) -> Climb:
     return Climb(ground, ground.blank_in(visits), visits)
 
 
+def _rushing(ground: Ground) -> Climb:
+    """A climb from the policy that imitates the best rush. A critic alone may never learn what lies at its end."""
+    model, rng = ground.survey.model, ground.rng
+    paths = best_rush(model, ground.blank, ground.survey.far.action, rng)
+    visits = drawn(paths, np.where(is_calm(model, paths), paths.weight, 0.0), rng)
+    start = ground.blank_in(visits)
+    frame = start.policy["frame"]
+    frame["scale"] = np.where(
+        is_control(model.task),
+        np.maximum(abs(visits.action - resting_action(model.task)).mean(axis=0), typical_spread(ground.core.action)),
+        1.0,
+    )
+    seen = positions(model.task, visits.time, model.observed(visits.state), start.multiplier)
+    policy = taught(model.task, start.policy, seen, visits.action, np.ones(len(seen)), rng)
+    return Climb(ground, start._replace(policy=policy), visits)
+
+
 def _climbs(ground: Ground, stages: int) -> tuple[dict[str, Climb], int]:
     """Also returns how many of the `stages` are left."""
-    model, far = ground.survey.model, ground.survey.far
+    task, far = ground.survey.model.task, ground.survey.far
     short, long = (math.ceil(share * stages) for share in (_LOCAL, _GLOBAL))
-    climbs, stages = {"local": _local(ground, short)}, stages - short
-    if model.task.action_size == model.task.can_stop:  # a rule for stopping alone has no poor local optimum
+    climbs, stages, controls = {"local": _local(ground, short)}, stages - short, is_control(task).sum()
+    if task.action_size == task.can_stop:  # a rule for stopping alone has no poor local optimum
         return climbs, stages
-    if (controls := is_control(model.task).sum()) <= _FEW_ACTIONS or model.task.state_size <= QUICK_STATES:
+    if controls <= _FEW_ACTIONS or task.state_size <= QUICK_STATES or ground.is_unstable:
         climbs["global"], stages = Climb(ground, ground.blank_in(far), far).run(long, roams=True), stages - long
-    if controls > _FEW_ACTIONS:
-        destination = best_destination(model, ground.blank, far.action, ground.rng)
-        climbs["distant"], stages = _around(ground, destination).run(short), stages - short
+    # Without feedback an unstable system is lost, and a tail cannot be judged without noise.
+    if controls and not (ground.is_unstable or task.risk_level):
+        climbs["distant"], stages = _rushing(ground).run(short), stages - short
     return climbs, stages
 
 
@@ -83,6 +104,19 @@ def _constants(ground: Ground, previous: Parameters | None) -> dict[str, np.ndar
     held += [np.append(found[:-1], 1.0)] * model.task.can_stop
     actions = np.clip([resting_action(model.task), middle_action(model.task), found, *held], *model.trusted_actions)
     return {f"constant {each.round(4).tolist()}"[:60]: each for each in np.unique(actions, axis=0)}
+
+
+def _half_polished(climb: Climb, stages: int, contest: Contest, floor: float) -> Climb:
+    """Steps that suit a wide hill throw a policy off a narrow one. Those that take it below `floor` are shortened."""
+    pieces = min(_CHECKS, stages)
+    for piece, own in enumerate(np.array_split(np.arange(stages), pieces)):
+        tried = copy.copy(climb).run(len(own), part=(piece / pieces / 2, (piece + 1) / pieces / 2))
+        mean, error = mean_and_error(contest.of(tried.parameters))
+        if mean > -math.inf and mean + 2 * error >= floor:
+            climb = tried
+        else:
+            climb.stride *= _SHORTER
+    return climb
 
 
 def quick_policy(model: Model, blank: Parameters, stages: int, rng: np.random.Generator) -> Parameters:
@@ -125,7 +159,10 @@ def best_policy(
     else:
         climb = climbs[max(climbs, key=means.__getitem__)]
     polish = max(2, left)
-    halfway = climb.run(polish // 2, part=(0.0, 0.5)).parameters
+    plain = max(means[name] for name in constants)
+    floor = means[leader] - _SETBACK * (means[leader] - plain) if leader in climbs else -math.inf
+    climb = _half_polished(climb, polish // 2, contest, floor)
+    halfway = climb.parameters
     rivals = {"polished": climb.run(polish - polish // 2, part=(0.5, 1.0)).parameters, "halfway": halfway, **rivals}
 
     contest = Contest(climb.model, climb.parameters.multiplier, int(rng.integers(2**32)), ground.has_rare_jumps)
