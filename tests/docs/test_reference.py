@@ -7,10 +7,10 @@ import re
 from pathlib import Path
 
 from ito_agents import Agent
-from ito_envs.solutions import Solution
+from ito_envs.solutions import Exploration, Solution
 from ito_lab.backtest import BacktestResult
 
-ONLY_RETURNED = (Solution, BacktestResult)  # no user calls their constructors
+ONLY_RETURNED = (Solution, Exploration, BacktestResult)  # no user calls their constructors
 PAGES = (Path(__file__).parents[2] / "docs" / "reference").glob("ito_*.md")
 
 

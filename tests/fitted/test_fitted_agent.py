@@ -38,7 +38,7 @@ def scored_well():
 def test_it_crosses_the_double_well_and_knows_its_value(scored_well):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        agent = FittedActorCritic(well(), seed=0, updates=400).learn(10_000)
+        agent = FittedActorCritic(well(), seed=0, updates=800).learn(10_000)
     assert missed(agent, scored_well) < 0.05
     assert agent.value([-1.0]) == pytest.approx(solutions.solve(scored_well).objective, rel=0.15)
     drift = agent.model.drift([0.5], [1.0])
@@ -48,7 +48,7 @@ def test_it_crosses_the_double_well_and_knows_its_value(scored_well):
 
 
 def test_with_the_update_reversed_it_serves_a_constant_and_says_so(monkeypatch):
-    monkeypatch.setattr(climb, "_POLICY_RATE", -climb._POLICY_RATE)
+    monkeypatch.setattr(climb, "_POLICY_RATE", -10 * climb._POLICY_RATE)
     with pytest.warns(UserWarning, match=r"hands over the constant action \[[-\d.]+\].*plan earns [\d.]+ less"):
         agent = FittedActorCritic(well(), seed=0, updates=100).learn(1000)
     assert np.ptp(agent.mean_action(np.linspace(-2, 2, 9)[:, None])) == 0

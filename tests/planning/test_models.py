@@ -12,7 +12,7 @@ from gymnasium.utils.env_checker import check_env
 from ito_agents import Model, Step, Task, fit_model, plan
 from ito_agents.families.planned import blank_parameters, holding
 from ito_agents.models.known import Repaid, SimulatorModel
-from ito_agents.planning.contest import objectives
+from ito_agents.planning.contest import objectives, steadier
 from ito_envs import Diffusion, DiffusionEnv, solutions
 from planning_problems import Tank, tank_log
 
@@ -27,7 +27,7 @@ def objective_of(model, constant, steps=256):
     with jax.enable_x64(True):
         blank = blank_parameters(model.task, 32, np.random.default_rng(0))
         still = holding(blank, np.full(model.task.action_size, constant))
-        found = np.concatenate([objectives(model, still, steps, seed) for seed in range(8)])
+        found = steadier([objectives(model, still, steps, seed, False) for seed in range(8)])
     return found.mean(), found.std() / math.sqrt(len(found))
 
 
@@ -56,7 +56,7 @@ def test_a_wild_critic_does_not_move_an_objective():
         blank = blank_parameters(Tank().task, 32, np.random.default_rng(0))
         frame = {**blank.critic["frame"], "scale": np.ones(()), "form": np.full((2, 2), 1e20)}
         wild = blank._replace(critic={**blank.critic, "frame": frame})
-        np.testing.assert_array_equal(objectives(Tank(), wild, 64, 0), objectives(Tank(), blank, 64, 0))
+        np.testing.assert_array_equal(*(steadier([objectives(Tank(), each, 64, 0, False)]) for each in (wild, blank)))
 
 
 @pytest.fixture(scope="module")
