@@ -4,12 +4,16 @@ import json
 from pathlib import Path
 
 import gymnasium as gym
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from ito_agents import Model, PlannedPolicy, Step, fit_model, load, plan
+from ito_agents.families.planned import blank_parameters
+from ito_agents.models.known import SimulatorModel
 from ito_agents.planning import climb
+from ito_agents.planning.survey import surveyed
 from ito_envs import Diffusion, DiffusionEnv, solutions
 from planning_problems import Tank, best_gain, objective_of_gain, tank_log
 
@@ -135,3 +139,9 @@ def test_a_state_that_would_wander_without_end_is_held_in_the_long_run():
     )
     policy = plan(DiffusionEnv(wanderer, 0.05, max_action=10), seed=0)
     assert policy.objective == pytest.approx(-0.25, rel=0.06)  # the Riccati equation's, as dt shrinks
+
+
+def test_a_loose_bound_is_not_taken_for_the_size_of_an_action_that_pays_only_at_a_far_horizon():
+    with jax.enable_x64(True), np.errstate(divide="ignore"):
+        model, rng = SimulatorModel(gym.make("MeanVariance-v0", max_action=1e4)), np.random.default_rng(0)
+        assert 1 < surveyed(model, blank_parameters(model.task, 32, rng), rng).near.action.std() < 100

@@ -250,7 +250,9 @@ class Climb:
             return
         least = self._action_size / 8
         if with_policy and (
-            policy := frames.reframed_policy(task, plan.policy.params, seen, least, symmetry.stretch, rng)
+            policy := frames.reframed_policy(
+                task, plan.policy.params, seen, least, symmetry.stretch, self._leans_on_wide_critic, rng
+            )
         ):
             plan = plan._replace(policy=Learner.of(policy))
         if with_critic and (fresh := frames.reframed_critic(task, plan.critic.params, seen, symmetry, rng)):
@@ -278,7 +280,9 @@ class Climb:
         first, last = part or (0.0, 1.0)
         progress = np.linspace(first, last, stages * ITERATIONS).reshape(stages, -1)
         for stage, shares in enumerate(progress):
-            rates = (0.01 + 0.99 * np.cos(np.pi / 2 * shares) ** 2) * np.minimum(0.2 + shares * stages / (last - first), 1)
+            rates = (0.01 + 0.99 * np.cos(np.pi / 2 * shares) ** 2) * np.minimum(
+                0.2 + shares * stages / (last - first), 1
+            )
             roaming = roams and shares[0] < _ROAMING
             if not roaming and (stages - stage) % min(_REVISIT, stages) == 0 and (stage or part):
                 self._revisit()

@@ -17,6 +17,7 @@ _DISCOUNT_TIMES, _MOST_STEPS = 4, 384
 _MOST_STEPS_TO_AN_EXIT, _FEW_LEFT = 4096, 1e-4
 _LONGEST_REST = 100  # times the steps that were played, for paths that show no sign of ending
 _STEPS_OF_A_CONTEST = 192  # at least, over all its rounds
+_DOUBT = 3  # standard errors
 _RARE_JUMPS = 0.2  # on a path, which then counts for less
 _FOR_A_TAIL = 6  # times as many
 
@@ -70,6 +71,12 @@ def mean_and_error(found: np.ndarray) -> tuple[float, float]:
     )
 
 
+def merit(task: Task, found: np.ndarray) -> float:
+    """The mean. A variance's heavy tail flatters the boldest policy, so there the standard error counts against it."""
+    mean, error = mean_and_error(found)
+    return mean if task.target is None else mean - _DOUBT * error
+
+
 class Contest(NamedTuple):
     """Every policy meets the same noise. Under a constraint all act by one `multiplier`, and are paid at it.
 
@@ -85,7 +92,7 @@ class Contest(NamedTuple):
         task, steps = self.model.task, natural_steps(self.model, _DISCOUNT_TIMES, _MOST_STEPS)
         rounds = math.ceil(_STEPS_OF_A_CONTEST / (steps if task.horizon is None else max(32, steps / 4)))
         steps = _MOST_STEPS_TO_AN_EXIT if ends_only_by_exits(task) else steps
-        rounds *= _FOR_A_TAIL if task.risk_level or task.can_stop else 1
+        rounds *= _FOR_A_TAIL if task.has_multiplier or task.can_stop else 1
         own = self.multiplier if task.risk_level is None else threshold(self.model, parameters, rounds // 4)
         parameters = parameters._replace(multiplier=own)
         return steadier(

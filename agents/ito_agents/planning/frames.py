@@ -4,7 +4,7 @@ import numpy as np
 
 from ito_agents.core.task import Task, Tree
 from ito_agents.families import planned
-from ito_agents.networks.positions import is_control, resting_action, seen_size
+from ito_agents.networks.positions import is_control, resting_action
 from ito_agents.networks.scaling import frame_of
 from ito_agents.planning.symmetry import Symmetry
 from ito_agents.planning.updates import Witnesses
@@ -71,9 +71,15 @@ def taught(
 
 
 def reframed_policy(
-    task: Task, params: Tree, seen: Witnesses, least_scale: np.ndarray, stretch: np.ndarray, rng: np.random.Generator
+    task: Task,
+    params: Tree,
+    seen: Witnesses,
+    least_scale: np.ndarray,
+    stretch: np.ndarray,
+    is_careful: bool,
+    rng: np.random.Generator,
 ) -> Tree | None:
-    """Nearly the same policy in fresh units, or None if its own still serve, or if it cannot be copied."""
+    """Nearly the same policy in fresh units. None if its own still serve, or if it `is_careful` and the copy poor."""
     frame, view = params["frame"], _next_view(params["frame"], seen.position, stretch)
     actions = planned.action(task, params, seen.position)
     size = np.sqrt(np.average((actions - resting_action(task)) ** 2, axis=0, weights=seen.weight))
@@ -85,7 +91,7 @@ def reframed_policy(
     new = taught(task, new, seen.position, wanted, seen.weight, rng)
     lost = np.average((planned.action(task, new, seen.position) - actions) ** 2, axis=0, weights=seen.weight)
     is_poor = np.mean(lost / (actions.var(axis=0) + (scale / 100) ** 2)) > _MOST_LOST
-    return None if is_poor and seen_size(task) > planned.QUICK_STATES else new
+    return None if is_poor and is_careful else new
 
 
 def _places(frame: Tree) -> tuple[np.ndarray, np.ndarray]:

@@ -65,7 +65,9 @@ def _on_fresh_paths(model: Model, found: Found, seed: int) -> tuple[float, float
     model = model.merged(1 if task.horizon else math.ceil(lasting / task.dt / _MOST_STEPS))
     steps = natural_steps(model, _DISCOUNT_TIMES, _MOST_STEPS) * (8 if ends_only_by_exits(task) else 1)
     rounds = math.ceil(_STEPS_IN_ALL / max(model.task.horizon_steps or steps, 64 + model.task.state_size * 4))
-    most = rounds * (_FOR_STOPS if task.can_stop and task.horizon else _FOR_TAILS if is_sparse(task) else 1)
+    most = rounds * (
+        _FOR_STOPS if task.can_stop and task.horizon else _FOR_TAILS if is_sparse(task) or task.has_multiplier else 1
+    )
     played: list[np.ndarray] = []
     while True:
         played += [

@@ -15,7 +15,7 @@ from ito_agents.networks.positions import is_control, middle_action, positions, 
 from ito_agents.networks.scaling import typical_spread
 from ito_agents.planning.climb import Climb, Ground
 from ito_agents.planning.constant import best_constant, best_rush
-from ito_agents.planning.contest import Contest, mean_and_error
+from ito_agents.planning.contest import Contest, mean_and_error, merit
 from ito_agents.planning.frames import taught
 from ito_agents.planning.multiplier import next_multiplier, threshold
 from ito_agents.planning.survey import drawn, is_calm, surveyed, visits_around
@@ -89,8 +89,8 @@ def _climbs(ground: Ground, stages: int) -> tuple[dict[str, Climb], int]:
         return climbs, stages
     if controls <= _FEW_ACTIONS or task.state_size <= QUICK_STATES or ground.is_unstable:
         climbs["global"], stages = Climb(ground, ground.blank_in(far), far).run(long, roams=True), stages - long
-    # Without feedback an unstable system is lost, and a tail cannot be judged without noise.
-    if controls and not (ground.is_unstable or task.risk_level):
+    # Without feedback an unstable system is lost, and a variance or a tail cannot be judged without noise.
+    if controls and not (ground.is_unstable or task.has_multiplier):
         climbs["distant"], stages = _rushing(ground).run(short), stages - short
     return climbs, stages
 
@@ -150,7 +150,7 @@ def best_policy(
         int(rng.integers(2**32)),
         ground.has_rare_jumps,
     )
-    means = {name: mean_and_error(contest.of(each))[0] for name, each in rivals.items()}
+    means = {name: merit(model.task, contest.of(each)) for name, each in rivals.items()}
     leader = max(means, key=means.__getitem__)
     if leader in constants:
         climb = _around(ground, constants[leader])
@@ -167,7 +167,7 @@ def best_policy(
 
     contest = Contest(climb.model, climb.parameters.multiplier, int(rng.integers(2**32)), ground.has_rare_jumps)
     played = {name: contest.of(each) for name, each in rivals.items()}
-    means = {name: mean_and_error(each)[0] for name, each in played.items()}
+    means = {name: merit(model.task, each) for name, each in played.items()}
     winner = max(means, key=means.__getitem__)
     if means[winner] == -math.inf:
         raise FloatingPointError("the model overflows under every policy that was found")
