@@ -278,11 +278,10 @@ class Climb:
         if not self._has_critic:
             self._teach_critic(forgetting)
         first, last = part or (0.0, 1.0)
+        warming = stages / (1 if self._leans_on_wide_critic else last - first)  # the long steps of those start slowly
         progress = np.linspace(first, last, stages * ITERATIONS).reshape(stages, -1)
         for stage, shares in enumerate(progress):
-            rates = (0.01 + 0.99 * np.cos(np.pi / 2 * shares) ** 2) * np.minimum(
-                0.2 + shares * stages / (last - first), 1
-            )
+            rates = (0.01 + 0.99 * np.cos(np.pi / 2 * shares) ** 2) * np.minimum(0.2 + shares * warming, 1)
             roaming = roams and shares[0] < _ROAMING
             if not roaming and (stages - stage) % min(_REVISIT, stages) == 0 and (stage or part):
                 self._revisit()
