@@ -29,6 +29,12 @@ def non_negative(name: str, value: Any) -> float:
     return float(value)
 
 
+def correlation(name: str, value: Any) -> float:
+    if abs(number(name, value)) > 1:
+        raise ValueError(f"{name} must lie between -1 and 1, not {value!r}.")
+    return float(value)
+
+
 def count(name: str, value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number from 1, not {value!r}.")

@@ -1,5 +1,7 @@
 """The one outer number of an objective: a constraint's multiplier, or the threshold of an expected shortfall."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ito_agents.core.task import Task
@@ -16,8 +18,8 @@ def lagrangian_constant(task: Task, multiplier: float) -> float:
     return 0.0 if task.target is None else discount * (multiplier - task.target) ** 2
 
 
-def _played(model: Model, parameters: Parameters, rounds: int) -> list[Paths]:
-    return [simulate(model, parameters, seed=each) for each in range(rounds)]
+def _played(model: Model, parameters: Parameters, rounds: int) -> Iterator[Paths]:
+    return (simulate(model, parameters, seed=each) for each in range(rounds))
 
 
 def _ends(model: Model, parameters: Parameters, rounds: int) -> tuple[np.ndarray, np.ndarray]:

@@ -91,10 +91,8 @@ class HedgingEnv(DiffusionEnv):
             **checks.each(checks.positive, strike=strike),
             "mean_variance": checks.positive("sigma", sigma) ** 2,
             **checks.each(checks.non_negative, reversion=reversion, variance_volatility=variance_volatility, cost=cost),
-            "correlation": checks.number("correlation", correlation),
+            "correlation": checks.correlation("correlation", correlation),
         }
-        if abs(correlation) > 1:
-            raise ValueError(f"correlation must lie between -1 and 1, not {correlation!r}.")
         diffusion = Diffusion(
             initial_state=[checks.positive("spot", spot), sigma**2, 0.0],
             params=params,

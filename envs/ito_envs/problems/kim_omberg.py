@@ -74,15 +74,12 @@ class KimOmbergEnv(DiffusionEnv):
         step_lengths: Any = None,
     ) -> None:
         params = {
-            **checks.each(
-                checks.number, interest_rate=interest_rate, mean_premium=mean_premium, correlation=correlation
-            ),
+            **checks.each(checks.number, interest_rate=interest_rate, mean_premium=mean_premium),
+            "correlation": checks.correlation("correlation", correlation),
             **checks.each(checks.non_negative, reversion=reversion, premium_volatility=premium_volatility),
             "sigma": checks.positive("sigma", sigma),
             "risk_aversion": check_risk_aversion(risk_aversion),
         }
-        if abs(correlation) > 1:
-            raise ValueError(f"correlation must lie between -1 and 1, not {correlation!r}.")
         diffusion = Diffusion(
             _drift,
             _volatility,

@@ -177,12 +177,9 @@ def _risk_of(env: Any) -> dict[str, Any] | None:
 def _returns(
     env: Any, model: Model | None, solution: Solution | None, paths: int, seed: int, policy: Policy, is_own: bool = True
 ) -> Returns:
+    policy = policy if model is None else model.actions.in_vectors(policy)
     if risk := _risk_of(env):
-        ticks = (
-            play(env, policy, paths, seed)
-            if model is None
-            else walk(model, model.actions.in_vectors(policy), paths, seed)
-        )
+        ticks = play(env, policy, paths, seed) if model is None else walk(model, policy, paths, seed)
         found = returns_of(ticks, env.metadata)
         if found.failure:
             return found
@@ -195,7 +192,6 @@ def _returns(
             patience = replace(patience, may_mix=not model_of(innermost(env)).changes_with_time)
         return returns_of(play(env, policy, paths, seed), env.metadata, patience=patience)
 
-    policy = model.actions.in_vectors(policy)
     # A yardstick that would take minutes to settle is left out.
     most = _WALKED.most if is_own or model.discount < 1 else 8 * _WALKED.enough
 
