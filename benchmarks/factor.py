@@ -27,7 +27,7 @@ def main() -> None:
 
     learners = {"plan": lambda seed: plan(gym.make("MeanVariance-v0", **MARKET), seed=seed), "newton": newton}
     for name, learn in learners.items():
-        for seed in range(20, 20 + parser.parse_args().seeds):
+        for seed in range(30, 30 + parser.parse_args().seeds):
             started, policy = time.process_time(), learn(seed)
             seconds, figures = time.process_time() - started, problem.evaluate(policy, episodes=8192).figures
             share = figures["sharpe"] / figures["optimal_sharpe"]

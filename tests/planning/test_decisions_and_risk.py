@@ -3,11 +3,16 @@
 from dataclasses import replace
 
 import gymnasium as gym
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 from ito_agents import FittedActorCritic, NewtonActorCritic, OfflineActorCritic, QLearning, load, plan
+from ito_agents.families.planned import blank_parameters
+from ito_agents.models.known import SimulatorModel
+from ito_agents.planning.survey import surveyed
+from ito_agents.planning.symmetry import lever_of
 from ito_envs import Diffusion, DiffusionEnv, Jump, solutions, stack
 
 RISK = {"measure": "expected-shortfall", "level": 0.9}
@@ -70,11 +75,30 @@ def test_a_plans_objective_counts_a_jump_that_its_paths_would_miss():
     assert abs(policy.objective - best) < 4 * policy.objective_error + 0.02 * abs(best) < abs(best - calm)
 
 
+def test_a_plan_with_a_factor_is_right_at_gaps_that_its_paths_never_reach():
+    policy, best = plan(env := gym.make("MeanVariance-v0", **FACTOR), seed=0, budget=0.3), solutions.solve(env)
+    found = solutions.score(env, policy)
+    assert abs(found.constraint_gap) < 0.028 and found.share_missed < 0.02
+    far = [[0.5, -50.0, factor] for factor in (0.0, 0.2)]
+    np.testing.assert_allclose(policy.mean_action(far), best.predict(far)[0], rtol=0.2)
+
+
 @pytest.mark.parametrize(
-    "learn", [lambda env: plan(env, seed=0, budget=0.5), lambda env: NewtonActorCritic(env, seed=0).learn(80_000)]
+    ("interest", "noise", "bound", "scales"),
+    [(0, 0, None, True), (0.05, 0, None, False), (0, 0.01, None, False), (0, 0, 5.0, False)],
 )
-def test_a_factor_is_used_and_the_target_met(learn):
-    found = solutions.score(env := gym.make("MeanVariance-v0", **FACTOR), learn(env))
+def test_only_a_gap_that_scales_the_whole_problem_is_a_lever(interest, noise, bound, scales):
+    wealth = Diffusion(lambda p, t, x, a: interest * x + a / 10, lambda p, t, x, a: a / 5 + noise, None, [1.0])
+    env = DiffusionEnv(wealth, 0.1, horizon=1.0, max_action=bound, constraint={"target": 1.4, "state_index": 1})
+    with jax.enable_x64(True):
+        model, rng = SimulatorModel(env), np.random.default_rng(0)
+        survey = surveyed(model, blank := blank_parameters(model.task, 4, rng), rng)
+        assert (lever_of(survey.model, blank, survey.near, survey.far) is not None) == scales
+
+
+def test_newton_uses_a_factor_and_meets_the_target():
+    env = gym.make("MeanVariance-v0", **FACTOR)
+    found = solutions.score(env, NewtonActorCritic(env, seed=0).learn(80_000))
     assert abs(found.constraint_gap) < 0.028 and found.share_missed < 0.08
 
 

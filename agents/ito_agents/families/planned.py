@@ -97,13 +97,18 @@ def policy_inputs(task: Task, params: Tree, position: Array) -> Array:
     return inputs * (np.arange(inputs.shape[-1]) < seen_size(task)) if task.time_index is None else inputs
 
 
+def lever(params: Tree, position: Array) -> Array:
+    """Where a state scales the whole problem, the action is in proportion to this, and the value to its square."""
+    return position @ params["frame"]["lever"] if "lever" in params["frame"] else np.ones((), position.dtype)
+
+
 def wanted_action(task: Task, params: Tree, position: Array) -> Array:
     """The action before its bounds."""
     inputs = policy_inputs(task, params, position)
     total = _outputs(task, params["net"], inputs, task.action_size)
     if "curves" in params["net"]:
         total = total + _CURVE_GAIN * _bells(task, inputs) @ params["net"]["curves"]
-    return params["frame"]["offset"] + params["frame"]["scale"] * total
+    return (params["frame"]["offset"] + params["frame"]["scale"] * total) * lever(params, position)[..., None]
 
 
 def bounded(frame: Tree, wanted: Array, rounding: Array) -> Array:
@@ -145,7 +150,8 @@ def with_one(inputs: Array) -> Array:
 def envelope(params: Tree, position: Array) -> Array:
     """Where the reward is an exponential of the state, so is the value, and the critic learns only a factor of it."""
     xp, frame = namespace(position), params["frame"]
-    return xp.exp(xp.clip(((position - frame["centre"]) * frame["tilt"]).sum(axis=-1), -20, 20))
+    tilted = xp.exp(xp.clip(((position - frame["centre"]) * frame["tilt"]).sum(axis=-1), -20, 20))
+    return tilted * (lever(params, position) ** 2 + 1e-30)
 
 
 def value(task: Task, params: Tree, position: Array) -> Array:

@@ -148,6 +148,7 @@ class Ground:
         position = positions(model.task, visits.time, model.observed(visits.state), multiplier)
         view = frames.view_of(position, self.symmetry.stretch)
         low, high = np.clip(model.trusted_actions, -_FARTHEST_ACTION, _FARTHEST_ACTION)
+        view |= {} if self.symmetry.lever is None else {"lever": self.symmetry.lever}
         blank.critic["frame"].update(view)
         offset = np.where(is_control(model.task), np.median(visits.action, axis=0), 0.5)
         scale = np.where(is_control(model.task), typical_spread(visits.action), 1.0)
@@ -172,7 +173,7 @@ class Climb:
         if self._ground.has_rare_jumps:
             self._visits = with_landings(self.model, parameters, visits, _FROM_LANDINGS)
         self._goal, rate = _goal(
-            self.model, parameters, visits, bool(self._ground.symmetry.tilt.any()), self._ground.is_unstable
+            self.model, parameters, visits, self._ground.symmetry.scales_values, self._ground.is_unstable
         )
         return rate
 

@@ -14,6 +14,7 @@ _MOST_GAIN = 8.0  # by which a correction may exceed the errors that it answers
 _MOST_TERMS = 150  # of the quadratic form
 _STALE = 2.5  # the factor by which a unit may be off
 _MOST_LOST = 0.02  # of its actions' variance, by which a wide policy may change with its units
+_ENDLESS = 1e30
 _FROZEN = 0.02  # the share of its unit below which a state's spread counts as none
 
 
@@ -23,7 +24,7 @@ def _is_off(old: np.ndarray, new: np.ndarray) -> bool:
 
 def view_of(position: np.ndarray, stretch: np.ndarray) -> dict[str, np.ndarray]:
     frame = frame_of(position)
-    return {**frame, "spread": stretch * frame["spread"]}
+    return {**frame, "spread": np.minimum(stretch * frame["spread"], _ENDLESS)}
 
 
 def _next_view(frame: Tree, position: np.ndarray, stretch: np.ndarray) -> dict[str, np.ndarray]:
@@ -80,6 +81,11 @@ def reframed_policy(
     rng: np.random.Generator,
 ) -> Tree | None:
     """Nearly the same policy in fresh units. None if its own still serve, or if it `is_careful` and the copy poor."""
+    if "lever" in params["frame"]:  # the network's own actions are those at a lever of one
+        levers, entries = planned.lever(params, seen.position), params["frame"]["lever"]
+        seen = seen._replace(
+            position=seen.position / np.where(entries > 0, levers[:, None], 1.0), weight=seen.weight * levers**4
+        )
     frame, view = params["frame"], _next_view(params["frame"], seen.position, stretch)
     actions = planned.action(task, params, seen.position)
     size = np.sqrt(np.average((actions - resting_action(task)) ** 2, axis=0, weights=seen.weight))
@@ -128,7 +134,7 @@ def reframed_critic(
 ) -> Tree | None:
     """A critic in fresh units that fits the targets, or None if the old one's still serve."""
     view = {**_next_view(params["frame"], seen.position, symmetry.stretch), "tilt": symmetry.tilt}
-    old, new = (planned.envelope(each, seen.position) for each in (params, {"frame": view}))
+    old, new = (planned.envelope(each, seen.position) for each in (params, {"frame": params["frame"] | view}))
     values = planned.value(task, params, seen.position) / new
     errors, weights = _tamed(seen.target / new - values), seen.weight * old**2
     inputs = planned.scaled({"frame": view}, seen.position)

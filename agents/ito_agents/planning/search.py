@@ -19,12 +19,13 @@ from ito_agents.planning.contest import Contest, mean_and_error, merit
 from ito_agents.planning.frames import taught
 from ito_agents.planning.multiplier import next_multiplier, threshold
 from ito_agents.planning.survey import drawn, is_calm, surveyed, visits_around
-from ito_agents.planning.symmetry import symmetry_of
+from ito_agents.planning.symmetry import lever_of, symmetry_of
 from ito_agents.planning.variance import with_variance
 
 _LOCAL, _GLOBAL = 0.15, 0.25  # of the stages. The rest polish.
 _FEW_ACTIONS = 2  # with more, bold random actions hardly ever combine well
 _CHECKS, _SETBACK, _SHORTER = 3, 0.25, 0.35  # in the first half of a polish; a share of the gain; of its steps
+_FOR_A_VARIANCE = 200  # times the usual size of an action
 _STILL_GAINING = 0.03  # of the gain over a constant action, in the second half of the polish
 _MORE_BUDGET = "The policy was still improving: the last part of the plan brought {:.1%} of its gain. Raise the budget."
 _OUT_OF_REACH = (
@@ -46,9 +47,13 @@ class Found(NamedTuple):
 
 def _ground(model: Model, blank: Parameters, rng: np.random.Generator, tick: Callable[[], object]) -> Ground:
     survey = surveyed(model, blank, rng)
+    lever = lever_of(survey.model, blank, survey.near, survey.far)
+    if model.task.target is not None and lever is None:
+        # A variance lies in rare, far paths. A plan that never saw those would double its stakes until it wins.
+        survey = surveyed(model, blank, rng, _FOR_A_VARIANCE)
     if model.task.risk_level is not None:
         blank = blank._replace(multiplier=threshold(survey.model, holding(blank, middle_action(model.task)), 4))
-    return Ground(survey, symmetry_of(survey.model, blank, survey.far), blank, rng, tick)
+    return Ground(survey, symmetry_of(survey.model, blank, survey.far, lever), blank, rng, tick)
 
 
 def _local(ground: Ground, stages: int) -> Climb:

@@ -16,7 +16,6 @@ from ito_agents.networks.positions import action_ranges, is_control, resting_act
 from ito_agents.networks.scaling import time_scale, typical_spread
 
 _WIDEST = 0.3  # of an action's range
-_FOR_A_VARIANCE = 200  # times the usual size of an action
 _NEVER_STOPS = 1e-3  # the size of a stop's entry, so that a look sees all that lies ahead
 _PROBING_STEPS, _PROBINGS, _MOST_CHANGE = 128, 8, 30.0
 _KEPT, _KEPT_BY_BOLD = 0.95, 0.99  # of the actions' noise, per step
@@ -81,7 +80,7 @@ def visits_around(survey: Survey, blank: Parameters, action: np.ndarray, rng: np
     return drawn(paths, is_calm(survey.model, paths), rng)
 
 
-def _action_sizes(model: Model, blank: Parameters) -> np.ndarray:
+def _action_sizes(model: Model, blank: Parameters, wider: float) -> np.ndarray:
     """For each entry, the size at which it moves a state, or the return, about as much as these vary without it."""
     task, steps = model.task, natural_steps(model, most=_PROBING_STEPS)  # all may be paid at a horizon
     widest = np.where(is_control(task), _WIDEST * action_ranges(task), _NEVER_STOPS if task.can_stop else 1.0)
@@ -106,8 +105,7 @@ def _action_sizes(model: Model, blank: Parameters) -> np.ndarray:
         sizes = sizes.clip(before / _MOST_CHANGE, before * _MOST_CHANGE)
         if np.allclose(sizes, before, rtol=0.4, atol=0):
             break
-    # A variance lies in rare, far paths. A plan that never saw those would double its stakes until it wins.
-    return sizes if task.target is None else np.minimum(_FOR_A_VARIANCE * sizes, widest)
+    return np.minimum(wider * sizes, widest)
 
 
 def span_of(task: Task) -> float:
@@ -132,11 +130,14 @@ def paced(model: Model, paths: Paths, counts: np.ndarray, most_growth: float = 1
     )
 
 
-def surveyed(model: Model, blank: Parameters, rng: np.random.Generator) -> Survey:
-    """A model that comes with data is surveyed by those, and the later half of them counts as near."""
+def surveyed(model: Model, blank: Parameters, rng: np.random.Generator, wider: float = 1.0) -> Survey:
+    """A model that comes with data is surveyed by those, and the later half of them counts as near.
+
+    `wider` multiplies the size of the actions, within their bounds.
+    """
     if (data := model.visited) is not None:
         return Survey(model, data.at(slice(len(data.time) // 2, None)), data)
-    task, sizes = model.task, _action_sizes(model, blank)
+    task, sizes = model.task, _action_sizes(model, blank, wider)
     centre = np.clip(resting_action(task), np.array(task.action_low) + sizes, np.array(task.action_high) - sizes)
     wandering = holding(blank, centre)
     for _ in range(3):  # a short look understates the time scale

@@ -8,11 +8,12 @@ from ito_agents.core.transitions import Parameters
 from ito_agents.experience.replay import spread_positions
 from ito_agents.models.model import Model, Visits
 from ito_agents.models.rollout import PATHS, Move, mirrored_noise, probe
-from ito_agents.networks.positions import position_size
+from ito_agents.networks.positions import is_control, position_size
 from ito_agents.networks.scaling import typical_spread
 
 _NUDGE = 0.1  # of a spread
 _BLIND = 1e6  # in a unit this much too large, a network does not see a state
+_LOOSE = 20  # times the usual size of an action: a bound that hardly ever binds
 _EVEN = 0.3  # the most by which the slope of a logarithm may vary, for its function to count as an exponential
 
 
@@ -21,6 +22,11 @@ class Symmetry(NamedTuple):
 
     tilt: np.ndarray  # the slope of the logarithm of the value, where the rewards are exponentials
     stretch: np.ndarray  # multiplies the networks' units
+    lever: np.ndarray | None = None  # picks the entry that scales the whole problem, in a typical unit of it
+
+    @property
+    def scales_values(self) -> bool:
+        return self.lever is not None or bool(self.tilt.any())
 
 
 def sample_of(model: Model, visits: Visits) -> Visits:
@@ -54,10 +60,35 @@ def _factor(new: Move, old: Move) -> float:
     return float(np.exp(middle)) if high - low <= _EVEN * abs(middle) else 1.0
 
 
-def symmetry_of(model: Model, blank: Parameters, visits: Visits) -> Symmetry:
+def lever_of(model: Model, blank: Parameters, near: Visits, far: Visits) -> np.ndarray | None:
+    """Under a constraint, halving the action and the gap to the multiplier may just halve the problem.
+
+    A plan that knows this is right at the far gaps too, which hold most of the variance and which few paths reach.
+    """
+    task = model.task
+    if task.target is None or not is_control(task).all():
+        return None
+    sample, is_gap = sample_of(model, far), np.arange(task.state_size) == task.target_state_index
+    is_bound = np.abs(model.trusted_actions).min(axis=0) < _LOOSE * typical_spread(near.action)
+    if is_bound.any() or not np.array_equal(model.observed(sample.state), sample.state):
+        return None
+    noise = mirrored_noise(model, np.random.default_rng(0), len(sample.time))
+    halved = np.where(is_gap, (sample.state + blank.multiplier) / 2, sample.state)
+    old, new = (probe(model, blank, sample.time, *each, noise) for each in (sample[1:3], (halved, sample.action / 2)))
+    scales = (
+        _is_same(new.state - halved, (old.state - sample.state) / (1 + is_gap), np.abs(old.state))
+        and _is_same(4 * new.earned, old.earned, blank.multiplier**2)
+        and _is_same(new.shares, old.shares)
+    )
+    unit = np.median(np.abs(near.state[:, is_gap] - blank.multiplier))
+    return np.pad(is_gap / unit, (0, position_size(task) - task.state_size)) if scales else None
+
+
+def symmetry_of(model: Model, blank: Parameters, visits: Visits, lever: np.ndarray | None = None) -> Symmetry:
     """A state is idle if, anywhere in `visits`, moving it changes no dynamics and multiplies all rewards by one factor.
 
     Log wealth under a power utility is one. The best action cannot depend on an idle state, so the networks ignore it.
+    They also ignore the entry that a `lever` picks.
     """
     task, sample = model.task, sample_of(model, visits)
     tilt, stretch = np.zeros(position_size(task)), np.ones(position_size(task))
@@ -78,4 +109,4 @@ def symmetry_of(model: Model, blank: Parameters, visits: Visits) -> Symmetry:
         # Without a horizon the exponential can outgrow the discount, and so can a network's errors far from the data.
         if is_idle or task.horizon is not None:
             tilt[index] = np.log(factor) / shift[index]
-    return Symmetry(tilt, stretch)
+    return Symmetry(tilt, stretch if lever is None else np.where(lever > 0, np.inf, stretch), lever)
