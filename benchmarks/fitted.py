@@ -22,11 +22,19 @@ from fitted_problems import OWN, Delayed, OtherUnits, hiding, poor_log
 from ito_agents import FittedActorCritic
 from ito_agents.experience.excursions import Explorer
 from ito_envs import solutions
-from ito_wrappers import ContinuousTime
+from ito_lab.agents import agent_for
+from ito_lab.problems import open_problem
 from known_forms import ESTIMATORS
 
 STEPS = 25_000
 THREE = ("DoubleWell-v0", "Execution-v0", "ErgodicLQ-v0")
+GYMNASIUM = {
+    "Pendulum-v1": (5000, {}),
+    "InvertedPendulum-v5": (10_000, {}),
+    "Reacher-v5": (10_000, {}),
+    "MountainCarContinuous-v0": (STEPS, {"dt": 1}),
+    "InvertedDoublePendulum-v5": (STEPS, {}),
+}
 
 
 def learnt(env: gym.Env, seed: int, steps: int = STEPS) -> FittedActorCritic:
@@ -68,15 +76,12 @@ def ten_wells(seeds: range) -> None:
     show("ten double wells", env, [learnt(env, seed, 100_000) for seed in seeds])
 
 
-def pendulum(seeds: range) -> None:
-    for seed in seeds:
-        env = ContinuousTime(gym.make("Pendulum-v1"), dt=0.05, reward_is_rate=True, discount_rate=0.5)
-        agent, copies, total = learnt(env, seed, 5000), gym.make_vec("Pendulum-v1", 100), 0.0
-        observations, _ = copies.reset(seed=2**31)
-        for _ in range(200):
-            observations, rewards, *_ = copies.step(agent.predict(observations, deterministic=True)[0])
-            total += rewards.mean()
-        print(f"Pendulum-v1, seed {seed}: mean return {total:.1f}, {len(agent.notes)} warnings", flush=True)
+def ordinary(seeds: range) -> None:
+    for name, (steps, settings) in GYMNASIUM.items():
+        problem = open_problem(name, {})
+        agents = (agent_for("fitted", problem, seed=seed, settings=settings).learn(steps) for seed in seeds)
+        returns = [problem.evaluate(agent, episodes=20).figures["objective"] for agent in agents]
+        print(f"{name} in {steps:,} steps: median return {statistics.median(returns):.5g} of {returns}", flush=True)
 
 
 def units(seeds: range) -> None:
@@ -146,7 +151,7 @@ def steps(seeds: range) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (own, known_form, balance, ten_wells, pendulum, units, logs, broken, time_step, steps)
+    for part in (own, known_form, balance, ten_wells, ordinary, units, logs, broken, time_step, steps)
 }
 
 if __name__ == "__main__":

@@ -31,11 +31,15 @@ def names_in(group: str) -> Iterator[str]:
     return iter(known[group]) if group in known else map(str, range(*map(int, group.split(":"))))
 
 
+def is_product(name: str) -> bool:
+    return name.isdigit() and int(name) % 3 == 1
+
+
 def problem(name: str) -> tuple[Any, Callable[[Any], float | None], str]:
     """The environment, what a policy misses on it, and a description."""
     if name in LARGE:
         return LARGE[name].env(), LARGE[name].missed, ""
-    if name.isdigit() and int(name) % 3 == 1:
+    if is_product(name):
         product = Product.draw(int(name))
         return product.env(), product.missed, product.describe()
     env = draw(int(name)).env() if name.isdigit() else APPLIED[name]() if name in APPLIED else gym.make(name)

@@ -41,6 +41,8 @@ def test_it_crosses_the_double_well_and_knows_its_value(scored_well):
         agent = FittedActorCritic(well(), seed=0, updates=800).learn(10_000)
     assert missed(agent, scored_well) < 0.05
     assert agent.value([-1.0]) == pytest.approx(solutions.solve(scored_well).objective, rel=0.15)
+    (low, high), truth = agent.objective_interval, solutions.score(scored_well, agent, episodes=128)
+    assert low < truth.objective < high and truth.plain < low
     drift = agent.model.drift([0.5], [1.0])
     assert abs(drift.value - 1.75) < 4 * drift.error
     # The advantage rate is -(a - a*)^2 and a little more, so the variance is about the temperature over two.
@@ -92,7 +94,8 @@ def test_a_plan_leads_the_next_round_unless_a_safe_constant_beats_it(monkeypatch
     agent = FittedActorCritic(name, seed=0, updates=25).learn(1000)
     task, rows = agent.task, agent.state.replay.rows()
     model, rng = agent.model, np.random.default_rng(0)
-    parameters = in_float64(search.quick_policy)(model, blank_parameters(task, 32, rng), 8, rng)
+    blank = blank_parameters(task, 32, rng)
+    parameters = in_float64(search.quick_policy)(model, blank, blank, 8, rng, goes_on=False)
     following = in_float64(next_exploration)(model, np.ones(1), parameters)
     planned, played = (mean_action(task, each, rows.time, rows.state) for each in (parameters, following.parameters))
     assert abs(planned).max() > 0.1
@@ -133,6 +136,8 @@ def test_stopping_saving_and_continuing_changes_nothing(make, tmp_path):
     continued = pickle.loads(pickle.dumps(load(tmp_path / "agent.npz", make()))).learn(300)
     np.testing.assert_array_equal(flat(continued.parameters), flat(whole.parameters))
     assert continued.notes == whole.notes and continued.num_timesteps == 900
+    whole.save(tmp_path / "whole.npz")
+    assert load(tmp_path / "whole.npz").objective_interval == whole.objective_interval == continued.objective_interval
 
 
 def test_a_stored_agent_predicts_as_it_did_and_learns_on():
@@ -157,6 +162,30 @@ def test_a_delayed_action_is_noticed():
         FittedActorCritic(Late(well()), **QUICK).learn(2500)
 
 
+class Changed(gym.Wrapper):
+    """After 1,000 steps, the rewards fall or the actions lose their effect."""
+
+    def __init__(self, env, part):
+        super().__init__(env)
+        self.part, self.steps = part, 0
+
+    def step(self, action):
+        self.steps += 1
+        is_changed = self.steps > 1000
+        if is_changed and self.part == "reward":
+            observation, reward, *rest = self.env.step(action)
+            return observation, reward - 2 * self.metadata["dt"], *rest
+        observation, reward, *rest = self.env.step(action * (not is_changed))
+        return observation, reward - is_changed * action @ action * self.metadata["dt"], *rest
+
+
+@pytest.mark.parametrize(("part", "cause"), [("reward", "has the reward wrong"), ("drift", "the state moves")])
+def test_a_promise_that_the_environment_breaks_is_reported_with_its_cause(part, cause):
+    with pytest.warns(UserWarning, match=f"promise does not hold.*{cause}"):
+        agent = FittedActorCritic(Changed(well(), part), seed=0, updates=200).learn(1000)
+    assert agent.objective_interval[1] < agent.promise
+
+
 def test_too_few_steps_are_a_failure_and_no_policy():
     with pytest.warns(UserWarning, match="learnt nothing yet: no episode has reached the horizon"):
         agent = FittedActorCritic("MeanVariance-v0", seed=0).learn(200)
@@ -166,7 +195,7 @@ def test_too_few_steps_are_a_failure_and_no_policy():
 @pytest.mark.parametrize(
     ("env", "settings", "message"),
     [
-        (Task(dt=0.1, observation_size=13, action_size=1), {}, "at most 12 states.*--agent q-learning"),
+        (Task(dt=0.1, observation_size=31, action_size=1), {}, "at most 30 states.*--agent q-learning"),
         (Task(dt=0.1, observation_size=1, action_size=2, first_choice=0), {}, "continuous actions"),
         ("DoubleWell-v0", {"width": 20_000}, "width must be from 1 to 256"),
         ("DoubleWell-v0", {"replay_limit": 10**9}, "replay_limit must be"),

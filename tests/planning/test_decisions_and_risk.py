@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ito_agents import FittedActorCritic, NewtonActorCritic, OfflineActorCritic, QLearning, load, plan
+from ito_agents import NewtonActorCritic, OfflineActorCritic, QLearning, load, plan
 from ito_agents.families.planned import blank_parameters
 from ito_agents.models.known import SimulatorModel
 from ito_agents.planning.survey import surveyed
@@ -111,7 +111,7 @@ def test_newton_meets_a_constraint_on_a_diffusion_that_is_no_portfolio():
     assert abs(found.constraint_gap) < 0.03 and found.share_missed < 0.05
 
 
-@pytest.mark.parametrize("agent", [FittedActorCritic, NewtonActorCritic, OfflineActorCritic, QLearning])
+@pytest.mark.parametrize("agent", [NewtonActorCritic, OfflineActorCritic, QLearning])
 @pytest.mark.parametrize(("env_id", "name"), [("AmericanOption-v0", "stopping"), ("Hedging-v0", "expected shortfall")])
 def test_agents_refuse_by_name(agent, env_id, name):
     with pytest.raises(ValueError, match=f"{agent.__name__} does not take {name}"):

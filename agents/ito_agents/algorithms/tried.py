@@ -1,6 +1,7 @@
 """Agents that end each call of `learn` with a trial, and hand over no policy that clearly loses to their first."""
 
 import functools
+import itertools
 import json
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
@@ -15,7 +16,7 @@ from ito_agents.core.task import Tree
 from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import group, json_array, named_leaves
 from ito_agents.experience.player import Behaviour
-from ito_agents.experience.trials import Trials, clear_loss
+from ito_agents.experience.trials import Trial, Trials, clear_loss
 
 _MOST_KEPT = 4  # besides the first
 _UNTRIED = "Learning was broken off, so the policy was not tried on the environment. Call learn(0) to try it."
@@ -76,28 +77,39 @@ class Tried(ActorCritic):
             kept = kept._replace(withheld=kept.withheld._replace(**{name: getattr(given, name) for name in parts}))
         return state._replace(parameters=parameters, kept=kept)
 
+    def is_untried(self, state: Tree, clock: Clock) -> bool:
+        is_new = state.kept.tried_at < clock.steps and clock.steps >= (self.task.horizon_steps or 0)
+        return is_new and self.trial_episodes > 0
+
+    def trial_of(self, parameters: Parameters, state: Tree, trials: Trials) -> Trial:
+        """Under a constraint all are paid at the latest multiplier, for which the best policy earns the most."""
+        return trials.of(Behaviour(self.families[0], parameters), float(state.parameters.multiplier))
+
     def finish(self, state: Tree, clock: Clock, trials: Trials | None) -> Tree:
-        kept, steps, episodes = state.kept, clock.steps, self.trial_episodes
-        if not episodes or kept.tried_at >= steps or steps < (self.task.horizon_steps or 0):
+        if not self.is_untried(state, clock):
             return state
         if trials is None:
-            return state._replace(kept=kept._replace(note=_UNTRIED))
-        kept, latest = kept._replace(tried_at=steps, note=None), state.parameters
-        # Under a constraint all are paid at the latest multiplier, for which the best policy earns the most.
-        own, first, *later = (
-            trials.of(Behaviour(self.families[0], each), float(latest.multiplier))
-            for each in (latest, *kept.parameters.values())
-        )
-        if (played := clear_loss(own, first, episodes, steps)) is None:
+            return state._replace(kept=state.kept._replace(note=_UNTRIED))
+        return self.tried(state, clock, trials, self.trial_of(state.parameters, state, trials))
+
+    def tried(self, state: Tree, clock: Clock, trials: Trials, own: Trial, against_all: bool = False) -> Tree:
+        """`own` is the latest policy's trial. It meets the first policy, or `against_all` that were kept."""
+        kept, steps = state.kept._replace(tried_at=clock.steps, note=None), list(state.kept.parameters)
+        rivals = [itertools.tee(self.trial_of(each, state, trials)) for each in kept.parameters.values()]
+        for index, ours in enumerate(itertools.tee(own, len(rivals) if against_all else 1)):
+            if (played := clear_loss(ours, rivals[index][0], self.trial_episodes, clock.steps)) is not None:
+                break
+        else:
             return state._replace(kept=kept)
         waves = played.shape[1] // self.setup.copies
-        means = [played[1].mean(), *(np.mean([next(each)[0] for _ in range(waves)]) for each in later)]
-        step, best = list(kept.parameters.items())[np.argmax(means)]
-        chosen = f"that of step {step:,}, which earned {max(means):.4g}" if np.argmax(means) else "the first"
+        means = [np.mean([next(again).returns for _ in range(waves)]) for _, again in rivals]
+        best = int(np.argmax(means))
+        beaten_by = f"that of step {steps[index]:,}" if index else "the first"
+        chosen = f"that of step {steps[best]:,}, which earned {means[best]:.4g}" if best else "the first"
         note = (
-            f"The latest policy is clearly worse than the first: in {played.shape[1]} episodes on the environment it "
-            f"earned {played[0].mean():.4g} against {means[0]:.4g}. The agent hands over the best that it kept, "
+            f"The latest policy is clearly worse than {beaten_by}: in {played.shape[1]} episodes on the environment it "
+            f"earned {played[0].mean():.4g} against {means[index]:.4g}. The agent hands over the best that it kept, "
             f"{chosen}. Learn for more steps, or use another agent."
         )
-        kept = kept._replace(withheld=jax.tree.map(np.array, latest), note=note)
-        return state._replace(parameters=jax.device_put(best), kept=kept)
+        kept = kept._replace(withheld=jax.tree.map(np.array, state.parameters), note=note)
+        return state._replace(parameters=jax.device_put(kept.parameters[steps[best]]), kept=kept)

@@ -174,8 +174,8 @@ class Task:
 def check_objective(agent: str, task: Task, objectives: tuple[str, ...], abilities: tuple[str, ...] = ()) -> None:
     if need := unmet_need(task, abilities):
         raise ValueError(
-            f"{agent} does not take {need}. If the equations are known, use plan (itogym solve). Otherwise use one of "
-            "Stable-Baselines3's agents (--agent ppo)."
+            f"{agent} does not take {need}. If the equations are known, use plan (itogym solve). Otherwise use "
+            "FittedActorCritic (--agent fitted), or for discrete actions Stable-Baselines3 (--agent ppo)."
         )
     if task.objective not in objectives:
         raise ValueError(

@@ -19,6 +19,7 @@ from ito_agents.experience.seeds import Seeds, persistent_noise
 # Noise that is new at every step shows what an action does, but averages out and moves no state.
 _FRESH, _LASTING = 1.0, 0.8
 _LOOK_EVERY = 3  # steps between two looks for a runaway
+_LONGEST_PUSH, _PUSHES = 16.0, 2.0  # times the usual memory; in a bold stretch
 _BLOCK = 64  # steps whose noise is drawn at once
 
 
@@ -34,16 +35,27 @@ class Explorer:
         seed, episode = seeds.env(self._batches - 1), (self.steps - self._to_repeat) // (task.horizon_steps or 1)
         self._lanes, self._rng = Lanes(connection.env, task, connection.has_protocol), np.random.default_rng([seed, 1])
         self._lanes.reset(seed, reset_options(task, task.target, episode))
-        self._noises, self._played = self._noise(math.exp(-task.dt / request.memory)), 0
+        self._noises, self._played = self._noise(request), 0
         self._calm, self._was_wild = np.zeros(task.state_size), np.zeros(self._lanes.copies, dtype=bool)
 
-    def _noise(self, kept: float) -> Iterator[np.ndarray]:
+    def _stretch(self, steps: float, memory: float, size: np.ndarray | float) -> Iterator[np.ndarray]:
+        """`memory` is in steps, and `size` multiplies the lasting noise."""
         shape = (self._lanes.copies, self._task.action_size)
         slow = self._rng.standard_normal((1, *shape))
-        while True:
-            kicks, fresh = self._rng.standard_normal((2, _BLOCK, *shape))
-            slow = persistent_noise(kicks, slow[-1], kept)
-            yield from _LASTING * slow + _FRESH * fresh
+        while steps > 0:
+            kicks, fresh = self._rng.standard_normal((2, math.ceil(min(_BLOCK, steps)), *shape))
+            slow, steps = persistent_noise(kicks, slow[-1], math.exp(-1 / memory)), steps - len(kicks)
+            yield from _LASTING * size * slow + _FRESH * fresh
+
+    def _noise(self, request: Excursion) -> Iterator[np.ndarray]:
+        """Bold stretches find what lies far away. They are short enough for several to fit into a round."""
+        usual, share = request.memory / self._task.dt, request.bold_share
+        while share:
+            memory, size = _LONGEST_PUSH ** self._rng.uniform(0.25, 1) * usual, self._rng.uniform(0.5, 1)
+            steps = min(_PUSHES * memory, share * request.since / self._lanes.copies / 2)
+            yield from self._stretch(steps, memory, np.array(request.boldest) ** size)
+            yield from self._stretch(steps * (1 - share) / share, usual, 1.0)
+        yield from self._stretch(math.inf, usual, 1.0)
 
     def _abandon_runaways(self, row: Transitions) -> None:
         self._calm = np.maximum(self._calm, calm_steps(row, self._task.dt))

@@ -42,11 +42,15 @@ class Excursion(NamedTuple):
         count: The most transitions in this batch.
         since: The step at which the excursion began, with a seeded reset. A new one begins when this changes.
         memory: The time in which the lasting noise forgets.
+        bold_share: The share of the steps in which that noise is larger, and lasts longer.
+        boldest: For each entry of the action, how many times larger it may then be.
     """
 
     count: int  # type: ignore[assignment]
     since: int
     memory: float
+    bold_share: float = 0.0
+    boldest: tuple[float, ...] = (1.0,)
 
 
 Request = WholeEpisodes | Steps | Excursion

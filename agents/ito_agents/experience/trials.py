@@ -19,7 +19,16 @@ _FEWEST_EPISODES, _SURE = 3, 3.0  # before a policy passes; standard errors
 _MOSTLY = 7 / 8
 _LOST = -1e100  # the return of an episode that overflows
 
-Trial = Iterator[tuple[np.ndarray, int]]  # the returns of an episode of each copy, and the steps taken so far
+
+class Wave(NamedTuple):
+    """An episode of each copy. `rows` are (steps, copies), or None after an overflow."""
+
+    returns: np.ndarray
+    steps_so_far: int
+    rows: Transitions | None
+
+
+Trial = Iterator[Wave]
 
 
 def _most_steps(task: Task, learnt: int) -> int | None:
@@ -32,7 +41,12 @@ def _most_steps(task: Task, learnt: int) -> int | None:
     return math.ceil(min(lasting, max(_SHARE_OF_STEPS * learnt, _FEWEST_STEPS)))
 
 
-def _returns(task: Task, rows: Transitions) -> np.ndarray:
+def shortfall_term(task: Task, total: np.ndarray, threshold: float) -> np.ndarray:
+    """At the best `threshold`, its mean over episodes is the expected shortfall of their `total` rewards."""
+    return threshold - np.maximum(threshold - total, 0) / (1 - (task.risk_level or 0.0))
+
+
+def _returns(task: Task, rows: Transitions, threshold: float) -> np.ndarray:
     """Each copy's objective. The rate of an episode's second half stands for all that follows a cut."""
     reward, dt = np.where(rows.valid, rows.reward, 0.0), np.where(rows.valid, rows.dt, 0.0)
     end = dt.cumsum(axis=0)
@@ -42,6 +56,7 @@ def _returns(task: Task, rows: Transitions) -> np.ndarray:
     if task.horizon is None and task.discount_rate:
         goes_on = ~(rows.terminated & rows.valid).any(axis=0)
         total += goes_on * rate * np.exp(-task.discount_rate * end[-1]) / task.discount_rate
+    total = total if task.risk_level is None else shortfall_term(task, total, threshold)
     return np.nan_to_num(rate if task.objective == "ergodic" else total, nan=_LOST).clip(_LOST, -_LOST)
 
 
@@ -66,10 +81,11 @@ class Trials(NamedTuple):
                 with np.errstate(all="ignore"):
                     while lanes.playing:
                         pieces.append(player.play(calm))
-                    returns = _returns(task, Transitions.unpacked(task, np.concatenate(pieces)))
+                    rows = Transitions.unpacked(task, np.concatenate(pieces))
+                    wave = Wave(_returns(task, rows, float(act.parameters.multiplier)), lanes.transitions, rows)
             except FloatingPointError:
-                returns = np.full(lanes.copies, _LOST)
-            yield returns, lanes.transitions
+                wave = Wave(np.full(lanes.copies, _LOST), lanes.transitions, None)
+            yield wave
 
 
 def _error(gains: np.ndarray) -> float:
@@ -90,7 +106,7 @@ def clear_loss(own: Trial, rival: Trial, episodes: int, learnt: int) -> np.ndarr
     waves: list[list[np.ndarray]] = []
 
     def play() -> int:
-        (returns, taken), (rival_returns, rival_taken) = next(own), next(rival)
+        (returns, taken, *_), (rival_returns, rival_taken, *_) = next(own), next(rival)
         waves.append([returns, rival_returns])
         return taken + rival_taken
 

@@ -53,6 +53,8 @@ def _stepped(model: Any, time: Array, state: Array, action: Array, noise: Array,
     constant = 0.0 if target is None else (multiplier - target) ** 2
     at_horizon = is_over(model, time + length)
     reward = paid(model, step, length, at_horizon, multiplier) + jnp.where(step.terminated | at_horizon, constant, 0.0)
+    if model.task.risk_level is not None:  # an environment pays plain rewards, and its metadata name the measure
+        reward = step.reward
     return step.state, model.observe(step.state), reward, step.terminated | at_horizon, length
 
 
@@ -63,6 +65,8 @@ def _metadata(task: Task) -> dict[str, Any]:
         "regularizer": {"name": task.regularizer, "temperature": task.temperature},
         "constraint": None if task.target is None else {"target": task.target, "state_index": task.target_index},
         "task": task.name,
+        "can_stop": task.can_stop,
+        "risk": task.risk_level and {"measure": "expected-shortfall", "level": task.risk_level},
     }
 
 

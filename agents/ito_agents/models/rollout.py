@@ -274,3 +274,14 @@ def probe(model: Model, parameters: Parameters, time: Array, state: Array, actio
         block = _advanced(model, still, (time[rows], state[rows], np.ones(PATHS)), next(inputs), next(inputs), 1)[1]
         pieces.append(jax.tree.map(lambda column: column[0], block.move))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces)
+
+
+def forecast(model: Model, parameters: Parameters, rows: Visits, draws: int) -> np.ndarray:
+    """Three rows: each step's reward, the critic's discounted value after it, and its length, over so many `draws`."""
+    noise = mirrored_noise(model, np.random.default_rng(0), len(rows.time), draws).reshape(draws * len(rows.time), -1)
+    time, state, action = (np.repeat(each, draws, axis=0) for each in rows[:3])
+    moved = probe(model, parameters, time, state, action, noise)
+    seen = model.observed(moved.others.reshape(-1, rows.state.shape[1])).reshape(*moved.shares.shape, -1)
+    times = np.broadcast_to(moved.time[:, None], moved.shares.shape)
+    later = planned.whole_value(model.task, parameters.critic, times, seen, parameters.multiplier)
+    return np.reshape([moved.earned, (moved.shares * later).sum(axis=1), moved.length], (3, -1, draws)).mean(axis=2)

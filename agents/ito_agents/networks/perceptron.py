@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 
 from ito_agents.core.checks import check_size
@@ -14,8 +15,22 @@ from ito_agents.core.task import Array, Tree
 from ito_agents.core.trees import inverse_root, namespace
 
 
-def gated(values: Array) -> Array:
+def _gated(values: Array) -> Array:
     return values * (0.5 + 0.5 * values * inverse_root(1 + values**2))
+
+
+def _gated_with_slope(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    """A gradient then keeps one array for each layer, and not five."""
+    gate = values[0] * inverse_root(1 + values[0] ** 2)
+    return values[0] * (0.5 + 0.5 * gate), changes[0] * (0.5 + gate - 0.5 * gate**3)
+
+
+_traced = jax.custom_jvp(_gated)
+_traced.defjvp(_gated_with_slope)
+
+
+def gated(values: Array) -> Array:
+    return _traced(values) if isinstance(values, jax.Array) else _gated(values)
 
 
 def hyperbolic(values: Array) -> Array:

@@ -58,7 +58,7 @@ def _usual_stages(model: Model) -> float:
     return _STAGES_OF_MANY * (0.5 if task.can_stop and window else min(1.0, 30 / (window or 1)))
 
 
-def _on_fresh_paths(model: Model, found: Found, seed: int) -> tuple[float, float]:
+def on_fresh_paths(model: Model, found: Found, seed: int) -> tuple[float, float]:
     """In the model's shortest steps, unless so many would be needed that the paths would take minutes."""
     task, parameters = model.task, found.parameters
     lasting = 2 / task.discount_rate if task.discount_rate else _LONG_RUN * found.step_length
@@ -139,7 +139,7 @@ def plan(
             found = best_policy(model, blank_parameters(task, _WIDTH, rng), earlier, stages, rng, bar.update)
         except FloatingPointError as cause:
             raise DivergenceError(f"The plan failed: {cause}. Check the equations, or use a smaller dt.") from None
-        objective, error = _on_fresh_paths(model, found, seed)
+        objective, error = on_fresh_paths(model, found, seed)
         bound = upper_bound(model, found.parameters, budget, seed)
     notes = [*found.notes, *filter(None, [found.advice])]
     if objective == -math.inf:

@@ -124,10 +124,20 @@ def _half_polished(climb: Climb, stages: int, contest: Contest, floor: float) ->
     return climb
 
 
-def quick_policy(model: Model, blank: Parameters, stages: int, rng: np.random.Generator) -> Parameters:
-    """One local climb, for a policy that only has to lead to useful data."""
+def quick_policy(
+    model: Model, blank: Parameters, previous: Parameters, stages: int, rng: np.random.Generator, goes_on: bool
+) -> Parameters:
+    """One climb, for a policy that only has to lead to useful data. It may go on from the `previous` policy, and
+    must beat it."""
     ground = _ground(model, blank, rng, lambda: None)
-    return with_variance(model, _local(ground, stages).parameters, ground.survey.near)
+    if goes_on and is_like(previous, blank):
+        climb = Climb(ground, previous, ground.core).run(stages, part=(0.0, 1.0))
+    else:
+        climb = _local(ground, stages)
+    contest = Contest(climb.model, climb.parameters.multiplier, int(rng.integers(2**32)), False)
+    rivals = [climb.parameters, *[previous] * (not is_constant(previous.policy))]
+    winner = max(rivals, key=lambda each: merit(model.task, contest.of(each)))
+    return with_variance(model, winner, ground.survey.near)
 
 
 def best_policy(
@@ -165,7 +175,7 @@ def best_policy(
         climb = climbs[max(climbs, key=means.__getitem__)]
     polish = max(2, left)
     plain = max(means[name] for name in constants)
-    floor = means[leader] - _SETBACK * (means[leader] - plain) if leader in climbs else -math.inf
+    floor = means[leader] - _SETBACK * (means[leader] - plain) if leader not in constants else -math.inf
     climb = _half_polished(climb, polish // 2, contest, floor)
     halfway = climb.parameters
     rivals = {"polished": climb.run(polish - polish // 2, part=(0.5, 1.0)).parameters, "halfway": halfway, **rivals}

@@ -14,6 +14,7 @@ from ito_agents.networks.scaling import typical_spread
 _NUDGE = 0.1  # of a spread
 _BLIND = 1e6  # in a unit this much too large, a network does not see a state
 _LOOSE = 20  # times the usual size of an action: a bound that hardly ever binds
+_FIT_ERROR = 0.1
 _EVEN = 0.3  # the most by which the slope of a logarithm may vary, for its function to count as an exponential
 
 
@@ -47,6 +48,11 @@ def _is_same(new: np.ndarray, old: np.ndarray, size: np.ndarray | float = 0.0) -
     return bool((np.abs(new - old) <= allowed).all())
 
 
+def _is_near(new: np.ndarray, old: np.ndarray, size: np.ndarray | float) -> bool:
+    """As alike as two steps of a fitted model can be."""
+    return bool((np.abs(new - old).sum(axis=0) <= (_FIT_ERROR * np.abs(old) + 1e-12 * size).sum(axis=0)).all())
+
+
 def _factor(new: Move, old: Move) -> float:
     """By which all rewards that are not zero have grown, if they are of one sign and that is about one number."""
     paid = old.earned != 0
@@ -69,19 +75,28 @@ def lever_of(model: Model, blank: Parameters, near: Visits, far: Visits) -> np.n
     if task.target is None or not is_control(task).all():
         return None
     sample, is_gap = sample_of(model, far), np.arange(task.state_size) == task.target_state_index
-    is_bound = np.abs(model.trusted_actions).min(axis=0) < _LOOSE * typical_spread(near.action)
+    is_bound = np.abs(np.array([task.action_low, task.action_high])).min(axis=0) < _LOOSE * typical_spread(near.action)
     if is_bound.any() or not np.array_equal(model.observed(sample.state), sample.state):
         return None
     noise = mirrored_noise(model, np.random.default_rng(0), len(sample.time))
     halved = np.where(is_gap, (sample.state + blank.multiplier) / 2, sample.state)
-    old, new = (probe(model, blank, sample.time, *each, noise) for each in (sample[1:3], (halved, sample.action / 2)))
-    scales = (
-        _is_same(new.state - halved, (old.state - sample.state) / (1 + is_gap), np.abs(old.state))
-        and _is_same(4 * new.earned, old.earned, blank.multiplier**2)
-        and _is_same(new.shares, old.shares)
-    )
+    agree = _is_same if model.visited is None else _is_near
+
+    def scales(noise: np.ndarray) -> bool:
+        old = probe(model, blank, *sample[:3], noise)
+        new = probe(model, blank, sample.time, halved, sample.action / 2, noise)
+        return (
+            agree(new.state - halved, (old.state - sample.state) / (1 + is_gap), np.abs(old.state))
+            and agree(4 * new.earned, old.earned, blank.multiplier**2)
+            and agree(new.shares, old.shares, 0.0)
+        )
+
     unit = np.median(np.abs(near.state[:, is_gap] - blank.multiplier))
-    return np.pad(is_gap / unit, (0, position_size(task) - task.state_size)) if scales else None
+    return (
+        np.pad(is_gap / unit, (0, position_size(task) - task.state_size))
+        if scales(noise) and scales(0 * noise)
+        else None
+    )
 
 
 def symmetry_of(model: Model, blank: Parameters, visits: Visits, lever: np.ndarray | None = None) -> Symmetry:

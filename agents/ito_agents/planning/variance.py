@@ -4,9 +4,9 @@ import numpy as np
 
 from ito_agents.core.transitions import Parameters
 from ito_agents.experience.replay import spread_positions
-from ito_agents.families.planned import mean_action, whole_value
+from ito_agents.families.planned import mean_action
 from ito_agents.models.model import Model, Visits
-from ito_agents.models.rollout import PATHS, mirrored_noise, probe
+from ito_agents.models.rollout import PATHS, forecast
 from ito_agents.networks.positions import is_control
 from ito_agents.networks.scaling import typical_spread
 
@@ -15,13 +15,8 @@ _DRAWS, _LEAST_ROWS = 8, 8  # of the noise at each state; states for each entry 
 
 def _worth(model: Model, parameters: Parameters, rows: Visits, actions: np.ndarray) -> np.ndarray:
     """A step's expected reward plus the critic's next value, per unit of time."""
-    noise = mirrored_noise(model, np.random.default_rng(0), len(actions), _DRAWS).reshape(_DRAWS * len(actions), -1)
-    time, state, actions = (np.repeat(each, _DRAWS, axis=0) for each in (rows.time, rows.state, actions))
-    moved = probe(model, parameters, time, state, actions, noise)
-    seen = model.observed(moved.others.reshape(-1, rows.state.shape[1])).reshape(*moved.shares.shape, -1)
-    times = np.broadcast_to(moved.time[:, None], moved.shares.shape)
-    later = whole_value(model.task, parameters.critic, times, seen, parameters.multiplier)
-    return ((moved.earned + (moved.shares * later).sum(axis=1)) / moved.length).reshape(-1, _DRAWS).mean(axis=1)
+    earned, later, length = forecast(model, parameters, rows._replace(action=actions), _DRAWS)
+    return (earned + later) / length
 
 
 def with_variance(model: Model, parameters: Parameters, visits: Visits) -> Parameters:

@@ -1,5 +1,6 @@
 """The agent: rounds of collecting, each followed by a fit and a plan."""
 
+import itertools
 import json
 import math
 from collections.abc import Iterator
@@ -8,8 +9,15 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from ito_agents.algorithms.fitted.exploration import Exploration, behaviour_of, first_exploration, next_exploration
-from ito_agents.algorithms.fitted.rounds import last_plan
+from ito_agents.algorithms.fitted.exploration import (
+    Exploration,
+    behaviour_of,
+    excursion,
+    first_exploration,
+    next_exploration,
+)
+from ito_agents.algorithms.fitted.reality import Estimate, Promise, plain_estimate, played
+from ito_agents.algorithms.fitted.rounds import Verdict, after_trial, last_plan
 from ito_agents.algorithms.tried import Kept, Tried, keeping, resumed
 from ito_agents.base.agent import Agent
 from ito_agents.base.algorithm import Arrays, Clock
@@ -25,13 +33,14 @@ from ito_agents.families import Family
 from ito_agents.families.planned import FittedCritic, FittedPolicy, blank_parameters, is_constant, stored_parameters
 from ito_agents.models.fitted.fitting import FEWEST_ENDINGS
 from ito_agents.models.fitted.model import FittedModel, shortage, unfit_reason
-from ito_agents.planning.search import quick_policy
+from ito_agents.planning.search import best_policy, quick_policy
 from ito_agents.planning.updates import ITERATIONS
 
 _MOST_WIDTH, _MOST_ROWS, _MOST_UPDATES = 256, 2_000_000, 1_000_000
 _FIRST_ROUND = 400  # steps
 _GROWTH = 2.5  # of the steps, from one round's end to the next
 _ROUND_SHARE, _LAST_SHARE = 0.2, 1.25  # of `updates`: after a round, and for all the rivals at the end of a call
+_CONTESTED_FROM, _CONTEST_SHARE = 5000, 0.4  # steps, after which one round's plan has all rivals; of `updates`
 _STRETCH = 4096  # steps between two chances to stop
 _MOST_OVERFLOWS = 8
 _UNPLANNED = "The policy is from the middle of a run, and has not had its full plan. Call learn(0) to make that plan."
@@ -51,6 +60,7 @@ class State(NamedTuple):
     notes: tuple[str, ...] = ()
     failure: str | None = None
     overflows: int = 0  # in this round
+    verdict: Verdict | None = None  # on the reported policy
 
 
 _PLAIN = State._fields[State._fields.index("round_end") :]
@@ -58,6 +68,7 @@ _PLAIN = State._fields[State._fields.index("round_end") :]
 
 class FitAndPlan(Tried):
     takes_logs: ClassVar = True
+    abilities: ClassVar = ("stopping", "expected shortfall")
     divergence_remedy: ClassVar = "Give the environment tighter action bounds or a smaller dt, or lower `exploration`."
 
     exploration: Positive = 1.0
@@ -93,16 +104,16 @@ class FitAndPlan(Tried):
         return state.round_end or first
 
     def behaviour(self, state: State) -> Behaviour:
-        return behaviour_of(self.families[0], state.exploration, self.exploration)
+        return behaviour_of(self.task, self.families[0], state.exploration, self.exploration)
 
     def collect(self, state: State, clock: Clock) -> Excursion:
         count = min(self._round_end(state) - clock.steps, _STRETCH - clock.steps % _STRETCH)
-        return Excursion(max(count, 1), state.reset_at, float(state.exploration.memory))
+        return excursion(self.task, state.exploration, max(count, 1), state.reset_at)
 
     def update(self, state: State, batch: Transitions, clock: Clock) -> State:
         carried_out = self.task.clip(batch.action)
         carried_out = carried_out if np.dtype(self.task.action_dtype).kind == "f" else np.rint(carried_out)
-        return resumed(state)._replace(replay=state.replay.add(batch._replace(action=carried_out)))
+        return resumed(state)._replace(replay=state.replay.add(batch._replace(action=carried_out)), verdict=None)
 
     def recover(self, state: State, error: FloatingPointError, clock: Clock) -> State:
         if state.overflows >= _MOST_OVERFLOWS:
@@ -113,16 +124,36 @@ class FitAndPlan(Tried):
     def practise(self, state: State, clock: Clock) -> State | None:
         if clock.steps < self._round_end(state):
             return None
-        return keeping(self._planned(resumed(state), clock, closes=False), clock.steps)
+        return keeping(self._planned(resumed(state), clock, closes=False)[0], clock.steps)
 
     def finish(self, state: State, clock: Clock, trials: Trials | None) -> State:
+        model = None
         if clock.steps > state.closed_at and state.replay.size:
-            state = self._planned(state, clock, closes=True)
-        return state if state.failure else super().finish(state, clock, trials)
+            state, model = self._planned(state, clock, closes=True)
+        if state.failure:
+            return state
+        if trials is None or state.verdict is None or not self.is_untried(state, clock):
+            return super().finish(state, clock, trials)
+        own, again = itertools.tee(self.trial_of(state.parameters, state, trials))
+        with np.errstate(all="ignore"):
+            model, waves = (
+                model or FittedModel(self.task, state.replay.rows()),
+                played(own, self.trial_episodes, clock.steps),
+            )
+            verdict = after_trial(model, jax.device_get(state.parameters), state.verdict, waves)
+        # The model chose this policy over the earlier ones. If it is wrong, the environment must choose.
+        tried = self.tried(state, clock, trials, again, against_all=verdict.doubt is not None)
+        if tried.kept.withheld is not None:
+            waves = played(self.trial_of(tried.parameters, state, trials), self.trial_episodes, clock.steps)
+            verdict = verdict._replace(estimate=plain_estimate(waves))
+        return tried._replace(verdict=verdict)
 
-    def _planned(self, state: State, clock: Clock, closes: bool, explores: bool = False) -> State:
+    def _planned(
+        self, state: State, clock: Clock, closes: bool, explores: bool = False
+    ) -> tuple[State, FittedModel | None]:
         """After a plan that `closes` a call, only the reported parameters change, unless it `explores` too."""
         task, steps, rows, last = self.task, clock.steps, state.replay.rows(), state.exploration
+        is_settled = state.reset_at >= _CONTESTED_FROM and not is_constant(last.parameters.policy)
         if closes:
             state = state._replace(closed_at=steps)
         if explores or not closes:
@@ -130,25 +161,34 @@ class FitAndPlan(Tried):
             state = state._replace(round_end=round_end, reset_at=steps, overflows=0)
         if lack := shortage(task, rows):
             note = f"The agent has learnt nothing yet: {lack}. Give it more transitions."
-            return state._replace(notes=(note,), failure=note)
-        rng, stages, failure = clock.rng(), self.updates / ITERATIONS, None
+            return state._replace(notes=(note,), failure=note), None
+        rng, stages, failure, model, verdict = clock.rng(), self.updates / ITERATIONS, None, None, None
+        notes: tuple[str, ...] = ()
         blank = blank_parameters(task, self.width, rng)._replace(multiplier=last.parameters.multiplier)
         try:
             with np.errstate(all="ignore"):  # a model may overflow far from its data, and the planner allows for it
                 model = FittedModel(task, rows)
                 if closes:
-                    parameters, notes = last_plan(model, blank, last.parameters, math.ceil(_LAST_SHARE * stages), rng)
+                    parameters, notes, verdict = last_plan(
+                        model, blank, last.parameters, math.ceil(_LAST_SHARE * stages), rng
+                    )
+                elif steps >= _CONTESTED_FROM and not is_settled:
+                    share = math.ceil(_CONTEST_SHARE * stages)
+                    parameters = best_policy(model, blank, last.parameters, share, rng).parameters
                 else:
-                    parameters, notes = quick_policy(model, blank, math.ceil(_ROUND_SHARE * stages), rng), ()
+                    share = math.ceil(_ROUND_SHARE * stages)
+                    parameters = quick_policy(model, blank, last.parameters, share, rng, goes_on=is_settled)
                 if explores or not closes:
                     state = state._replace(exploration=next_exploration(model, last.spread, parameters))
                     parameters = parameters if closes else state.exploration.parameters
         except (FloatingPointError, np.linalg.LinAlgError) as error:
-            parameters = last.parameters
+            parameters, verdict = last.parameters, None
             held = "has learnt nothing yet" if is_constant(parameters.policy) else "keeps its policy from before"
             notes = (f"The agent {held}: its plan failed, because {error}. Give it more transitions.",)
             failure = notes[0] if is_constant(parameters.policy) else None
-        return state._replace(parameters=jax.device_put(parameters), notes=notes, failure=failure)
+        return state._replace(
+            parameters=jax.device_put(parameters), notes=notes, failure=failure, verdict=verdict
+        ), model
 
     def unseen(self, state: State, log: Transitions) -> Transitions:
         return new_rows(self.task, log, state.replay)
@@ -156,20 +196,21 @@ class FitAndPlan(Tried):
     def learn_from(self, state: State, rows: Transitions, clock: Clock) -> Iterator[State]:
         if len(rows.time):
             replay = state.replay.add(rows, label=object())  # a block of its own, by which it is known again
-            state = self._planned(resumed(state)._replace(replay=replay), clock, closes=True, explores=True)
+            state = self._planned(resumed(state)._replace(replay=replay), clock, closes=True, explores=True)[0]
             yield keeping(state, clock.steps)
 
     def with_parameters(self, state: State, parameters: Parameters, parts: set[str], clock: Clock) -> State:
         """The policy then plays the current round, and the next plan replaces it."""
         exploration = state.exploration._replace(parameters=jax.tree.map(np.array, parameters))
         state = super().with_parameters(state, parameters, parts, clock)
-        return state._replace(exploration=exploration, reset_at=clock.steps)
+        return state._replace(exploration=exploration, reset_at=clock.steps, verdict=None)
 
     def failure(self, state: State, clock: Clock) -> str | None:
         return state.failure
 
     def notes(self, state: State, clock: Clock) -> list[str]:
-        return [*super().notes(state, clock), *state.notes, *([_UNPLANNED] if clock.steps > state.closed_at else [])]
+        last = _UNPLANNED if clock.steps > state.closed_at else state.verdict and state.verdict.doubt
+        return [*super().notes(state, clock), *state.notes, *([last] if isinstance(last, str) else [])]
 
     def to_arrays(self, state: State) -> Arrays:
         return {
@@ -187,10 +228,15 @@ class FitAndPlan(Tried):
         if "rounds" not in arrays:  # version 2 stored none before the first step
             return state
         spread, memory = arrays["exploration.spread"].reshape(self.task.action_size), arrays["exploration.memory"]
+        plain = json.loads(arrays["rounds"].tobytes())
+        if verdict := plain.get("verdict"):
+            plain["verdict"] = Verdict(
+                Promise(*map(float, verdict[0])), Estimate(*map(float, verdict[1])), *verdict[2:]
+            )
         return state._replace(
             exploration=Exploration(stored("exploration.parameters."), spread.astype(float), memory.reshape(())),
             replay=first.replay.restored(group(arrays, "replay.")),
-            **json.loads(arrays["rounds"].tobytes()),
+            **plain,
         )
 
     @classmethod
@@ -203,7 +249,7 @@ class FitAndPlan(Tried):
 class FittedActorCritic(Agent):
     """Fits a diffusion to the transitions that it has seen, and runs an actor-critic on that diffusion.
 
-    It is told nothing of the solution's form, and needs no tuning. It takes up to 12 states and 12 continuous
+    It is told nothing of the solution's form, and needs no tuning. It takes up to 30 states and 12 continuous
     actions. `notes` says where the fit or the policy is in doubt, and `model` shows the fit.
 
     Args:
@@ -219,6 +265,30 @@ class FittedActorCritic(Agent):
     """
 
     algorithm_type = FitAndPlan
+
+    @property
+    def objective(self) -> float | None:
+        """An estimate of what the mean action earns, or None before a call has ended with a plan.
+
+        It rests on the trial on the environment. Without one, as after a log, it is the model's `promise`.
+        """
+        return self.state.verdict and self.state.verdict.estimate.value
+
+    @property
+    def objective_error(self) -> float | None:
+        """The standard error of `objective`."""
+        return self.state.verdict and self.state.verdict.estimate.error
+
+    @property
+    def objective_interval(self) -> tuple[float, float] | None:
+        """The bounds between which the true objective lies in about 95 runs of 100."""
+        estimate = self.state.verdict and self.state.verdict.estimate
+        return estimate and (estimate.value - estimate.margin, estimate.value + estimate.margin)
+
+    @property
+    def promise(self) -> float | None:
+        """What the latest plan earns on the fitted model."""
+        return self.state.verdict and self.state.verdict.promise.objective
 
     @property
     def model(self) -> FittedModel:

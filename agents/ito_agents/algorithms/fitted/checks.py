@@ -8,9 +8,10 @@ from ito_agents.families import planned
 from ito_agents.models.fitted.diagnosis import guessed_share
 from ito_agents.models.fitted.model import FittedModel
 from ito_agents.models.model import Model
-from ito_agents.models.rollout import Paths, simulate
+from ito_agents.models.rollout import Paths, natural_steps
 from ito_agents.networks.positions import resting_action
 from ito_agents.networks.scaling import typical_spread
+from ito_agents.planning.contest import objectives
 
 _ALL_BUT_CONSTANT = 0.25  # the spread of a policy's actions, against their size
 _DRAWS, _PROBES = 6, 512
@@ -20,7 +21,8 @@ _MORE = "Learn for more steps, unless a constant action is best."
 
 def leaving_note(model: FittedModel, parameters: Parameters, episodes: Paths) -> str | None:
     """Whether the policy's `episodes` on the model take actions, or lead to states, that no transition has tried."""
-    task, rows = model.task, model.rows
+    task, visited = model.task, model.visited
+    rows = model.rows._replace(time=visited.time, state=visited.state, next_state=visited.next_state)
 
     def mean_action(observations: np.ndarray) -> np.ndarray:
         return planned.mean_action(task, parameters, *task.split(observations, np.zeros(len(observations))))
@@ -46,33 +48,39 @@ def leaving_note(model: FittedModel, parameters: Parameters, episodes: Paths) ->
     )
 
 
-def constant_note(parameters: Parameters, objectives: dict[str, float]) -> str:
-    """`objectives` are those of the contest that the constant action won."""
-    lead = max(objectives.values()) - max(mean for name, mean in objectives.items() if not name.startswith("constant"))
+def constant_note(parameters: Parameters, rivals: dict[str, float]) -> str:
+    """`rivals` has the objectives in the contest that the constant action won."""
+    lead = max(rivals.values()) - max(mean for name, mean in rivals.items() if not name.startswith("constant"))
     return (
         f"The agent hands over the constant action {parameters.policy['frame']['low'].round(4).tolist()}: on the "
         f"fitted model, its best plan earns {lead:.3g} less. {_MORE}"
     )
 
 
-def gain_note(model: Model, parameters: Parameters, own: Paths) -> str | None:
-    """Whether the errors of the fit could explain what the policy that played `own` gains over a constant action."""
-    usual, rest = np.average(own.action, axis=(0, 1), weights=own.weight), resting_action(model.task)
+def gain_on(model: Model, parameters: Parameters, own: Paths) -> tuple[float, float, float]:
+    """What the policy that played `own` gains over a constant action. Then what the errors of the fit make of that,
+    and of its objective, as standard errors."""
+    task = model.task
+    usual, rest = np.average(own.action, axis=(0, 1), weights=own.weight), resting_action(task)
     variance = np.average((own.action - usual) ** 2, axis=(0, 1), weights=own.weight)
     # A policy that is all but constant cannot be asked to beat itself.
     plain = [rest] if (variance < (_ALL_BUT_CONSTANT * (usual - rest)) ** 2).all() else [usual, rest]
 
-    def total(model: Model, constant: np.ndarray | None = None) -> float:
-        played = parameters if constant is None else planned.holding(parameters, constant)
-        return float(simulate(model, played).total.mean())
+    def objective(model: Model, played: Parameters) -> float:
+        return float(objectives(model, played, natural_steps(model), 0, has_rare_jumps=False)[0].mean())
 
-    constants = [np.clip(each, *model.trusted_actions) for each in plain]
-    rival, theirs = max(((each, total(model, each)) for each in constants), key=lambda pair: pair[1])
+    constants = (planned.holding(parameters, np.clip(each, *model.trusted_actions)) for each in plain)
+    theirs, rival = max(((objective(model, each), each) for each in constants), key=lambda pair: pair[0])
     rng = np.random.default_rng(0)
-    error = np.std([total(each) - total(each, rival) for each in (model.variant(rng) for _ in range(_DRAWS))], ddof=1)
-    if (gain := own.total.mean() - theirs) > 2 * error:
+    variants = (model.variant(rng) for _ in range(_DRAWS))
+    ours, others = np.array([(objective(each, parameters), objective(each, rival)) for each in variants]).T
+    return objective(model, parameters) - theirs, float(np.std(ours - others, ddof=1)), float(ours.std(ddof=1))
+
+
+def gain_note(gain: float, error: float) -> str | None:
+    if gain > 2 * error:
         return None
     return (
         "The data do not show that the learnt policy beats a constant action: on the fitted model it gains "
-        f"{gain:.3g} an episode, with a standard error of {error:.2g}. {_MORE}"
+        f"{gain:.3g}, with a standard error of {error:.2g}. {_MORE}"
     )

@@ -1,22 +1,32 @@
 """How to explore: the mean action plus noise that persists, in units found from the data."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters
 from ito_agents.experience.player import Behaviour
-from ito_agents.experience.replay import spread_positions, take
+from ito_agents.experience.replay import spread_positions
+from ito_agents.experience.requests import Excursion
 from ito_agents.families import Family
-from ito_agents.families.planned import holding
+from ito_agents.families.planned import holding, is_constant
 from ito_agents.models.fitted.model import FittedModel
 from ito_agents.models.rollout import PATHS, mirrored_noise, probe, simulate
-from ito_agents.networks.positions import action_ranges, middle_action, resting_action
+from ito_agents.networks.positions import action_ranges, is_control, middle_action, resting_action
 from ito_agents.planning.runaways import is_lost
+from ito_agents.planning.survey import shake_of, span_of
 
 _FIRST_SHARE, _LATER_SHARE = 0.3, 0.2  # of an action's range
 _CLEAR_LOSS = 0.75  # standard deviations of a path's loss
+_NOISE_SIZE = 1.28  # of an excursion's two parts together
+_BOLDEST, _BOLD_RANGE = 8.0, 0.75  # times the usual noise; of an action's range
+_BOLD_SHARE, _BOLD_STEPS = 0.4, 1500  # at most; about so many in each later round
+_SURVIVING, _MOST_HALVINGS = 0.5, 4  # of the time that the policy lasts without noise
+_MOST_STEPS_TO_A_STOP = 200
+_MOST_SHRINKING = 15  # of the noise, in a round
 
 
 class Exploration(NamedTuple):
@@ -36,7 +46,7 @@ def first_exploration(task: Task, parameters: Parameters) -> Exploration:
 
 def _has_effect(model: FittedModel, parameters: Parameters) -> np.ndarray:
     """Whether each entry of the action moves any state."""
-    rows = take(model.rows, spread_positions(len(model.rows.time), PATHS))
+    rows = model.visited.at(spread_positions(len(model.visited.time), PATHS))
     noise, order = mirrored_noise(model, np.random.default_rng(0), PATHS), np.arange(len(rows.time))[::-1]
     others = (
         np.where(is_own, rows.action[order], rows.action) for is_own in np.eye(model.task.action_size, dtype=bool)
@@ -52,7 +62,7 @@ def next_exploration(model: FittedModel, last: np.ndarray, parameters: Parameter
 
     A plan that does worse than the middle action on its own model is not played. It would lead the next round far
     away, and the next plan starts from the states that were visited. That holds only if the middle action itself
-    keeps the state near, as it does not on an unstable system.
+    keeps the state near, as it does not on an unstable system. The noise does not shrink until a plan gains something.
     """
     task, middle = model.task, holding(parameters, np.clip(middle_action(model.task), *model.trusted_actions))
     played, plain = simulate(model, parameters), simulate(model, middle)
@@ -60,15 +70,35 @@ def next_exploration(model: FittedModel, last: np.ndarray, parameters: Parameter
     if losses.mean() > _CLEAR_LOSS * losses.std() and not is_lost(model, plain).any():
         parameters, played = middle, plain
     size = np.sqrt(np.average((played.action - resting_action(task)) ** 2, (0, 1), played.weight))
-    spread = np.minimum(np.maximum(2 * size, last / 5), _LATER_SHARE * action_ranges(task))
+    spread = np.minimum(np.maximum(2 * size, last / _MOST_SHRINKING), _LATER_SHARE * action_ranges(task))
+    spread = spread if losses.mean() < 0 else np.maximum(spread, last)
     wider = np.minimum(5 * last, _FIRST_SHARE * action_ranges(task))
-    return Exploration(
-        parameters, np.where(_has_effect(model, parameters), spread, wider), np.array(model.time_scale / 2)
-    )
+    spread, memory = np.where(_has_effect(model, parameters), spread, wider), model.time_scale / 2
+    for _ in range(_MOST_HALVINGS if played.move.exits.any() and not task.can_stop else 0):
+        shaken = simulate(model, parameters, shake=shake_of(spread, math.exp(-float(model.step_length) / memory)))
+        if shaken.weight.sum() > _SURVIVING * played.weight.sum():
+            break
+        spread = spread / 2
+    return Exploration(parameters, spread, np.array(memory))
 
 
-def behaviour_of(policy: Family, exploration: Exploration, boldness: float) -> Behaviour:
-    parameters = exploration.parameters
+def excursion(task: Task, exploration: Exploration, count: int, since: int) -> Excursion:
+    """The search for a distant reward fades, unless nothing better than a constant action has been found."""
+    fading = 1 if is_constant(exploration.parameters.policy) else _BOLD_STEPS / max(since, 1)
+    room = np.nan_to_num(_BOLD_RANGE * action_ranges(task) / (exploration.spread + 1e-300), nan=1.0)
+    boldest = np.where(is_control(task), room.clip(1, _BOLDEST), 1.0)
+    share = min(_BOLD_SHARE, fading) if since else 0.0
+    return Excursion(count, since, float(exploration.memory), share, tuple(boldest.tolist()))
+
+
+def behaviour_of(task: Task, policy: Family, exploration: Exploration, boldness: float) -> Behaviour:
+    """Stops come by chance alone, so that the data show both what they pay and what would have followed, everywhere."""
+    parameters, spread = exploration.parameters, boldness * exploration.spread
+    frame = dict(parameters.policy["frame"])
+    if task.can_stop:
+        chance = 1 / np.clip(span_of(task) / task.dt, 4, _MOST_STEPS_TO_A_STOP)
+        spread = np.append(spread[:-1], 0.5 / _NOISE_SIZE / ndtri(1 - chance))
+        frame |= {name: np.append(frame[name][:-1], 0.0) for name in ("low", "high")}
     with np.errstate(divide="ignore"):  # an action without a range
-        frame = {**parameters.policy["frame"], "log_variance": 2 * np.log(boldness * exploration.spread)}
+        frame["log_variance"] = 2 * np.log(spread)
     return Behaviour(policy, parameters._replace(policy={**parameters.policy, "frame": frame}))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
@@ -13,7 +14,10 @@ from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Transitions
 from ito_agents.core.trees import namespace
 from ito_agents.models.fitted.circles import Circles, circles_of
-from ito_agents.models.fitted.fitting import Fit, inputs_of, precision, reaches_horizon
+from ito_agents.models.fitted.ensemble import Ensemble
+from ito_agents.models.fitted.exits import MOST_MERGED, Watch, watch_of
+from ito_agents.models.fitted.fitting import Fit, inputs_of, moving, precision, reaches_horizon
+from ito_agents.models.fitted.guesses import GAUGES, guess_at
 from ito_agents.models.fitted.regression import Regression, constant
 from ito_agents.models.fitted.terms import Basis, Scaling, Term, walls_of
 from ito_agents.networks.scaling import time_scale, typical_spread
@@ -27,10 +31,11 @@ _NEVER = -50.0  # log odds
 
 
 class Endings(NamedTuple):
-    """Functions of the state that a step reaches."""
+    """Functions of the state that a step reaches. A stop is paid in the state that it leaves."""
 
     final_reward: Array
     exit_reward: Array
+    stop_reward: Array
     exit_odds: Array
 
 
@@ -48,19 +53,27 @@ class Table(NamedTuple):
             room *= 2
         coefficients = np.zeros((room, len(outputs)))
         for column, fitted in enumerate(outputs):
-            coefficients[[terms.index(term) for term in fitted.terms], column] = fitted.coefficients
+            np.add.at(coefficients[:, column], [terms.index(term) for term in fitted.terms], fitted.coefficients)
         basis = Basis.of(terms + [Term()] * (room - len(terms)), variables)
         return Table(basis, coefficients, np.array([each.sign for each in outputs]))
 
     def at(self, variables: Array) -> Array:
-        xp, values = namespace(variables), self.basis.at(variables) @ self.coefficients
-        return xp.where(self.signs == 0, values, self.signs * xp.exp(xp.minimum(values, 60.0) * xp.abs(self.signs)))
+        """Many terms only approximate, so the quicker single precision does for them."""
+        xp, kind = namespace(variables), "f4" if len(self.coefficients) > 2 * _FEWEST_TERMS else variables.dtype
+        basis, coefficients = jax.tree.map(lambda leaf: leaf.astype(kind), (self.basis, self.coefficients))
+        values = (basis.at(variables.astype(kind)) @ coefficients).astype(variables.dtype)
+        return xp.where(self.signs == 0, values, self.signs * xp.exp(xp.minimum(values, 60.0) * (self.signs != 0)))
 
 
 class Dynamics(NamedTuple):
     scaling: Scaling
-    rates: Table  # the drift, the covariance and the reward
+    rates: Table  # the drift, the covariance, the gauges, the reward's own variance and the reward
     endings: Table
+    networks: dict[str, Ensemble]
+    exit_range: Array
+    pay_of_a_guess: Array  # at most, per unit of time: about the worst that was seen
+    loadings: Array
+    watch: Watch
     least_variance: Array
     correlation_root: Array  # used where the covariance has no entries off its diagonal
     state_low: Array
@@ -99,11 +112,31 @@ class Dynamics(NamedTuple):
 
     def coefficients_at(self, time: Array, state: Array, action: Array) -> tuple[Array, Array, Array]:
         """The drift, the covariance's entries with the diagonal first, and the reward rate."""
-        values, size = self.rates.at(self._variables(time, state, action)), state.shape[-1]
-        return values[..., :size], values[..., size:-1], values[..., -1]
+        variables, size = self._variables(time, state, action), state.shape[-1]
+        values = self.rates.at(variables)
+        drift, covariance, rate = values[..., :size], values[..., size : -2 - GAUGES], values[..., -1]
+        strangeness = (values[..., -2 - GAUGES : -2] ** 2).sum(axis=-1)
+        if "rates" in self.networks:
+            added, disagreement = self.networks["rates"].at(variables[..., 1:])
+            drift, rate, strangeness = drift + added[..., :-1], rate + added[..., -1], strangeness.clip(disagreement)
+        return drift, covariance, rate - guess_at(strangeness) * (rate - self.pay_of_a_guess).clip(0)
+
+    def luck_at(self, time: Array, state: Array, action: Array, shock: Array, noise: Array) -> Array:
+        """What the states' `shock` adds to a step's reward, and its own `noise`, of the variance of a Brownian step."""
+        variables = self._variables(time, state, action)
+        variance = jnp.maximum(self.rates.at(variables)[-2], 0) + 1e-30
+        return shock @ self.loadings @ variables + jnp.sqrt(variance) * noise
 
     def endings_at(self, time: Array, state: Array, action: Array) -> Endings:
-        return Endings(*self.endings.at(self._variables(time, state, action)).T)
+        variables = self._variables(time, state, action)
+        at_exit = variables.clip(*self.exit_range)
+        sparse = Endings(*self.endings.at(variables).T)._replace(exit_reward=Endings(*self.endings.at(at_exit).T)[1])
+        added = {
+            name: getattr(sparse, name) + networks.at((at_exit if name == "exit_reward" else variables)[1:])[0][0]
+            for name, networks in self.networks.items()
+            if name != "rates"
+        }
+        return sparse._replace(**added, exit_odds=self.watch.of(sparse.exit_odds))
 
     def shaped(self, normals: Array) -> Array:
         """Noise of the residuals' law. Opposite `normals` give opposite ranks."""
@@ -123,9 +156,11 @@ def redrawn(fit: Fit, dynamics: Dynamics, rng: np.random.Generator) -> Dynamics:
         reward=moved(fit.reward),
         final_reward=moved(fit.final_reward),
         exit_reward=moved(fit.exit_reward),
+        stop_reward=moved(fit.stop_reward),
         drift=[moved(each) for each in fit.drift],
     )
-    return dynamics._replace(**_tables(fit))  # type: ignore[arg-type]
+    networks = {name: each.variant(rng) for name, each in fit.networks.items()}
+    return dynamics._replace(**_tables(fit), networks=networks)  # type: ignore[arg-type]
 
 
 def _tables(fit: Fit) -> dict[str, Table]:
@@ -133,8 +168,8 @@ def _tables(fit: Fit) -> dict[str, Table]:
         sorted(fit.covariance, key=lambda pair: (pair[0] != pair[1], pair)),
         1 + 2 * len(fit.scaling.centre),
     )
-    rates = [*fit.drift, *(fit.covariance[pair] for pair in pairs), fit.reward]
-    endings = [fit.final_reward, fit.exit_reward, fit.exit_odds or constant(_NEVER)]
+    rates = [*fit.drift, *(fit.covariance[pair] for pair in pairs), *fit.gauges, fit.reward_variance, fit.reward]
+    endings = [fit.final_reward, fit.exit_reward, fit.stop_reward, fit.exit_odds or constant(_NEVER)]
     return {
         "rates": Table.of(rates, variables, _FEWEST_TERMS),
         "endings": Table.of(endings, variables, _FEWEST_TERMS // 3),
@@ -171,14 +206,15 @@ def _noise_table(residuals: np.ndarray, merged: int) -> np.ndarray:
 
 def build_dynamics(task: Task, fit: Fit, rows: Transitions, most_merged: float) -> tuple[Dynamics, float]:
     """From the fit's own `rows`, with up to `most_merged` of the task's steps taken at once. Also the time scale."""
-    size = task.state_size
+    size, rows = task.state_size, moving(task, rows)
     variables = fit.scaling.variables(inputs_of(task, rows.time, rows.state, rows.action)).T
-    drift = np.column_stack([each.at(variables) for each in fit.drift])
+    drift, rates = np.split(fit.rates_at(variables), [size], axis=1)
     variance = np.column_stack([fit.covariance[index, index].at(variables) for index in range(size)])
     shocks = rows.next_state - rows.state - drift * rows.dt[:, None]
     residuals = shocks * np.sqrt(np.column_stack([precision(each) for each in variance.T]) / rows.dt[:, None])
     residuals = np.where(variance.any(axis=0), residuals, np.random.default_rng(0).standard_normal(shocks.shape))
     is_cut = rows.terminated & ~reaches_horizon(task, rows)  # short, by an exit
+    typical = np.roll(residuals, len(residuals) // 2, axis=0) * np.sqrt(np.abs(variance) * task.dt)
     residuals = residuals[~is_cut] if is_cut.mean() < 0.5 else residuals
     residuals = (residuals - residuals.mean(axis=0)) / (residuals.std(axis=0) + 1e-300)
     correlation = residuals.T @ residuals / len(residuals)
@@ -190,17 +226,33 @@ def build_dynamics(task: Task, fit: Fit, rows: Transitions, most_merged: float) 
     crossing = float(np.clip(time_scale(rows.state, drift, variance), task.dt, len(drift) * task.dt))
     span = min(task.horizon or math.inf, 1 / task.discount_rate if task.discount_rate else math.inf)
     longest = min(most_merged * task.dt, crossing / _STEPS_PER_TIME_SCALE, span / _FEWEST_STEPS)
-    # How often a boundary is watched changes the chance of an exit, so with exits the step stays the task's own.
-    merged = 1 if fit.exit_odds else max(1, int(longest / task.dt + 1e-6))
+    merged = max(1, int(min(longest / task.dt, MOST_MERGED if fit.exit_odds else math.inf) + 1e-6))
+    watch = Watch()
+    if fit.exit_odds and merged > 1:
+        odds, shaken, moved = (
+            fit.exit_odds.at(
+                fit.scaling.variables(inputs_of(task, rows.next_time, rows.next_state + each, rows.action)).T
+            )
+            for each in (0.0, typical, typical + drift * task.dt)
+        )
+        watch = watch_of(odds, shaken, moved, merged)
+    worst = min(np.quantile(rates, 0.01), 0.0 if fit.exit_odds else math.inf)  # an end forfeits the whole rate
+    lumps = rows.reward[rows.terminated] - rates[rows.terminated, 0] * task.dt
 
     least = np.where(fit.scaling.log_factor > 0, fit.scaling.least, -np.inf)
     states = np.vstack([rows.state, rows.next_state])
     state_low, state_high = _trusted(states, least[:size], *_limits(task, states, rows.next_state))
     action_low, action_high = _trusted(rows.action, least[-task.action_size :], task.action_low, task.action_high)
+    action_high[-1] = 1.0 if task.can_stop else action_high[-1]
     independent, starts = np.linalg.solve(root, residuals.T).T, rows.state[rows.time <= rows.time.min()]
     dynamics = Dynamics(
         scaling=fit.scaling,
         **_tables(fit),
+        networks=fit.networks,
+        exit_range=fit.exit_range,
+        pay_of_a_guess=np.array(worst - np.abs(lumps).max(initial=0) / min(span, rows.next_time.max())),
+        loadings=fit.loadings,
+        watch=watch,
         least_variance=1e-4 * np.median(np.abs(variance), axis=0) + 1e-12 * typical_spread(states) ** 2 / crossing,
         correlation_root=root,
         state_low=state_low,

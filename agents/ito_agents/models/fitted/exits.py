@@ -1,11 +1,14 @@
 """Where episodes end before their horizon: a logistic regression on the state reached."""
 
 import itertools
+import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from ito_agents.core.task import Task
+from ito_agents.core.task import Array, Task
+from ito_agents.core.trees import namespace
 from ito_agents.models.fitted.regression import Regression
 from ito_agents.models.fitted.terms import Term
 
@@ -14,6 +17,29 @@ _MOST_STEPS = 40
 _EVIDENCE = 8.0  # twice the log likelihood that each further term must bring
 _LIKELY, _FEWEST_EXITS = 0.05, 4  # a few exits tell no place, and leaving them out biases little
 _BLUR = 0.5  # of a typical step. A wall has no gradient to plan with, so the states reached are shaken by this much.
+MOST_MERGED = 16  # steps at once
+_OVERSHOOT = 0.5826  # Siegmund's: watching a boundary only at steps is as if it lay so many deviations further out
+_NEAR, _SHARP, _BEND = -4.0, 0.5, 6.0  # log odds: of a row at a boundary; what a step changes there; what is softened
+
+
+class Watch(NamedTuple):
+    """Turns the log odds of an exit in one step into those in several at once."""
+
+    shift: Array = 0.0
+    softness: Array = 1.0  # divides them near zero
+
+    def of(self, odds: Array) -> Array:
+        odds, bend = odds + self.shift, _BEND * self.softness
+        return odds - (1 - 1 / self.softness) * bend * namespace(odds).tanh(odds / bend)
+
+
+def watch_of(odds: np.ndarray, shaken: np.ndarray, moved: np.ndarray, merged: int) -> Watch:
+    """From the log odds in the states reached, after a further step's noise, and after that and its drift."""
+    is_near = odds >= min(_NEAR, np.quantile(odds, 0.999))
+    by_noise, in_all = (np.median(np.abs(each - odds)[is_near]) / 0.6745 for each in (shaken, moved))
+    if in_all < _SHARP:  # a hazard, and no boundary
+        return Watch(math.log(merged))
+    return Watch(_OVERSHOOT * by_noise * (merged**0.5 - 1), merged**0.5)
 
 
 def _logistic(terms: list[Term], reached: np.ndarray, exits: np.ndarray) -> tuple[float, Regression]:

@@ -1,19 +1,28 @@
 """From transitions to the coefficients of a diffusion: drift, covariance, reward rate and endings."""
 
 import itertools
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
-from ito_agents.core.task import Task
+from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Transitions
+from ito_agents.experience.replay import take
+from ito_agents.models.fitted.ensemble import Ensemble, fit_ensemble, relevance
 from ito_agents.models.fitted.exits import fit_exit, whole_steps
+from ito_agents.models.fitted.guesses import gauges_of, guess_at
 from ito_agents.models.fitted.regression import Regression, Search, constant, refit
 from ito_agents.models.fitted.terms import Scaling, Term, wall_bells
 
 MOST_COUPLED_STATES = 4  # beyond this many, correlations between the states' noises are taken as constant
 FEWEST_ENDINGS = 4
 _NEGLIGIBLE = 1e-4  # noise that is at most this share of a step's variance is taken as none
+_EXACT = 1e-12  # a share that is only rounding
+_WORTH_A_NETWORK = 1e-5  # networks do not get below this share
+_MOST_LOADINGS, _LEFT_BY_LUCK = 200, 0.7
+_NONE = constant(0.0)
 _SURE = 16.0  # a squared t-statistic
 _NOISE_CAUTION = 1.5  # squared residuals have heavy tails
 _VARIANCE_FLOOR = 0.05  # of the median variance: what caps the weight of a row that seems to have no noise
@@ -21,16 +30,37 @@ _LOWER_FLOORS = (5e-3, 5e-4, 5e-5)
 
 
 class Fit(NamedTuple):
-    """Each regression is a function of `scaling.variables(inputs)`, and all but the last three are rates."""
+    """Each regression is a function of `scaling.variables(inputs)`. What `networks` give is added to some of them.
+
+    Those are the `rates`, which are the drifts and the reward, and each lump sum, under its own name.
+    """
 
     scaling: Scaling
     drift: list[Regression]
-    covariance: dict[tuple[int, int], Regression]  # of states i >= j
     reward: Regression
-    reward_variance: Regression
-    final_reward: Regression  # paid at the horizon, in the state reached
-    exit_reward: Regression
-    exit_odds: Regression | None  # the log odds that the state reached ends the episode
+    loadings: np.ndarray  # (states, variables): what the reward gains by each state's shock
+    networks: dict[str, Ensemble]
+    covariance: Mapping[tuple[int, int], Regression] = MappingProxyType({})  # of states i >= j
+    reward_variance: Regression = _NONE  # what the `loadings` leave of it
+    gauges: Sequence[Regression] = ()  # of how far the rates are a guess
+    final_reward: Regression = _NONE  # paid at the horizon, in the state reached
+    stop_reward: Regression = _NONE  # paid in the state that was left
+    exit_reward: Regression = _NONE
+    exit_range: Array = None  # the least and the greatest variables at an exit. Its reward is unknown beyond them.
+    exit_odds: Regression | None = None  # the log odds that the state reached ends the episode
+
+    def rates_at(self, variables: np.ndarray) -> np.ndarray:
+        """A column for each state's drift, and then the reward rate."""
+        sparse = np.column_stack([each.at(variables) for each in (*self.drift, self.reward)])
+        return sparse + (self.networks["rates"].at(variables[1:].T)[0] if "rates" in self.networks else 0.0)
+
+    def rate_errors_at(self, variables: np.ndarray) -> np.ndarray:
+        sparse = np.column_stack([each.error_at(variables) for each in (*self.drift, self.reward)])
+        return sparse + (self.networks["rates"].error_at(variables[1:].T) if "rates" in self.networks else 0.0)
+
+    def guess_at(self, variables: np.ndarray) -> np.ndarray:
+        disagreement = self.networks["rates"].at(variables[1:].T)[1] if "rates" in self.networks else 0.0
+        return guess_at(np.maximum(sum(each.at(variables) ** 2 for each in self.gauges), disagreement))
 
     def inputs_in(self, *fitted: Regression) -> list[int]:
         """Those that any of `fitted` depends on, as itself or as its logarithm."""
@@ -45,6 +75,18 @@ def inputs_of(task: Task, time: np.ndarray, state: np.ndarray, action: np.ndarra
 
 def reaches_horizon(task: Task, rows: Transitions) -> np.ndarray:
     return rows.terminated & (rows.next_time > (task.horizon or np.inf) - 1e-6 * task.dt)
+
+
+def is_stop(task: Task, rows: Transitions) -> np.ndarray:
+    return (rows.action[:, -1] > 0.5) & task.can_stop
+
+
+def moving(task: Task, rows: Transitions) -> Transitions:
+    """The rows that are no stops. Their stop's entry, which does nothing, is zero."""
+    if not task.can_stop:
+        return rows
+    rows = take(rows, ~is_stop(task, rows))
+    return rows._replace(action=rows.action * (np.arange(task.action_size) < task.action_size - 1))
 
 
 def precision(variance: np.ndarray, floor: float = _VARIANCE_FLOOR) -> np.ndarray:
@@ -63,6 +105,11 @@ def _fit_variance(search: Search, squares: np.ndarray, counts: np.ndarray) -> Re
     return fitted
 
 
+def _share_left(amounts: np.ndarray, dt: np.ndarray, counts: np.ndarray, squares: np.ndarray) -> float:
+    total = counts @ (amounts - np.average(amounts / dt, weights=counts) * dt) ** 2 / dt.mean()
+    return float(max(squares.sum() - 1e-20 * counts @ (amounts**2 / dt), 0) / (total + 1e-300))
+
+
 def _fit_rate(search: Search, amounts: np.ndarray, dt: np.ndarray, counts: np.ndarray) -> tuple[Regression, Regression]:
     """The mean and the variance per unit of time of amounts per step. Rows whose `counts` are zero are left out."""
     rate = search.fit(amounts / dt, counts * dt, "polynomial")
@@ -70,9 +117,11 @@ def _fit_rate(search: Search, amounts: np.ndarray, dt: np.ndarray, counts: np.nd
     def squares() -> np.ndarray:
         return counts * (amounts - rate.at(search.variables) * dt) ** 2 / dt
 
-    total = counts @ (amounts - np.average(amounts / dt, weights=counts) * dt) ** 2 / dt.mean()
-    if squares().sum() <= _NEGLIGIBLE * total + 1e-20 * counts @ (amounts**2 / dt):
-        return rate if squares().sum() <= 1e-12 * total else search.fit(amounts / dt, counts * dt), constant(0.0)
+    left = _share_left(amounts, dt, counts, squares())
+    if left <= _NEGLIGIBLE:
+        return rate if left <= _EXACT or not search.is_sparse(rate) else search.fit(amounts / dt, counts * dt), _NONE
+    if not search.is_sparse(rate):
+        return rate, constant(squares().sum() / counts.sum())
     variance = _fit_variance(search, squares(), counts)
     rate = search.fit(amounts / dt, counts * dt * precision(variance.at(search.variables)), may_vanish=True)
     if len(variance.terms) == 1:
@@ -109,69 +158,134 @@ def _fit_reward(
     exponential = _exponential(search, amounts / dt, counts)
     misfit = np.inf if exponential is None else _misfit(exponential, search, amounts / dt, counts)
     if exponential is not None and misfit < 1e-12:
-        return exponential, constant(0.0)
+        return exponential, _NONE
     rate, variance = _fit_rate(search, amounts, dt, counts)
     is_better = exponential is not None and misfit < _misfit(rate, search, amounts / dt, counts) / 4
     return exponential if exponential is not None and is_better else rate, variance
 
 
-def _fit_lump(task: Task, variables: np.ndarray, lumps: np.ndarray) -> Regression:
+def _with_networks(
+    fitted: list[Regression],
+    variables: np.ndarray,
+    inputs: int,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[list[Regression], Ensemble | None]:
+    """What is left of the `fitted` columns of `targets`, and the networks in the first `inputs` that take the rest."""
+    sparse, ones = np.column_stack([each.at(variables) for each in fitted]), np.ones(len(targets))
+    is_open = [
+        counts.any() and _share_left(target, ones, counts, counts * (target - own) ** 2) > _WORTH_A_NETWORK
+        for target, own, counts in zip(targets.T, sparse.T, weights.T, strict=True)
+    ]
+    networks = fit_ensemble(variables[1 : 1 + inputs].T, targets, sparse, weights * is_open, rng)
+    if networks is None:
+        return fitted, None
+    return [each.times(1 - share) for each, share in zip(fitted, networks.shares, strict=True)], networks
+
+
+def _fit_lump(
+    task: Task, variables: np.ndarray, lumps: np.ndarray, rng: np.random.Generator
+) -> tuple[Regression, Ensemble | None]:
     if len(lumps) < FEWEST_ENDINGS:
-        return constant(float(lumps.mean()) if len(lumps) else 0.0)
-    ones = np.ones(len(lumps))
-    return _fit_reward(Search(variables, range(task.observation_size)), lumps, ones, ones)[0]
+        return constant(float(lumps.mean()) if len(lumps) else 0.0), None
+    ones, size = np.ones(len(lumps)), task.observation_size
+    sparse = _fit_reward(Search(variables, range(size)), lumps, ones, ones)[0]
+    (sparse,), networks = _with_networks([sparse], variables, size, lumps[:, None], ones[:, None], rng)
+    return sparse, networks
 
 
-def _luck(variables: np.ndarray, shocks: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The part of the reward's noise that the states' shocks explain, such as a holding times a price's move.
+def _loadings(variables: np.ndarray, shocks: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of the part of the reward's noise that the states' shocks explain, such as a holding times a price's move.
 
-    It has mean zero, so the reward rate can be fitted without it, on far less noise.
+    That part has mean zero, so the reward rate can be fitted without it, on far less noise.
     """
-    products = (shocks[:, None, :] * variables).reshape(-1, len(errors))
-    products, terms = np.vstack([np.ones(len(errors)), products]), [Term((1 + each,)) for each in range(len(products))]
+    loadings, places = np.zeros((len(shocks), len(variables))), np.flatnonzero(shocks.any(axis=1))
+    if not 0 < len(places) * len(variables) <= _MOST_LOADINGS:
+        return loadings
+    products = np.vstack([np.ones(len(errors)), (shocks[places, None] * variables).reshape(-1, len(errors))])
+    terms = [Term((each,)) for each in range(1, len(products))]
     fitted = refit(terms, products, errors, weights)
-    terms = list(itertools.compress(terms, fitted.coefficients**2 > _SURE * np.diag(fitted.covariance)))
-    return refit(terms, products, errors, weights).at(products) if terms else np.zeros(len(errors))
+    is_sure = fitted.coefficients**2 > _SURE * np.diag(fitted.covariance)
+    found = np.zeros(len(terms))
+    if is_sure.any():
+        found[is_sure] = refit(list(itertools.compress(terms, is_sure)), products, errors, weights).coefficients
+    # Errors of approximation follow one another a little too, and they are no luck.
+    is_much = weights @ (errors - found @ products[1:]) ** 2 < _LEFT_BY_LUCK * weights @ errors**2
+    loadings[places] = found.reshape(len(places), -1) * is_much
+    return loadings
 
 
-def fit_diffusion(task: Task, rows: Transitions) -> Fit:
+def _covariance(
+    search: Search, shocks: np.ndarray, variances: list[Regression], dt: np.ndarray, counts: np.ndarray
+) -> dict[tuple[int, int], Regression]:
+    covariance = {(index, index): variance for index, variance in enumerate(variances)}
+    for j, i in itertools.combinations(range(len(shocks) * (len(shocks) <= MOST_COUPLED_STATES)), 2):
+        weights = counts * precision(variances[i].at(search.variables)) * precision(variances[j].at(search.variables))
+        products = shocks[i] * shocks[j] / dt * (variances[i].coefficients.any() and variances[j].coefficients.any())
+        covariance[i, j] = search.fit(products, weights, "polynomial", _NOISE_CAUTION, may_vanish=True)
+    return covariance
+
+
+def _fit_rates(
+    search: Search, rows: Transitions, whole: np.ndarray, scaling: Scaling, rng: np.random.Generator
+) -> tuple[Fit, np.ndarray]:
+    """A fit without endings, and what it leaves of each row's reward. Only steps that are `whole` show the drift."""
+    variables, dt, inputs = search.variables, rows.dt, len(scaling.centre)
+    changes, running = (rows.next_state - rows.state).T, 1.0 - rows.terminated  # a last reward holds a lump sum too
+    sparse = [_fit_rate(search, change, dt, whole) for change in changes]
+    sparse.append(_fit_reward(search, rows.reward, dt, running) if running.any() else (_NONE, _NONE))
+    amounts, counts = np.vstack([changes, rows.reward]), np.vstack([*len(changes) * [whole], running])
+    loadings = np.zeros((len(changes), len(variables)))
+    if sparse[-1][1].coefficients.any():
+        is_noisy = np.array([variance.coefficients.any() and search.is_sparse(rate) for rate, variance in sparse[:-1]])
+        errors = amounts - np.array([rate.at(variables) for rate, _ in sparse]) * dt
+        weights, shocks = running * precision(sparse[-1][1].at(variables)) / dt, errors[:-1] * is_noisy[:, None]
+        loadings[:, : 1 + inputs] = _loadings(variables[: 1 + inputs], shocks, errors[-1], weights)
+        if loadings.any():
+            amounts[-1] -= (loadings @ variables * shocks).sum(axis=0)
+            sparse[-1] = _fit_reward(search, amounts[-1], dt, running)
+    rates, variances = map(list, zip(*sparse, strict=True))
+    rates, networks = _with_networks(
+        rates, variables, inputs, (amounts / dt).T, (counts * dt * relevance(rows.state)).T, rng
+    )
+    own = {} if networks is None else {"rates": networks}
+    fit = Fit(scaling, rates[:-1], rates[-1], loadings, own)
+    errors = amounts - fit.rates_at(variables).T * dt
+    for index in [] if networks is None else np.flatnonzero(networks.shares):
+        squares = counts[index] * errors[index] ** 2 / dt
+        left = _share_left(amounts[index], dt, counts[index], squares)
+        variances[index] = _fit_variance(search, squares, counts[index]) if left > _NEGLIGIBLE else _NONE
+    covariance = _covariance(search, errors[:-1], variances[:-1], dt, whole)
+    return fit._replace(covariance=covariance, reward_variance=variances[-1]), errors[-1]
+
+
+def fit_diffusion(task: Task, rows: Transitions, seed: int = 0) -> Fit:
     """`rows` is flat, with the actions that were carried out. Under a constraint, its multiplier is the target."""
+    rng, stops, rows = np.random.default_rng(seed), take(rows, is_stop(task, rows)), moving(task, rows)
     inputs = inputs_of(task, rows.time, rows.state, rows.action)
     scaling = Scaling.of(inputs)
-    variables = np.ascontiguousarray(scaling.variables(inputs).T)
+
+    def variables_at(time: np.ndarray, state: np.ndarray, action: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(scaling.variables(inputs_of(task, time, state, action)).T)
+
+    variables, reached = (
+        variables_at(rows.time, rows.state, rows.action),
+        variables_at(rows.next_time, rows.next_state, rows.action),
+    )
     search = Search(variables, range(inputs.shape[1]), wall_bells(scaling, rows.next_state))
     final = reaches_horizon(task, rows)
     exits = rows.terminated & ~final
-    whole = whole_steps(task, variables, exits)
-    changes = (rows.next_state - rows.state).T
-    drift, variances = zip(*(_fit_rate(search, change, rows.dt, whole) for change in changes), strict=True)
-
-    shocks = np.array([change - rate.at(variables) * rows.dt for change, rate in zip(changes, drift, strict=True)])
-    covariance = {(index, index): variance for index, variance in enumerate(variances)}
-    if task.state_size <= MOST_COUPLED_STATES:
-        for j, i in itertools.combinations(range(task.state_size), 2):
-            weights = whole * precision(variances[i].at(variables)) * precision(variances[j].at(variables))
-            is_noisy = variances[i].coefficients.any() and variances[j].coefficients.any()
-            products = shocks[i] * shocks[j] / rows.dt * is_noisy
-            covariance[i, j] = search.fit(products, weights, "polynomial", _NOISE_CAUTION, may_vanish=True)
-
-    running = 1.0 - rows.terminated  # on a last step, the reward holds a lump sum too
-    reward, reward_variance = _fit_reward(search, rows.reward, rows.dt, running) if running.any() else 2 * [constant(0)]
-    lumps = rows.reward - reward.at(variables) * rows.dt
-    is_noisy = [each.coefficients.any() for each in variances]
-    if reward_variance.coefficients.any() and any(is_noisy):
-        weights = running * precision(reward_variance.at(variables)) / rows.dt
-        if (luck := _luck(variables[: 1 + inputs.shape[1]], shocks[is_noisy], lumps, weights)).any():
-            reward = _fit_reward(search, rows.reward - luck, rows.dt, running)[0]
-            lumps = rows.reward - luck - reward.at(variables) * rows.dt
-    reached = np.ascontiguousarray(scaling.variables(inputs_of(task, rows.next_time, rows.next_state, rows.action)).T)
-    return Fit(
-        scaling=scaling,
-        drift=list(drift),
-        covariance=covariance,
-        reward=reward,
-        reward_variance=reward_variance,
-        final_reward=_fit_lump(task, reached[:, final], lumps[final]),
-        exit_reward=_fit_lump(task, reached[:, exits], lumps[exits]),
+    fit, left = _fit_rates(search, rows, whole_steps(task, variables, exits), scaling, rng)
+    lumps = {
+        "final_reward": _fit_lump(task, reached[:, final], left[final], rng),
+        "exit_reward": _fit_lump(task, reached[:, exits], left[exits], rng),
+        "stop_reward": _fit_lump(task, variables_at(stops.time, stops.state, stops.action), stops.reward, rng),
+    }
+    return fit._replace(
+        **{name: sparse for name, (sparse, _) in lumps.items()},  # type: ignore[arg-type]
+        networks=fit.networks | {name: own for name, (_, own) in lumps.items() if own is not None},
         exit_odds=fit_exit(task, variables[:, ~final], reached[:, ~final], exits[~final]) if exits.any() else None,
+        gauges=gauges_of([*fit.drift, fit.reward], variables, rng),
+        exit_range=np.quantile(reached[:, exits] if exits.any() else reached, [0, 1], axis=1),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from ito_agents.models.fitted.terms import TIERS, Bell, Candidates, Term
 
 _MOST_ENTRIES = 100_000_000  # of the table of candidates, at 4 bytes each. Beyond it, the search sees only some rows.
+_FEW = 32  # terms, beside two for each input
 _COLLINEAR = 1e-4  # the share of a candidate's square that must be new, for single precision to tell it apart
 _EXACT = 1e-13  # a residual variance, as a share of the target's, that is only rounding
 # The share of the target's variance that a term must explain, even without noise. Simple terms always count, since a
@@ -36,10 +37,12 @@ class Regression(NamedTuple):
         error = np.sqrt(np.maximum((self.covariance @ columns * columns).sum(axis=0), 0))
         return error * np.abs(self.at(variables)) if self.sign else error
 
-    def leverage(self, data: np.ndarray, variables: np.ndarray) -> np.ndarray:
-        """How far the terms at `variables` lie from those at `data`. No row of `data` itself has more than 1."""
-        triangle = np.linalg.qr(self.columns(data).T).R
-        return np.sum(np.linalg.lstsq(triangle.T, self.columns(variables), rcond=None)[0] ** 2, axis=0)
+    def times(self, factor: float) -> "Regression":
+        if not factor:
+            return constant(0.0)
+        if self.sign:
+            return self._replace(sign=factor * self.sign)
+        return self._replace(coefficients=factor * self.coefficients, covariance=factor**2 * self.covariance)
 
 
 def constant(value: float) -> Regression:
@@ -69,7 +72,7 @@ class Search:
         self.variables, self._candidates = variables, Candidates.of(variables, among, walls)
         terms, rows = self._candidates.terms, variables.shape[1]
         self._places = {term: place for place, term in enumerate(terms)}
-        self._most_terms = min(32 + 6 * len(among), max(1, rows // 3))
+        self._most_terms, self._few = min(32 + 6 * len(among), max(1, rows // 3)), _FEW + 2 * len(among)
         self._rows = np.sort(np.random.default_rng(0).permutation(rows)[: _MOST_ENTRIES // len(terms)])
         self._sample = variables[:, self._rows]
         single = self._sample.astype(np.float32)
@@ -85,7 +88,8 @@ class Search:
         caution: float = 1.0,
         may_vanish: bool = False,
     ) -> Regression:
-        """`caution` multiplies the evidence that a term needs. With `may_vanish`, so does a lone constant."""
+        """`caution` multiplies the evidence that a term needs, and limits their number. With `may_vanish`, a lone
+        constant needs evidence too."""
         if np.ptp(target) <= 1e-12 * np.abs(target).max():
             return constant(float(target[0]))
         root = np.sqrt(weights[self._rows] / weights.mean())
@@ -97,7 +101,9 @@ class Search:
             fresh = self._table[start : (start := self._candidates.tier_ends[tier])]
             squares = np.append(squares, [row**2 @ weight for weight in [np.float32(root**2)] for row in fresh])
             before, least = chosen, _LEAST_SHARE[tier]
-            chosen, variance = self._grown(chosen, scaled, root, squares, penalty, least)
+            most = min(self._most_terms, max(len(chosen), self._few + 1) if least else self._most_terms)
+            most = most if caution == 1 else min(most, self._few // 2)
+            chosen, variance = self._grown(chosen, scaled, root, squares, penalty, least, most)
             chosen = chosen if chosen == before else self._pruned(chosen, scaled, root, penalty)
             if variance <= _EXACT:
                 break
@@ -106,6 +112,10 @@ class Search:
             len(chosen) == 1 and fitted.coefficients[0] ** 2 < penalty[1:].min(initial=2) * fitted.covariance[0, 0]
         )
         return fitted._replace(coefficients=np.zeros(1)) if is_nothing and may_vanish else fitted
+
+    def is_sparse(self, fitted: Regression) -> bool:
+        """More terms than this only approximate, and networks do that sooner and better."""
+        return len(fitted.terms) <= self._few
 
     def _column(self, place: int, root: np.ndarray) -> np.ndarray:
         return self._candidates.terms[place].at(self._sample) * root
@@ -125,6 +135,7 @@ class Search:
         squares: np.ndarray,
         penalty: np.ndarray,
         least: float,
+        most: int,
     ) -> tuple[list[int], float]:
         """Add the term that explains most of what is left, while its evidence passes its penalty."""
         table, chosen = self._table[: len(squares)], list(chosen)
@@ -133,7 +144,7 @@ class Search:
         while True:
             residual = residual - (new @ residual) @ new
             variance = float(np.mean(residual**2))
-            if variance <= _EXACT or len(chosen) >= self._most_terms:
+            if variance <= _EXACT or len(chosen) >= most:
                 return chosen, variance
             products = np.float32(np.vstack([residual / variance**0.5, new]) * root) @ table.T
             unexplained -= np.square(products[1:], dtype=float).sum(axis=0)
