@@ -88,11 +88,16 @@ def _wrapped(make: Callable[[dict[str, Any]], Any], arguments: Mapping[str, Any]
     return wrapper(make(arguments), **wrapping)
 
 
+def _has_parts(space: gym.Space[Any]) -> bool:
+    return isinstance(space, gym.spaces.Dict | gym.spaces.Tuple)
+
+
 def make_env(env_id: str, arguments: Mapping[str, Any]) -> gym.Env[Any, Any]:
     """`env_id` is a registered id, or `problem.py:make`, which runs that file: vet a stored one with `stored_id`."""
 
     def make(own: dict[str, Any]) -> gym.Env[Any, Any]:
-        return _from_file(env_id, own) if user_code.is_file_name(env_id) else _registered(env_id, own, gym.make)
+        env = _from_file(env_id, own) if user_code.is_file_name(env_id) else _registered(env_id, own, gym.make)
+        return gym.wrappers.FlattenObservation(env) if _has_parts(env.observation_space) else env
 
     return _wrapped(make, arguments, ContinuousTime)
 
@@ -102,8 +107,10 @@ def make_vector_env(env_id: str, arguments: Mapping[str, Any], num_envs: int) ->
 
     def make(own: dict[str, Any]) -> VectorEnv:
         if user_code.is_file_name(env_id):
-            return _copies_from_file(env_id, own, num_envs)
-        return _registered(env_id, own, partial(gym.make_vec, num_envs=num_envs))
+            env = _copies_from_file(env_id, own, num_envs)
+        else:
+            env = _registered(env_id, own, partial(gym.make_vec, num_envs=num_envs))
+        return gym.wrappers.vector.FlattenObservation(env) if _has_parts(env.single_observation_space) else env
 
     return _wrapped(make, arguments, ito_wrappers.vector.ContinuousTime)
 

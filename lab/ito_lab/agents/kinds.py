@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import ito_agents
 from ito_lab import baselines
+from ito_lab.agents import timing
 from ito_lab.baselines.settings import at_time_step
-from ito_lab.environments import WRAPPER_KEY
 from ito_lab.problems import Problem
 
 Settings = dict[str, Any]
@@ -25,10 +25,12 @@ def paper_agent(metadata: Mapping[str, Any]) -> str:
     return _PAPER_AGENTS.get(metadata.get("objective") or "", "online")
 
 
-def environment_of(problem: Problem, copies: Any) -> Any:
+def timed_environment(problem: Problem, settings: Settings) -> Any:
+    """What one of our agents learns from. The `settings` that describe it are taken out."""
+    copies = settings.pop("copies", 1)
     if not isinstance(copies, int) or not 1 <= copies <= MOST_COPIES:
         raise ValueError(f"copies must be a whole number from 1 to {MOST_COPIES:,}, not {copies!r}.")
-    return problem.env if copies == 1 else problem.new_copies(copies)
+    return timing.in_continuous_time(problem, problem.env if copies == 1 else problem.new_copies(copies), settings)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,20 +99,15 @@ class Ours(AgentKind):
 
     def takes(self, setting: str) -> bool:
         known = fields(self.agent_class.algorithm_type) if self.agent_class else ()
-        return setting in {"copies", "engine", *(each.name for each in known)} - {"setup"}
+        return setting in {"copies", "engine", *timing.SETTINGS, *(each.name for each in known)} - {"setup"}
 
     def _class_and_settings(self, problem: Problem, given: Settings) -> tuple[Any, Settings]:
         return self.agent_class, {**problem.defaults(self.name), **given}
 
     def _prepare(self, problem: Problem, given: Settings) -> tuple[Any, Any, Settings]:
-        if problem.metadata.get("dt") is None:
-            raise ValueError(
-                f"The environment has no 'dt' in its metadata, so its time step is unknown. Wrap it in ContinuousTime: "
-                f"""--env '{WRAPPER_KEY}={{"dt": 0.05, "discount_rate": 1}}'"""
-            )
         given = {key: value for key, value in given.items() if (key, value) != ("copies", None)}
         agent_class, settings = self._class_and_settings(problem, given)
-        return agent_class, environment_of(problem, settings.pop("copies", 1)), settings
+        return agent_class, timed_environment(problem, settings), settings
 
     def make(self, problem: Problem, seed: int, settings: Settings) -> Any:
         agent_class, env, settings = self._prepare(problem, settings)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ito_agents import Agent, Algorithm
 from ito_lab import user_code
-from ito_lab.agents.kinds import AgentKind, Settings, environment_of
+from ito_lab.agents.kinds import AgentKind, Settings, timed_environment
 from ito_lab.problems import Problem
 
 _NEEDED = ("learn", "predict", "save", "load")
@@ -65,7 +65,7 @@ class OwnKind(AgentKind):
         """Our runner can share the problem's environment. Other code might change it."""
         if not (isinstance(kind, type) and issubclass(kind, Agent)):
             return problem.new_env()
-        return environment_of(problem, settings.pop("copies", 1))
+        return timed_environment(problem, settings)
 
     def make(self, problem: Problem, seed: int, settings: Settings) -> Any:
         kind = self._class()

@@ -15,7 +15,9 @@ from ito_agents import (
 from ito_agents.core.task import read_task, unmet_need
 from ito_agents.models.fitted.model import unfit_reason
 from ito_lab.agents.kinds import AgentKind, Ours, PaperWithNetworks, Sb3, paper_agent
+from ito_lab.agents.timing import is_timed
 from ito_lab.problems import Problem
+from ito_wrappers import ContinuousTime
 
 _PAPER_OFFLINE_STEPS = 20_000 * 128 * 252
 _PAPER_ERGODIC_STEPS = 100_000_000
@@ -76,27 +78,18 @@ def _paper_row(name: str, **fields: Any) -> AgentKind:
     return Ours(
         name=name,
         agent_class=_PAPER_CLASSES[name],
-        is_default=lambda problem: paper_agent(problem.metadata) == name and not _needs_a_baseline(problem),
         is_compared=lambda problem: paper_agent(problem.metadata) == name and _newton_applies(problem),
         **fields,
     )
 
 
-def _has_time_step(problem: Problem) -> bool:
-    return problem.metadata.get("dt") is not None
-
-
-def _needs_a_baseline(problem: Problem) -> bool:
-    """Whether it asks for something that none of our agents takes."""
-    return _has_time_step(problem) and unmet_need(read_task(problem.env), ()) is not None
-
-
-def _suits_ours(problem: Problem) -> bool:
-    return _has_time_step(problem) and not _needs_a_baseline(problem)
+def _suits_others(problem: Problem) -> bool:
+    """Whether it asks for nothing that only the fitted agent takes."""
+    return is_timed(problem) and unmet_need(read_task(problem.env), ()) is None
 
 
 def _fitted_applies(problem: Problem) -> bool:
-    return _has_time_step(problem) and unfit_reason(read_task(problem.env)) is None
+    return unfit_reason(read_task(problem.env if is_timed(problem) else ContinuousTime(problem.env, 1.0))) is None
 
 
 # The order is that of reports, and that in which rows are asked whether they are the default.
@@ -120,7 +113,7 @@ _ROWS = (
         takes_logs=True,
         suits_log=lambda task: unfit_reason(task) is None,
         is_default=_fitted_applies,
-        is_compared=_fitted_applies,
+        is_compared=lambda problem: is_timed(problem) and _fitted_applies(problem),
         in_suite=True,
     ),
     Ours(
@@ -131,8 +124,8 @@ _ROWS = (
         takes_logs=True,
         suits_log=lambda task: True,
         steps=lambda agent: round(50_000 * agent.settings["time_scale"] / agent.task.dt),
-        is_default=_suits_ours,
-        is_compared=lambda problem: _suits_ours(problem) and not _fitted_applies(problem),
+        is_default=lambda problem: _suits_others(problem) or not is_timed(problem),
+        is_compared=lambda problem: _suits_others(problem) and not _fitted_applies(problem),
         in_suite=True,
     ),
     _paper_row(
@@ -170,13 +163,13 @@ _ROWS = (
         classes=_PAPER_CLASSES,
         colour="#1b9e77",
         steps=_paper_steps(_NETWORK_STEPS),
-        is_compared=_suits_ours,
+        is_compared=_suits_others,
     ),
     Sb3(
         name="ppo",
         summary="PPO",
         colour="#e6550d",
-        is_default=_needs_a_baseline,
+        is_default=lambda problem: True,
         steps=lambda agent: 100_000,
         is_compared=lambda problem: True,
         in_suite=True,

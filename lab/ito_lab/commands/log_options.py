@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ito_lab.agents.timing import SETTINGS as TIMING
 from ito_lab.commands.options import number, parse_value
 from ito_lab.commands.price_options import price_keywords
 
@@ -26,7 +27,7 @@ def _bounds(text: str) -> list[float]:
 # Each key is a field of `Task`.
 _TASK: dict[str, dict[str, Any]] = {
     "objective": {"choices": ["ergodic", "discounted", "episodic"], "help": "default: from the next two options"},
-    "discount_rate": {"metavar": "RATE", "type": number, "help": "per unit of time (default: 0)"},
+    "discount_rate": {"metavar": "RATE", "type": number, "help": "per unit of time (default: 0, or chosen for an ENV)"},
     "horizon": {"metavar": "TIME", "type": number, "help": "the time at which every episode ends"},
     "temperature": {"metavar": "X", "type": number, "help": "the weight of the entropy bonus (default: 0.1)"},
     "action_low": {"metavar": "X,...", "type": _bounds, "help": "the least action, or one for each (default: none)"},
@@ -42,7 +43,7 @@ _COLUMNS = {
     "truncated": "truncated_column",
 }
 _LAYOUT: dict[str, dict[str, Any]] = {
-    "dt": {"metavar": "TIME", "type": number, "help": "the time from one row to the next, if they are evenly spaced"},
+    "dt": {"metavar": "TIME", "type": number, "help": "from one row to the next, or a step of an ENV that states none"},
     "time_unit": {"choices": ["seconds", "minutes", "hours", "days", "years"], "help": "for dates (default: seconds)"},
     "time_zone": {"metavar": "NAME", "help": "for local stamps across a change of the clocks, such as Europe/Berlin"},
     "max_gap": {"metavar": "TIME", "type": number, "help": "a longer gap ends an episode (default: five usual ones)"},
@@ -79,10 +80,16 @@ def _given(arguments: argparse.Namespace, names: Any) -> dict[str, Any]:
 
 
 def refuse_without_log(arguments: argparse.Namespace) -> None:
-    if arguments.log is None and (given := _given(arguments, [*_TASK, "max_action", *_COLUMNS.values(), *_LAYOUT])):
+    names = [name for name in (*_TASK, "max_action", *_COLUMNS.values(), *_LAYOUT) if name not in TIMING]
+    if arguments.log is None and (given := _given(arguments, names)):
         raise ValueError(
             f"{_flag(next(iter(given)))} needs --log FILE. An environment's arguments are given with --env KEY=VALUE."
         )
+
+
+def timing_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Without a log, two of its options describe an environment that is not in continuous time."""
+    return _given(arguments, TIMING) if arguments.log is None else {}
 
 
 def posed_task(arguments: argparse.Namespace) -> dict[str, Any]:

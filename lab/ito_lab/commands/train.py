@@ -1,6 +1,7 @@
 """`itogym train`."""
 
 import argparse
+import math
 import re
 import sys
 import warnings
@@ -9,9 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ito_agents import Task
 from ito_lab import agents
+from ito_lab.agents.timing import is_timed
 from ito_lab.commands import train_data
-from ito_lab.commands.log_options import add_log_options, posed_task, refuse_without_log
+from ito_lab.commands.log_options import add_log_options, posed_task, refuse_without_log, timing_settings
 from ito_lab.commands.options import add_json, add_reference, add_settings, whole_number
 from ito_lab.commands.price_options import add_price_options, price_keywords
 from ito_lab.console import command_line
@@ -78,7 +81,7 @@ def _requested(arguments: argparse.Namespace) -> tuple[TrainingRun, Any]:
         env_id=arguments.env_id or "",
         env_arguments=dict(arguments.env),
         agent=arguments.agent or "",
-        settings=dict(arguments.set),
+        settings=dict(arguments.set) | timing_settings(arguments),
         seed=arguments.seed or 0,
         steps=0,
     )
@@ -123,7 +126,13 @@ def _started(arguments: argparse.Namespace) -> Iterator[Started]:
 def _resumed(arguments: argparse.Namespace) -> Iterator[Started]:
     folder = arguments.resume
     given = (arguments.seed, arguments.prices, arguments.out, arguments.train_fraction)
-    changes = arguments.env or arguments.set or posed_task(arguments) or any(value is not None for value in given)
+    changes = (
+        arguments.env
+        or arguments.set
+        or posed_task(arguments)
+        or timing_settings(arguments)
+        or any(value is not None for value in given)
+    )
     if changes or (price_keywords(arguments) and arguments.log is None):
         raise ValueError("--resume continues with the run's own settings. Give only --steps, --reference or --json.")
     with locked(settings_path(folder).parent):
@@ -150,6 +159,16 @@ def _learn_log(run: TrainingRun, agent: Any) -> None:
         raise KeyboardInterrupt(_UNCHANGED) from None
 
 
+def _announce_discount(run: TrainingRun, agent: Any) -> None:
+    if run.env is not None and not is_timed(run.problem) and isinstance(task := getattr(agent, "task", None), Task):
+        print(
+            f"The agent takes a step as {task.dt:g} units of time, and learns with a discount rate of "
+            f"{task.discount_rate:.4g}, or {math.exp(-task.discount_rate * task.dt):.4g} a step. --discount-rate "
+            "changes that. Results are in the environment's own return.",
+            file=sys.stderr,
+        )
+
+
 def _learn(run: TrainingRun, agent: Any, saver: Saver) -> None:
     try:
         if run.env is not None and (run.log is None or run.steps > agent.num_timesteps):
@@ -166,6 +185,7 @@ def run(arguments: argparse.Namespace) -> None:
         reference = load_reference(arguments.reference, problem)
         for advice in agents.agent_kind(training.agent).advice(agent):
             warnings.warn(advice, stacklevel=1)
+        _announce_discount(training, agent)
         preload_plotting()
         untrained = None if agent.num_timesteps else agents.agent_kind(training.agent).as_it_is_now(agent)
         if agent.num_timesteps < training.logged_steps:

@@ -59,10 +59,16 @@ class Report:
             **self.evaluation.figures,
             **({} if run.log is None else {"log": run.log.sources, "policy": logged_policy.described(run, agent)}),
             "multiplier": agent.multiplier,
+            **self._own_estimate(),
             "evaluation": self.evaluation.method,
             "warnings": [*(run.log.warnings if run.log else ()), *run.edits, *agent.notes, *self.evaluation.warnings],
             "folder": self.folder,
         }
+
+    def _own_estimate(self) -> dict[str, Any]:
+        if (interval := getattr(self.agent, "objective_interval", None)) is None or not np.isfinite(interval).all():
+            return {}
+        return {"estimated_objective": self.agent.objective, "estimated_interval": list(interval)}
 
     def result_text(self) -> str:
         return json_text({"format_version": FORMAT_VERSION, **self.result()})
@@ -90,6 +96,11 @@ class Report:
             print(json_text(self.result()), end="")
             return
         print(self._heading())
+        if (own := self._own_estimate()) and (self.problem is None or self.problem.metadata.get("dt")):
+            objective, (low, high) = own.values()
+            print(
+                f"The agent estimates its objective at {objective:.4g}, with a 95% interval of {low:.4g} to {high:.4g}."
+            )
         if self.problem is None:
             print(f"\n{logged_policy.summary(self.run, self.agent, self.folder)}")
             return
