@@ -33,6 +33,7 @@ def one_run(arguments: dict[str, Any]) -> dict[str, Any]:
         "missed": score.share_missed and float(np.nan_to_num(score.share_missed, nan=1e9, posinf=1e9)),
         "covers": bool(low <= score.objective <= high),
         "seconds": round(seconds),
+        "filters": agent.has_memory,
         "warns": bool(agent.notes),
         "problem": text,
     }
@@ -45,7 +46,8 @@ def summary(results: list[dict[str, Any]]) -> str:
         f"{len(scored)} of {len(results)} runs have a share missed. Its median is {np.median(shares):.2%}, and the "
         f"worst {shares.max():.1%}. {np.sum(shares <= GOOD)} miss at most {GOOD:.0%}, of which "
         f"{np.sum(warns[shares <= GOOD])} warn. {np.sum(shares > BAD)} miss more than {BAD:.0%}, of which "
-        f"{np.sum(warns[shares > BAD])} warn. The interval covers in {sum(each['covers'] for each in results)}."
+        f"{np.sum(warns[shares > BAD])} warn. The interval covers in {sum(each['covers'] for each in results)}, "
+        f"and {sum(each['filters'] for each in results)} have a filter."
     )
 
 
@@ -60,7 +62,7 @@ def main() -> None:
     names = [name for group in arguments.groups for name in names_in(group) if not is_product(name)]
     runs = [Run(f"{name} {seed}", {"name": name, "seed": seed}) for seed in arguments.seeds for name in names]
     results = run_study(arguments.folder, {}, runs, fitted_tail.one_run, progress=sys.stderr.isatty())
-    columns = ["missed", "covers", "warns", "seconds", "problem"]
+    columns = ["missed", "covers", "warns", "filters", "seconds", "problem"]
     print(markdown_table(["run", *columns], [[name, *map(each.get, columns)] for name, each in results.items()]))
     print(f"\n{summary(list(results.values()))}")
 

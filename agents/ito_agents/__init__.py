@@ -16,7 +16,9 @@ from ito_agents.core.task import Point, Task
 from ito_agents.core.transitions import Transitions
 from ito_agents.experience.replay import Replay
 from ito_agents.experience.requests import Steps, WholeEpisodes
-from ito_agents.models.fitted.model import FittedModel, fit_model
+from ito_agents.models.filters.plant import Plant, fit_plant
+from ito_agents.models.fitted.choosing import fit_model
+from ito_agents.models.fitted.model import FittedModel
 from ito_agents.models.model import Model, Step
 from ito_agents.planning.plan import plan
 from ito_agents.policies.planned import PlannedPolicy
@@ -37,6 +39,7 @@ __all__ = [
     "OfflineActorCritic",
     "OnlineActorCritic",
     "PlannedPolicy",
+    "Plant",
     "Point",
     "QLearning",
     "Replay",
@@ -48,6 +51,7 @@ __all__ = [
     "WholeEpisodes",
     "fit_critic",
     "fit_model",
+    "fit_plant",
     "load",
     "plan",
 ]

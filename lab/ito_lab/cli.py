@@ -19,6 +19,7 @@ _COLOUR_CODE = re.compile("\x1b\\[[0-9;]*m")  # Gymnasium colours its warnings, 
 COMMANDS = {
     "train": "train an agent and report it beside the optimum",
     "evaluate": "evaluate a trained run, optionally in another environment",
+    "export": "write a run's policy as an ONNX file",
     "envs": "list the problems, a line each",
     "solve": "find a problem's optimum, or the best policy that can be found, and plot it",
     "reproduce": "reproduce one of the paper's tables or its figure",

@@ -6,7 +6,7 @@ import sys
 
 from ito_lab.console import command_line
 
-_MODULE_OF_EXTRA = {"sb3": "stable_baselines3", "cluster": "distributed", "data": "skfolio"}
+_MODULE_OF_EXTRA = {"sb3": "stable_baselines3", "cluster": "distributed", "data": "skfolio", "onnx": "jax2onnx"}
 
 
 class MissingExtraError(ImportError):

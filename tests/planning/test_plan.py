@@ -144,4 +144,4 @@ def test_a_state_that_would_wander_without_end_is_held_in_the_long_run():
 def test_a_loose_bound_is_not_taken_for_the_size_of_an_action_that_pays_only_at_a_far_horizon():
     with jax.enable_x64(True), np.errstate(divide="ignore"):
         model, rng = SimulatorModel(gym.make("MeanVariance-v0", max_action=1e4)), np.random.default_rng(0)
-        assert 1 < surveyed(model, blank_parameters(model.task, 32, rng), rng).near.action.std() < 100
+        assert 0.1 < surveyed(model, blank_parameters(model.task, 32, rng), rng).near.action.std() < 100

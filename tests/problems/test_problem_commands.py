@@ -103,4 +103,4 @@ def test_compare_ranks_by_the_shortfall(itogym, without_workers):
     (row,) = itogym(f"{command} --seeds 1 --jobs 1 --out compared --json").json["rows"]
     assert row["objective"] < -2.5  # the mean is about -1.1
     assert "Outcomes" in Path("compared/report.html").read_text()
-    assert "does not take expected shortfall" in itogym("train Hedging-v0 --agent fitted").err
+    assert "does not take expected shortfall" in itogym("train Hedging-v0 --agent newton").err

@@ -99,6 +99,6 @@ def test_train_chooses_it_for_discrete_actions_whatever_is_set(itogym):
     )
 
 
-@pytest.mark.parametrize(("states", "agent"), [(12, "fitted"), (13, "q-learning")])
+@pytest.mark.parametrize(("states", "agent"), [(30, "fitted"), (31, "q-learning")])
 def test_it_is_the_default_for_a_log_beyond_the_fitted_agents_limit(states, agent):
     assert default_log_agent(Task(dt=0.1, observation_size=states, action_size=1)) == agent

@@ -1,7 +1,8 @@
-"""Gymnasium wrappers for continuous time. `ito_wrappers.vector` has all but `IrregularSteps` for vector ones."""
+"""Gymnasium wrappers for continuous time. `ito_wrappers.vector` has most of them for vector environments."""
 
 from ito_wrappers import vector
 from ito_wrappers.irregular import IrregularSteps
+from ito_wrappers.sensors import Sensors
 from ito_wrappers.single import BoundedAction, ContinuousTime, ExpectedShortfall, LagrangeMultiplier, RecordTimeAverage
 
 __all__ = [
@@ -11,5 +12,6 @@ __all__ = [
     "IrregularSteps",
     "LagrangeMultiplier",
     "RecordTimeAverage",
+    "Sensors",
     "vector",
 ]

@@ -17,11 +17,11 @@ class LiveAgent(Agent):
 
     _drawn: np.ndarray | None = None  # what `predict` last drew, before clipping
 
-    def _at(self, what: str, observation: Any) -> tuple[np.ndarray, bool]:
-        result, is_single = super()._at(what, observation)
+    def _at(self, what: str, observation: Any, state: Any = None, episode_start: Any = None) -> tuple[Any, Any, bool]:
+        result, state, is_single = super()._at(what, observation, state, episode_start)
         if what == "sample":
             self._drawn = result
-        return result, is_single
+        return result, state, is_single
 
     def _one(self, name: str, value: Any, shape: tuple[int, ...] | None) -> np.ndarray:
         rows, _ = check_rows(name, value, shape or ())

@@ -33,6 +33,7 @@ class Lanes:
     playing = True  # whether any copy is still in the episode that `play_one_episode` began
     counts: Any  # each copy's steps in its episode
     _overtime: Any  # by how much they were longer than the task's dt
+    memory: Any = None  # that of the policy which plays, if it has one
     transitions = 0  # how many valid ones have been handed out
 
     def __new__(cls, env: Any = None, *others: Any) -> "Lanes":

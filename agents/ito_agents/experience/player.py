@@ -12,6 +12,8 @@ from ito_agents.core.transitions import Parameters
 from ito_agents.equations.rules import sample_actions
 from ito_agents.experience.lanes import Lanes
 from ito_agents.families import Family
+from ito_agents.families.planned import filter_in
+from ito_agents.networks import filtering
 
 _LONGEST_LIST = 2**12  # steps held one by one, which take several times the memory of an array's
 
@@ -54,11 +56,32 @@ def _acting(task: Task, behaviour: Behaviour) -> Callable[[np.ndarray], Array]:
     return functools.partial(_compiled(task, cast(Hashable, policy)), *jax.device_put(used))
 
 
+def _acting_behind(own: Tree, task: Task, behaviour: Behaviour, lanes: Lanes) -> Callable[[np.ndarray], Array]:
+    """The memory stays with the `lanes`, which outlast a player."""
+    own, noise = jax.tree.map(np.asarray, own), 1 + task.state_size
+    bare = behaviour._replace(parameters=filtering.with_filter(behaviour.parameters, None))
+    behind = _acting(filtering.task_behind(task, own), bare)
+    if lanes.memory is None:
+        lanes.memory = np.zeros((lanes.copies, filtering.memory_size(own)))
+
+    def acting(inputs: np.ndarray) -> np.ndarray:
+        state = inputs[:, 1:noise]
+        believed = filtering.belief(own, lanes.memory, state, np.reshape(lanes.counts == 0, (-1, 1)))
+        actions = np.asarray(
+            behind(np.hstack([inputs[:, :1], filtering.seen(own, believed, state), inputs[:, noise:]]))
+        )
+        lanes.memory = filtering.remembered(own, believed, state, task.clip(actions))
+        return actions
+
+    return acting
+
+
 class Player:
     """Steps `lanes` under a fixed behaviour."""
 
     def __init__(self, task: Task, lanes: Lanes, behaviour: Behaviour) -> None:
-        self._task, self._lanes, self._act = task, lanes, _acting(task, behaviour)
+        self._task, self._lanes, own = task, lanes, filter_in(*behaviour)
+        self._act = _acting(task, behaviour) if own is None else _acting_behind(own, task, behaviour, lanes)
 
     def play(self, noise: np.ndarray) -> np.ndarray:
         """Packed rows (steps, copies, columns): one step for each row of `noise`, or until no copy is playing."""

@@ -38,14 +38,26 @@ def successors(task: Task, rows: Transitions) -> np.ndarray:
     # A log's times are rounded, and may be left out where they do not matter.
     ticks = 0.0 if task.time_index is None and task.horizon is None else _TICKS_PER_STEP / task.dt
     before, after = (np.column_stack([np.rint(time * ticks) + 0.0, state]) for time, state in ends)
-    ahead = np.zeros(len(before), dtype=int)
-    waiting: dict[bytes, int] = {}
+    ahead, times, next_times = np.zeros(len(before), dtype=int), rows.time.tolist(), rows.next_time.tolist()
+    waiting: dict[bytes, list[int]] = {}
     for index, (start, end, ended) in enumerate(zip(before, after, rows.ended.tolist(), strict=True)):
-        if (earlier := waiting.pop(start.tobytes(), None)) is not None:
+        if queue := waiting.get(start.tobytes()):
+            # Coarse sensors give several copies the same reading. Those take their steps in turn.
+            in_time = (each for each in queue if abs(next_times[each] - times[index]) < task.dt / 2)
+            queue.remove(earlier := next(in_time, queue[-1]))
             ahead[earlier] = index - earlier
         if not ended:
-            waiting[end.tobytes()] = index
+            waiting.setdefault(end.tobytes(), []).append(index)
     return ahead
+
+
+def path_order(task: Task, rows: Transitions) -> tuple[np.ndarray, np.ndarray]:
+    """The order that puts each path's rows together; and in that order, which rows follow the one before them."""
+    path = list(range(len(rows.time)))
+    for index, ahead in enumerate(successors(task, rows).tolist()):
+        path[index + ahead] = path[index]
+    order = np.argsort(path, kind="stable")
+    return order, np.diff(np.take(path, order), prepend=-1) == 0
 
 
 class _Table:

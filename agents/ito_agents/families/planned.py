@@ -15,7 +15,7 @@ from ito_agents.core.distributions import Categorical, Gaussian
 from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import namespace, tree_of
-from ito_agents.networks import perceptron
+from ito_agents.networks import filtering, perceptron
 from ito_agents.networks.positions import position_size, positions, resting_action, seen_size
 from ito_agents.networks.scaling import blank_frame, levelled, standardised
 
@@ -218,6 +218,11 @@ def mean_action(task: Task, parameters: Parameters, time: Array, seen: Array) ->
     return action(task, parameters.policy, positions(task, time, seen, parameters.multiplier))
 
 
+def filter_in(policy: object, parameters: Parameters) -> Tree | None:
+    """The filter of a policy of this family, if it has one."""
+    return parameters.policy.get("filter") if isinstance(policy, FittedPolicy) else None
+
+
 def blank_parameters(task: Task, width: int, rng: np.random.Generator) -> Parameters:
     policy, critic = (family(width).init(task, rng) for family in (FittedPolicy, FittedCritic))
     return jax.tree.map(lambda leaf: np.asarray(leaf, float), Parameters(critic, policy, 0.0, task.target or 0.0))
@@ -225,8 +230,12 @@ def blank_parameters(task: Task, width: int, rng: np.random.Generator) -> Parame
 
 def stored_parameters(task: Task, arrays: dict[str, np.ndarray]) -> Parameters:
     """Their networks have the shapes that the plan chose."""
-    parameters, origin = Parameters(**tree_of(arrays)), (np.zeros(()), np.zeros(task.state_size))
+    parameters, state = Parameters(**tree_of(arrays)), np.zeros(task.state_size)
     with np.errstate(all="ignore"):  # parts that do not fit raise
+        if own := parameters.policy.get("filter"):
+            believed = filtering.belief(own, np.zeros(filtering.memory_size(own)), state, np.array([False]))
+            task, state = filtering.task_behind(task, own), filtering.seen(own, believed, state)
+        origin = np.zeros(()), state
         mean_action(task, parameters, *origin).reshape(task.action_size)
         whole_value(task, parameters.critic, *origin, parameters.multiplier).reshape(())
     return parameters

@@ -98,6 +98,7 @@ class Repaid(Model):
             raise ValueError("reward_rate cannot replace the rewards of a constraint, a risk, a stop or choices.")
         self._model, self._rate, self.task, self.noise_size = model, Identity(reward_rate), model.task, model.noise_size
         self.visited, self.start_time, self._key = model.visited, model.start_time, Identity(self)
+        self.front = model.front
 
     def tree_flatten(self) -> tuple[Any, Any]:
         return (self._model,), self._key
@@ -109,7 +110,8 @@ class Repaid(Model):
         return model
 
     def _repaid(self, step: Step, time: Array, state: Array, action: Array) -> Step:
-        task, seen = self.task, self.observe(state)
+        task = self.task if self.front is None else self.front.task
+        seen = self.observe(state)[: task.state_size]
         seen = seen if task.time_index is None else jnp.insert(seen, task.time_index, time)
         rate = jnp.asarray(self._rate.owner(seen.reshape(task.observation_shape), action.reshape(task.action_shape)))
         if rate.size != 1:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ito_agents.core.checks import check_count, check_number
 from ito_agents.core.precision import in_float64
-from ito_agents.core.task import Array, Task
+from ito_agents.core.task import Array, Task, Tree
 from ito_agents.models.environment import ModelEnv
 from ito_agents.models.tracing import check_traceable
 
@@ -48,6 +48,13 @@ class Visits(NamedTuple):
         return Visits(*(column[index] for column in self))
 
 
+class Front(NamedTuple):
+    """A `filter` that stands before a model, and the `task` that the sensors show."""
+
+    task: Task
+    filter: Tree
+
+
 class Identity:
     """Compiled code is looked up by this, so it is shared only while the `owner` is the very same object."""
 
@@ -79,12 +86,16 @@ class Model(ABC):
         task: The spaces and the objective, as a `Task`.
         visited: States and actions that are known to matter, such as those of the data. By default a plan looks for
             them itself.
+        front: The filter before a fitted model, if it has one. Its `task` is then that behind the filter.
         has_smooth_reward: True promises that the reward has no step in the state, which saves a plan some time.
+        must_settle: True has a plan refine where its paths come to rest. It needs a discount, and no jumps or exits.
     """
 
     visited: Visits | None = None
+    front: Front | None = None
     start_time = 0.0
     has_smooth_reward = False
+    must_settle = False
 
     def __init__(
         self,

@@ -16,7 +16,7 @@ from ito_agents.core.trees import inverse_root, namespace
 
 
 def _gated(values: Array) -> Array:
-    return values * (0.5 + 0.5 * values * inverse_root(1 + values**2))
+    return values * (0.5 + 0.5 * values * inverse_root(1 + values * values))  # an exported power is slow
 
 
 def _gated_with_slope(values: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:

@@ -38,7 +38,7 @@ def standardised(frame: Tree, values: Array) -> Array:
 
 def levelled(values: Array, farthest: float = 10.0) -> Array:
     """Far from its data an input levels off, so that a network's outputs keep their form."""
-    return values * inverse_root(1 + values**2 / farthest**2)
+    return values * inverse_root(1 + values * values / farthest**2)
 
 
 def time_scale(states: np.ndarray, drift: np.ndarray, variance: np.ndarray) -> float:

@@ -19,6 +19,7 @@ from ito_agents.models.known import Repaid, SimulatorModel
 from ito_agents.models.model import Model
 from ito_agents.models.rollout import natural_steps
 from ito_agents.models.tracing import check_traceable
+from ito_agents.networks.filtering import with_filter
 from ito_agents.planning.climb import MANY_STATES, is_sparse, whole_window
 from ito_agents.planning.contest import ends_only_by_exits, mean_and_error, objectives, steadier
 from ito_agents.planning.duality import upper_bound
@@ -129,10 +130,11 @@ def plan(
         raise ValueError(f"budget multiplies the usual work, and may be at most {_MOST_BUDGET:,}, not {budget:,}.")
     model = _model_of(model) if reward_rate is None else Repaid(_model_of(model), reward_rate)
     _check_size(task := model.task)
-    if previous is not None and not (isinstance(previous, PlannedPolicy) and previous.sees_as(task)):
-        raise ValueError("previous must be the result of a plan with the same observations, actions and horizon.")
+    shown, own = model.front or (task, None)
+    if previous is not None and not (isinstance(previous, PlannedPolicy) and previous.sees_as(shown, own)):
+        raise ValueError("previous must come from a plan with the same observations, filter, actions and horizon.")
     check_traceable(model)
-    earlier = None if previous is None else previous.parameters
+    earlier = None if previous is None else with_filter(previous.parameters, None)
     rng, stages = np.random.default_rng(seed), max(4, round(budget * _usual_stages(model)))
     with np.errstate(all="ignore"), tqdm(total=stages, unit="stage", disable=not progress_bar) as bar:
         try:
@@ -146,6 +148,5 @@ def plan(
         notes.append("On fresh paths the model overflows under this policy. Tighten the action bounds, or lower dt.")
     for note in notes:
         warnings.warn(note, stacklevel=3)
-    return PlannedPolicy(
-        task, _anchored(model, found.parameters, objective), objective, error, found.objectives, notes, seed, bound
-    )
+    parameters = with_filter(_anchored(model, found.parameters, objective), own)
+    return PlannedPolicy(shown, parameters, objective, error, found.objectives, notes, seed, bound)

@@ -18,6 +18,7 @@ from ito_agents.planning.constant import best_constant, best_rush
 from ito_agents.planning.contest import Contest, mean_and_error, merit
 from ito_agents.planning.frames import taught
 from ito_agents.planning.multiplier import next_multiplier, threshold
+from ito_agents.planning.settling import settled
 from ito_agents.planning.survey import drawn, is_calm, surveyed, visits_around
 from ito_agents.planning.symmetry import lever_of, symmetry_of
 from ito_agents.planning.variance import with_variance
@@ -25,6 +26,7 @@ from ito_agents.planning.variance import with_variance
 _LOCAL, _GLOBAL = 0.15, 0.25  # of the stages. The rest polish.
 _FEW_ACTIONS = 2  # with more, bold random actions hardly ever combine well
 _CHECKS, _SETBACK, _SHORTER = 3, 0.25, 0.35  # in the first half of a polish; a share of the gain; of its steps
+_FOR_SETTLING = 0.005  # of the gain, which it may cost
 _FOR_A_VARIANCE = 200  # times the usual size of an action
 _STILL_GAINING = 0.03  # of the gain over a constant action, in the second half of the polish
 _MORE_BUDGET = "The policy was still improving: the last part of the plan brought {:.1%} of its gain. Raise the budget."
@@ -183,6 +185,11 @@ def best_policy(
     contest = Contest(climb.model, climb.parameters.multiplier, int(rng.integers(2**32)), ground.has_rare_jumps)
     played = {name: contest.of(each) for name, each in rivals.items()}
     means = {name: merit(model.task, each) for name, each in played.items()}
+    if model.must_settle and (leader := max(means, key=means.__getitem__)) not in constants:
+        rivals["settled"] = settled(climb.model, rivals[leader], stages, rng)
+        means["settled"] = merit(model.task, contest.of(rivals["settled"]))
+        if means["settled"] > means[leader] - _FOR_SETTLING * (means[leader] - max(map(means.__getitem__, constants))):
+            means = {name: means[name] for name in ("settled", *constants)}  # the others may not come to rest
     winner = max(means, key=means.__getitem__)
     if means[winner] == -math.inf:
         raise FloatingPointError("the model overflows under every policy that was found")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ito_agents.core.task import Task
+from ito_agents.core.task import Task, Tree
 from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import as_data, named_leaves
 from ito_agents.families.planned import FittedCritic, FittedPolicy, stored_parameters
@@ -54,8 +54,11 @@ class PlannedPolicy(Predictor):
     def _learnt(self) -> Learnt:
         return Learnt(FittedPolicy(0), FittedCritic(0), self._parameters)  # only a new network needs a width
 
-    def sees_as(self, task: Task) -> bool:
-        """Returns whether it can act in `task`, which may differ in its rewards and dynamics."""
+    def sees_as(self, task: Task, filter: Tree | None = None) -> bool:
+        """Returns whether it can act in `task` behind this `filter`. The rewards and the dynamics may differ."""
+        ours, theirs = named_leaves(self._learnt.filter), named_leaves(filter)
+        if ours.keys() != theirs.keys() or not all(np.array_equal(ours[name], theirs[name]) for name in ours):
+            return False
         names = (
             "observation_size",
             "action_size",

@@ -1,7 +1,8 @@
 """What an agent has learnt, and the actions and values that follow from it."""
 
 import functools
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,13 @@ import numpy as np
 from ito_agents.core.checks import check_rows
 from ito_agents.core.distributions import SquashedGaussian
 from ito_agents.core.precision import in_float64
-from ito_agents.core.task import Array, Point, Task
+from ito_agents.core.task import Array, Point, Task, Tree
 from ito_agents.core.transitions import Parameters, over_points
 from ito_agents.core.trees import as_numpy
 from ito_agents.equations.rules import sample_actions
 from ito_agents.families import Family
+from ito_agents.families.planned import filter_in
+from ito_agents.networks import filtering
 
 
 def _entropy(distribution: Any) -> Array:
@@ -47,12 +50,50 @@ def _evaluate(task: Task, family: Family, what: str, parameters: Parameters, row
     return over_points(at, task, time, states, parameters.multiplier)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _through_filter(task: Task, own: Tree, rows: Array, memory: Array, is_start: Array) -> tuple[Array, Array, Array]:
+    """The observations behind the filter, its belief, and the states that it has read."""
+    time, states = task.split(rows, None)
+    seen = filtering.seen(own, believed := filtering.belief(own, memory, states, is_start), states)
+    return seen if task.time_index is None else jnp.insert(seen, task.time_index, time, axis=1), believed, states
+
+
+def _chosen(
+    task: Task, learnt: "Learnt", what: str, rows: Array, memory: Array, is_start: Array, noise: Array = None
+) -> tuple[Array, Array]:
+    """Also returns the next memory, if there is a filter and `what` is an action."""
+    family, own = learnt.critic if what == "value" else learnt.policy, learnt.filter
+    if own is None:
+        return _evaluate(task, family, what, learnt.parameters, rows, noise), None
+    rows, believed, states = _through_filter(task, own, rows, memory, is_start)
+    result = _evaluate(filtering.task_behind(task, own), family, what, learnt.parameters, rows, noise)
+    return result, filtering.remembered(own, believed, states, task.clip(result)) if result.ndim == 2 else None
+
+
+def _memory(own: Tree, count: int, state: Any, episode_start: Any) -> tuple[np.ndarray, np.ndarray]:
+    size = filtering.memory_size(own)
+    if state is None:
+        return np.zeros((count, size)), np.ones((count, 1), dtype=bool)
+    memory, starts = check_rows("state", state, (size,))[0], np.ravel(False if episode_start is None else episode_start)
+    if len(memory) != count or len(starts) not in (1, count):
+        raise ValueError(
+            f"There are {count} observations, {len(memory)} states and {len(starts)} flags in episode_start. Pass the "
+            "state that the last call returned, or None to start anew."
+        )
+    return memory, np.broadcast_to(starts.astype(bool)[:, None], (count, 1))
+
+
 class Learnt(NamedTuple):
     """A `policy` and a `critic`, which are families, and their `parameters`."""
 
     policy: Family
     critic: Family
     parameters: Parameters
+
+    @property
+    def filter(self) -> Tree | None:
+        """What gives the policy a memory, if it has one."""
+        return filter_in(self.policy, self.parameters)
 
     def mean_actions(self, task: Task) -> Callable[[np.ndarray], np.ndarray]:
         """Returns the mean action of `task`'s policy, as a function of flat observations."""
@@ -79,48 +120,77 @@ class Predictor:
         """The constraint's Lagrange multiplier, or None if the task has no constraint."""
         return None if self.task.target is None else float(self._learnt.parameters.multiplier)
 
-    def _at(self, what: str, observation: Any) -> tuple[np.ndarray, bool]:
-        policy, critic, parameters = self._learnt
-        rows, is_single = check_rows("observation", observation, self.task.observation_shape or ())
-        noise = self._prediction_rng.standard_normal((len(rows), self.task.action_size)) if what == "sample" else None
-        result = np.array(_evaluate(self.task, critic if what == "value" else policy, what, parameters, rows, noise))
+    @property
+    def has_memory(self) -> bool:
+        """Whether the policy has a filter, so that `predict` needs its `state`."""
+        return self._learnt.filter is not None
+
+    def _at(self, what: str, observation: Any, state: Any = None, episode_start: Any = None) -> tuple[Any, Any, bool]:
+        task, learnt, memory = self.task, self._learnt, (None, None)
+        rows, is_single = check_rows("observation", observation, task.observation_shape or ())
+        if (own := learnt.filter) is not None:
+            filtering.check_set_points(own, task, task.split(rows, None)[1])
+            memory = _memory(own, len(rows), state, episode_start)  # type: ignore[assignment]
+        noise = self._prediction_rng.standard_normal((len(rows), task.action_size)) if what == "sample" else None
+        result, state = jax.tree.map(np.array, _chosen(task, learnt, what, rows, *memory, noise))
         if not np.isfinite(result).all():
             raise FloatingPointError("The agent's output overflows at this observation. Is it in the training's units?")
-        return result, is_single
+        return result, state, is_single
 
     @in_float64
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
-    ) -> tuple[np.ndarray, None]:
-        """Choose an action, as an agent of Stable-Baselines3 does.
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Choose an action, as a recurrent agent of Stable-Baselines3 does.
 
         Args:
             observation: One observation, or a batch of them.
-            state: Ignored: no policy here has a memory.
-            episode_start: Ignored too.
+            state: What the last call returned, or None at the start. It ends with the last action. If another was
+                carried out, write that there.
+            episode_start: For each observation, whether it is an episode's first. Its `state` is then forgotten.
             deterministic: Whether to take the policy's mean action instead of drawing one.
 
         Returns:
-            A member of the action space, or one for each observation; and None.
+            A member of the action space, or one for each observation. Then the next state, which is None unless the
+            policy `has_memory`.
         """
-        actions, is_single = self._at("mode" if deterministic else "sample", observation)
+        actions, state, is_single = self._at("mode" if deterministic else "sample", observation, state, episode_start)
         actions = self.task.for_env(actions)
-        return actions[0] if is_single else actions, None
+        return (actions[0], None if state is None else state[0]) if is_single else (actions, state)
 
     @in_float64
     def mean_action(self, observation: Any) -> np.ndarray:
         """Returns the policy's mean before any clipping, flat, at `observation`: one, or a batch."""
-        actions, is_single = self._at("mode", observation)
+        actions, _, is_single = self._at("mode", observation)
         return actions[0] if is_single else actions
 
     @in_float64
     def entropy(self, observation: Any) -> np.ndarray:
         """Returns the policy's entropy before any clipping, in nats, at `observation`: one, or a batch."""
-        entropies, is_single = self._at("entropy", observation)
+        entropies, _, is_single = self._at("entropy", observation)
         return entropies[0] if is_single else entropies
 
     @in_float64
     def value(self, observation: Any) -> np.ndarray:
         """Returns the critic's estimate of the value at `observation`: one, or a batch."""
-        values, is_single = self._at("value", observation)
+        values, _, is_single = self._at("value", observation)
         return values[0] if is_single else values
+
+    @in_float64
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        observation_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+    ) -> None:
+        """Write the mean action as an ONNX file, with its scaling, bounds and filter. It needs the `onnx` extra.
+
+        Args:
+            path: The file to write.
+            observation_names: What the file calls each entry of the observation. By default they are numbered.
+            action_names: The same for the action.
+        """
+        from ito_agents.policies.export import write_onnx
+
+        mode = functools.partial(_chosen, self.task, self._learnt, "mode")
+        write_onnx(path, self.task, mode, self._learnt.filter, observation_names, action_names)

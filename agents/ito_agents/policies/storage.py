@@ -1,5 +1,6 @@
 """Agent files: a NumPy archive of plain arrays, one of which is a JSON header. Loading one runs no code."""
 
+import contextlib
 import json
 import math
 import os
@@ -7,9 +8,9 @@ import tokenize
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -20,20 +21,26 @@ AGENTS = {FORMAT: FORMAT_VERSION}
 _UNPACKED_ALLOWANCE, _MOST_COMPRESSION = 2**27, 10
 
 
-def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Leave either the old file or the whole new one, whenever the process dies."""
     path = Path(path)
-    text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, **header})
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
-            np.savez(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_archive(path: str | os.PathLike[str], header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    text = json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, **header})
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
 
 
 def damaged(path: Any, detail: Any) -> ValueError:

@@ -19,6 +19,38 @@ from ito_envs.solutions.pace import Pace
 Policy = Callable[[np.ndarray], np.ndarray]  # observations (paths, size) -> actions (paths, m)
 
 
+@dataclass(frozen=True)
+class Predicting:
+    """The mean action of an `actor` with SB3's `predict`, in this `shape`. A plain call is an episode's first."""
+
+    actor: Any
+    shape: tuple[int, ...] | None = None
+
+    def _shaped(self, actions: Any, count: int) -> np.ndarray:
+        return np.asarray(actions) if self.shape is None else np.reshape(actions, (count, *self.shape))
+
+    def __call__(self, observations: np.ndarray) -> np.ndarray:
+        return for_one_episode(self)(observations)
+
+    def remembers(self, observations: np.ndarray) -> bool:
+        return self.actor.predict(observations, deterministic=True)[1] is not None
+
+
+def for_one_episode(policy: Policy) -> Policy:
+    """`policy`, with any memory carried from each call to the next."""
+    if not isinstance(policy, Predicting):
+        return policy
+    carried: dict[str, Any] = {}
+
+    def act(observations: np.ndarray) -> np.ndarray:
+        actions, state = policy.actor.predict(observations, deterministic=True, **carried)
+        if state is not None:
+            carried.update(state=state, episode_start=np.zeros(len(observations), dtype=bool))
+        return policy._shaped(actions, len(observations))
+
+    return act
+
+
 @dataclass(slots=True)
 class Tick:
     """One step of all paths. Rows that are not `live` have ended, and hold nothing of use.
@@ -168,7 +200,7 @@ def _choices(policy: Policy, observations: np.ndarray, space: Any) -> np.ndarray
 
 def play_copies(copies: list[Any], policy: Policy, seeds: list[int]) -> Iterator[Tick]:
     """Each of the `copies`, which may be vectors, plays one episode from its seed."""
-    env, size = copies[0], getattr(copies[0], "num_envs", None)
+    env, size, policy = copies[0], getattr(copies[0], "num_envs", None), for_one_episode(policy)
     space = env.action_space if size is None else env.single_action_space
     first = np.array([each.reset(seed=seed)[0] for each, seed in zip(copies, seeds, strict=True)])
     observations = first if size is None else np.concatenate(first)

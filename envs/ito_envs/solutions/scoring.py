@@ -16,7 +16,7 @@ from ito_envs.objectives import shortfall_terms
 from ito_envs.solutions.ledger import standard_error
 from ito_envs.solutions.model import Model, Refuted, Unsolvable, innermost, model_of
 from ito_envs.solutions.pace import Pace
-from ito_envs.solutions.paths import Policy, play, walk
+from ito_envs.solutions.paths import Policy, Predicting, play, walk
 from ito_envs.solutions.plain import best_constant, plain_of
 from ito_envs.solutions.rare_jumps import rare_kinds, with_jump, without
 from ito_envs.solutions.returns import FADED, Patience, Returns, natural_steps, returns_of
@@ -80,7 +80,7 @@ def _as_function(name: str, policy: Any) -> Policy:
     if isinstance(policy, Solution):
         return policy._model.actions.in_env(policy._act)
     if hasattr(policy, "predict"):
-        return lambda observations: policy.predict(observations, deterministic=True)[0]
+        return Predicting(policy)
     if not callable(policy):
         raise TypeError(f"{name} must be a function of a batch of observations, or have predict. It is {policy!r:.80}.")
     return policy
@@ -95,6 +95,11 @@ def _model_or_none(env: Any) -> Model | None:
             f"env.metadata lacks {', '.join(missing)}. Wrap the environment in ito_wrappers.ContinuousTime."
         )
     return None
+
+
+def _remembers(policy: Policy, model: Model) -> bool:
+    start = model.observe(0.0, model.starts(np.zeros((2, model.dynamics.noise_size))))
+    return isinstance(policy, Predicting) and policy.remembers(start)
 
 
 def plain_policy(env: Any) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -243,7 +248,7 @@ def score(
     Args:
         env: an environment with itogym's metadata. It is left as it is.
         policy: a function from observations `(rows, size)` to actions `(rows, m)`, or an object with an agent's
-            `predict`. Actions are clipped to the bounds.
+            `predict`, whose memory is carried along each path. Actions are clipped to the bounds.
         reference: a policy to compare with where there is no optimum.
         episodes: the number of paths, up to 20,000. The default is 1,024, or 16,384 under a measure of risk. It is
             128 where they must go through `env.step`. A risk always gets enough for ten to lie in its tail.
@@ -254,8 +259,10 @@ def score(
     Returns:
         A `Score`. A policy that diverges gives one with `stable=False`, and raises nothing.
     """
-    _as_function("policy", policy)
+    played = [_as_function("policy", policy), *([] if reference is None else [_as_function("reference", reference)])]
     model = _model_or_none(env)
+    if model is not None and not temperature and any(_remembers(each, model) for each in played):
+        model = None  # the quicker ways ask a policy about states out of turn
     usual = _PLAYED_EPISODES if model is None else _RISKY_EPISODES if env.metadata.get("risk") else _EPISODES
     paths = usual if episodes is None else checks.count("episodes", episodes)
     if not 2 <= paths <= _MOST_EPISODES:
@@ -276,6 +283,8 @@ def score(
 
 
 def _while_exploring(env: Any, policy: Any, temperature: float, paths: int, seed: int) -> Score:
+    if getattr(policy, "has_memory", False):
+        raise ValueError("The exploratory optimum is for policies without a memory. Leave out temperature.")
     if not (hasattr(policy, "predict") and hasattr(policy, "entropy")):
         raise TypeError(
             f"With a temperature, policy needs predict(observations), which draws actions, and entropy(observations), "

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ito_lab.agents.timing import SETTINGS as TIMING
 from ito_lab.commands.options import number, parse_value
 from ito_lab.commands.price_options import price_keywords
+from ito_lab.console import command_line
 
 if TYPE_CHECKING:
     from ito_lab.logs.options import LogOptions
@@ -24,6 +25,21 @@ def _bounds(text: str) -> list[float]:
     return [float(bound) for bound in bounds]
 
 
+def _short_name(text: str) -> tuple[str, str]:
+    name, _, header = text.partition("=")
+    if not (name.strip() and header.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form SHORT=HEADER")
+    return name.strip(), header.strip()
+
+
+def _set_point(text: str) -> tuple[str, list[float]]:
+    name, _, ends = text.partition("=")
+    numbers = [number(each) for each in ends.split(":")] if ends.count(":") == 1 else [0.0, 0.0]
+    if not -1e300 < numbers[0] < numbers[1] < 1e300:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=LOW:HIGH, with LOW below HIGH")
+    return name.strip(), numbers
+
+
 # Each key is a field of `Task`.
 _TASK: dict[str, dict[str, Any]] = {
     "objective": {"choices": ["ergodic", "discounted", "episodic"], "help": "default: from the next two options"},
@@ -37,6 +53,7 @@ _COLUMNS = {
     "time": "time_column",
     "state": "state_columns",
     "action": "action_columns",
+    "input": "input_columns",
     "reward": "reward_column",
     "episode": "episode_column",
     "terminated": "terminated_column",
@@ -65,12 +82,19 @@ def add_log_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--log", type=Path, metavar="FILE", help="a CSV or xlsx table of times, states, actions, rewards"
     )
+    group.add_argument("--cost", metavar="FORMULA", help="to minimise, per unit of time, in place of a reward column")
+    for flag, kind, shape, meaning in (
+        ("--input", _set_point, "NAME=LOW:HIGH", "a number in the cost that is set while the controller runs"),
+        ("--name", _short_name, "SHORT=HEADER", "a column's name in the cost and in other options"),
+    ):
+        group.add_argument(flag, type=kind, action="append", default=[], metavar=shape, help=meaning)
     for name, details in _TASK.items():
         group.add_argument(_flag(name), **details)
     group.add_argument("--max-action", metavar="X,...", type=_bounds, help="both bounds at once: from -X to X")
     for role, name in _COLUMNS.items():
-        kind = {"metavar": "A,B", "type": _names} if name.endswith("s") else {"metavar": "NAME", "nargs": 1}
-        group.add_argument(_flag(name), help=f"the header for {role!r} (default: by its name)", **kind)  # type: ignore[arg-type]
+        form = {"metavar": "A,B", "type": _names} if name.endswith("s") else {"metavar": "NAME", "nargs": 1}
+        meaning = "measured disturbances" if role == "input" else f"the header for {role!r} (default: by its name)"
+        group.add_argument(_flag(name), help=meaning, **form)  # type: ignore[arg-type]
     for name, details in _LAYOUT.items():
         group.add_argument(_flag(name), **details)
 
@@ -80,11 +104,16 @@ def _given(arguments: argparse.Namespace, names: Any) -> dict[str, Any]:
 
 
 def refuse_without_log(arguments: argparse.Namespace) -> None:
-    names = [name for name in (*_TASK, "max_action", *_COLUMNS.values(), *_LAYOUT) if name not in TIMING]
+    names = [name for name in ("cost", *_TASK, "max_action", *_COLUMNS.values(), *_LAYOUT) if name not in TIMING]
     if arguments.log is None and (given := _given(arguments, names)):
         raise ValueError(
             f"{_flag(next(iter(given)))} needs --log FILE. An environment's arguments are given with --env KEY=VALUE."
         )
+
+
+def refuse_without_cost(arguments: argparse.Namespace) -> None:
+    if given := [name for name in ("input", "name", "input_columns") if getattr(arguments, name)]:
+        raise ValueError(f"{_flag(given[0])} describes a plant for --cost FORMULA. Give that too, with --log FILE.")
 
 
 def timing_settings(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -110,6 +139,15 @@ def meaning_options(arguments: argparse.Namespace) -> list[str]:
             continue  # a later file may be the first to need these
         words += [_flag(name), *([] if value is True else value if isinstance(value, list) else [str(value)])]
     return words
+
+
+def check_same_meaning(arguments: argparse.Namespace, first: list[str]) -> None:
+    if (given := meaning_options(arguments)) != first:
+        remedy = "For those, give exactly" if first else "Write it in the same way, and leave out"
+        raise ValueError(
+            "A further log must be read as the first was, or its times and rewards would mean something else. "
+            f"{remedy}: {command_line(*first or given)}"
+        )
 
 
 def log_options(arguments: argparse.Namespace) -> "LogOptions":

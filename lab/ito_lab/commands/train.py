@@ -14,14 +14,20 @@ from ito_agents import Task
 from ito_lab import agents
 from ito_lab.agents.timing import is_timed
 from ito_lab.commands import train_data
-from ito_lab.commands.log_options import add_log_options, posed_task, refuse_without_log, timing_settings
+from ito_lab.commands.log_options import (
+    add_log_options,
+    posed_task,
+    refuse_without_cost,
+    refuse_without_log,
+    timing_settings,
+)
 from ito_lab.commands.options import add_json, add_reference, add_settings, whole_number
 from ito_lab.commands.price_options import add_price_options, price_keywords
 from ito_lab.console import command_line
 from ito_lab.environments import short_name
 from ito_lab.files import claimed_folder, locked, plain, write_together
 from ito_lab.rendering import preload_plotting
-from ito_lab.training.folder import AGENT, HISTORY, RESULT, SETTINGS, TrainingRun
+from ito_lab.training.folder import AGENT, CONTROLLER, HISTORY, RESULT, SETTINGS, TrainingRun
 from ito_lab.training.opening import fingerprints, is_same_request, naming_options, open_run, read_run, settings_path
 from ito_lab.training.report import Report, load_reference
 from ito_lab.training.saving import Saver
@@ -179,7 +185,14 @@ def _learn(run: TrainingRun, agent: Any, saver: Saver) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if arguments.resume is not None and arguments.cost and not (arguments.resume / CONTROLLER).is_file():
+        raise ValueError(f"{arguments.resume} was not made with --cost. Start a new run: --log FILE --cost FORMULA")
+    if (arguments.resume / CONTROLLER).is_file() if arguments.resume else arguments.cost is not None and arguments.log:
+        from ito_lab.commands import train_control  # it imports pandas
+
+        return train_control.run(arguments)
     refuse_without_log(arguments)
+    refuse_without_cost(arguments)
     with (_started if arguments.resume is None else _resumed)(arguments) as (training, agent, folder):
         problem = training.test_problem()
         reference = load_reference(arguments.reference, problem)

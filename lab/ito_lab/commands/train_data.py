@@ -9,9 +9,8 @@ import numpy as np
 
 from ito_agents.core.task import read_task
 from ito_lab import agents
-from ito_lab.commands.log_options import log_options, meaning_options, posed_task
+from ito_lab.commands.log_options import check_same_meaning, log_options, meaning_options, posed_task
 from ito_lab.commands.price_options import read_prices
-from ito_lab.console import command_line
 from ito_lab.environments import make_env
 from ito_lab.problems import open_problem
 from ito_lab.training.folder import LogRecord, PriceSplit, TrainingRun
@@ -94,15 +93,7 @@ def extend_log(run: TrainingRun, agent: Any, arguments: argparse.Namespace) -> N
 
     if run.log is None or run.steps > run.logged_steps:
         raise ValueError("--resume takes a further --log only if the run has learnt from logs alone. Start a new run.")
-    if meaning_options(arguments) != run.log.options:
-        raise ValueError(
-            "A further log must be read as the first was, or its times and rewards would mean something else. "
-            + (
-                f"For those, give exactly: {command_line(*run.log.options)}"
-                if run.log.options
-                else f"Write it in the same way, and leave out: {command_line(*meaning_options(arguments))}"
-            )
-        )
+    check_same_meaning(arguments, run.log.options)
     options = _reading(run, arguments)
     options = replace(options, columns={"state": run.log.states, "action": run.log.actions, **options.columns})
     log = load_log(arguments.log, options, agent.task)

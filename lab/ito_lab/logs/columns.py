@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ito_lab.logs.layout import under_header, with_lists_spread
-from ito_lab.logs.names import MAY_MARK_ENDS, ROLES, bare, role_of, words
+from ito_lab.logs.names import MAY_MARK_ENDS, NAMED_ROLES, ROLES, bare, role_of, words
 from ito_lab.tables.grid import Grid
 from ito_lab.tables.numerals import looks_like_number
 from ito_lab.tables.request import Findings, listed
@@ -17,9 +17,10 @@ from ito_lab.tables.words import key
 
 _OPTION_OF = {
     **{role: f"--{role}-column" for role in ("time", "reward", "episode", "terminated", "truncated")},
-    **{role: f"--{role}-columns" for role in ("state", "action")},
+    **{role: f"--{role}-columns" for role in ("state", "action", "input")},
+    "set_point": "--name",
 }
-_SEVERAL = ("time", "state", "action", "next_state", "counter")
+_SEVERAL = ("time", "state", "action", "next_state", "counter", *NAMED_ROLES)
 _INDICES = ("index", "sample", "frame")
 _MAIN = ("time", "action", "reward", "state")
 
@@ -67,7 +68,7 @@ def _header_row(head: list[list[str]], chosen: Chosen) -> int:
 def _next_states(header: list[str], positions: dict[str, list[int]]) -> list[int]:
     """The columns of the next state, in the order of the state's."""
     by_name = {bare(header[each]).replace("next", "", 1): each for each in positions["next_state"]}
-    states = [bare(header[position]) for position in positions["state"]]
+    states = [bare(header[position]) for role in ("state", *NAMED_ROLES) for position in positions[role]]
     if by_name and (lacking := [name for name in states if name not in by_name]):
         raise ValueError(f"The log has columns for the next state, but no next_{lacking[0]}. Add it, or remove them.")
     return [by_name[name] for name in states] if by_name else []
@@ -144,6 +145,8 @@ def find_columns(grid: Grid, chosen: Chosen, findings: Findings) -> tuple[Grid, 
     cells = list(zip(*below, strict=True)) or [()] * len(header)
 
     positions: dict[str, list[int]] = {role: [] for role in ROLES}
+    logged = [name for name in chosen.get("set_point", ()) if bare(name) in map(bare, header)]
+    chosen = {**chosen, "set_point": logged}  # a log need not have them
     positions |= {
         role: [at for name in names for at in _positions(name, header, role)] for role, names in chosen.items()
     }
@@ -157,6 +160,8 @@ def find_columns(grid: Grid, chosen: Chosen, findings: Findings) -> tuple[Grid, 
         role = "time" if position in channel_times else role_of(header[position])
         if role == "time" and role in chosen and bare(header[position]) != "t":
             other_times.append(position)
+        elif role == "reward" and chosen.get(role) == []:
+            continue  # a cost replaces it
         elif role is None or role in chosen or not _counts(grid, row, position):
             unknown.append(position)
         else:
@@ -179,10 +184,12 @@ def find_columns(grid: Grid, chosen: Chosen, findings: Findings) -> tuple[Grid, 
             "If one is part of the state, list the whole state with --state-columns."
         )
     for role in _MAIN[1:]:
-        if not positions[role]:
+        if not positions[role] and chosen.get(role) != []:
             raise ValueError(
                 f"No column of the log is named as its {role}. Its header seems to be {grid.place(row)}: "
                 f"{listed(filter(None, header), 20)}. Name the column with {_OPTION_OF[role]}, or add a header."
+                + " If the log has none, say what you want with --cost FORMULA."
+                * (role == "reward")
             )
     for role, found in positions.items():
         if len(found) > 1 and role not in _SEVERAL:

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from ito_agents import Task
+from ito_lab.logs.columns import Columns
 from ito_lab.logs.names import is_per_time, is_rate
 from ito_lab.logs.options import LogOptions
+from ito_lab.logs.rows import LogRows
 from ito_lab.logs.table import read_rows
 from ito_lab.logs.transitions import Log, Meaning, transitions_of
 from ito_lab.tables.request import Findings, counted, listed
@@ -60,13 +62,30 @@ def _check_sizes(task: Task, states: list[str], actions: list[str]) -> None:
             )
 
 
+def rows_of(path: Path, options: LogOptions, findings: Findings) -> tuple[LogRows, Columns]:
+    try:
+        return read_rows(path, options, findings)
+    except ValueError as error:
+        raise ValueError(" ".join([str(error), *findings.doubts])) from None
+
+
+def announce(path: Path, log: Log, episodes: int, findings: Findings, more: str = "") -> None:
+    print(
+        f"{path}: {counted(len(log['dt']), 'step')} in {counted(episodes, 'episode')}, "
+        f"each lasting {log['dt'].min():.3g} to {log['dt'].max():.3g}.{more}",
+        *findings.doubts,
+        *findings.notes,
+        sep="\n",
+        file=sys.stderr,
+    )
+    for warning in findings.warnings:
+        warnings.warn(warning, stacklevel=3)
+
+
 def load_log(path: Path, options: LogOptions, task: Task | dict[str, Any]) -> LoadedLog:
     """Read a log for a known `task`, or for a new one with these fields. Says on standard error what was read."""
     findings = Findings()
-    try:
-        rows, columns = read_rows(path, options, findings)
-    except ValueError as error:
-        raise ValueError(" ".join([str(error), *findings.doubts])) from None
+    rows, columns = rows_of(path, options, findings)
     states, actions, (reward,) = (columns.names(role) for role in ("state", "action", "reward"))
     if isinstance(task, Task):
         _check_sizes(task, states, actions)
@@ -83,16 +102,9 @@ def load_log(path: Path, options: LogOptions, task: Task | dict[str, Any]) -> Lo
         )
     log, moments, episodes = transitions_of(rows, Meaning(**shape), options, columns.unit, findings)  # type: ignore[arg-type]
     task = task if isinstance(task, Task) else _new_task({**task, **shape}, log)
-    print(
-        f"{path}: {counted(len(log['dt']), 'step')} in {counted(episodes, 'episode')}, "
-        f"each lasting {log['dt'].min():.3g} to {log['dt'].max():.3g}. The objective is {task.objective}.",
-        f"State: {listed(states)}. Action: {listed(actions)}. "
-        f"Reward: {reward}, {'per unit of time' if options.reward_is_rate else 'as an amount per step'}.",
-        *findings.doubts,
-        *findings.notes,
-        sep="\n",
-        file=sys.stderr,
+    roles = (
+        f" The objective is {task.objective}.\nState: {listed(states)}. Action: {listed(actions)}. "
+        f"Reward: {reward}, {'per unit of time' if options.reward_is_rate else 'as an amount per step'}."
     )
-    for warning in findings.warnings:
-        warnings.warn(warning, stacklevel=2)
+    announce(path, log, episodes, findings, roles)
     return LoadedLog(log, moments, task, states, actions, findings.warnings)

@@ -21,7 +21,8 @@ _PATTERNS = {
     "state": _STATE,
     "counter": r"|index|sample|frame|id|row|(time ?)?steps?|unnamed( \d+)?",
 }
-ROLES = tuple(_PATTERNS)
+NAMED_ROLES = ("input", "set_point")  # no header has these by itself. Their columns follow the state's.
+ROLES = (*_PATTERNS, *NAMED_ROLES)
 _COSTS = {"cost", "costs", "costrate"}
 _TURN_A_COST = {"neg", "negative", "minus", "less", "net", "after", "reward", "profit", "gain", "saving", "savings"}
 _MAY_BE_COSTS = {"loss", "losses", "penalty", "penalties", "error", "errors", "regret", "expense", "expenses"}
@@ -40,7 +41,7 @@ def bare(header: str) -> str:
 
 def role_of(header: str) -> str | None:
     spellings = (" ".join(words(header)), bare(header))
-    return next((role for role in ROLES if any(re.fullmatch(_PATTERNS[role], each) for each in spellings)), None)
+    return next((role for role in _PATTERNS if any(re.fullmatch(_PATTERNS[role], each) for each in spellings)), None)
 
 
 def is_rate(header: str) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ito_lab.logs.columns import Columns, find_columns
-from ito_lab.logs.names import bare, is_cost
+from ito_lab.logs.names import NAMED_ROLES, bare, is_cost
 from ito_lab.logs.options import LogOptions
 from ito_lab.logs.rows import LogRows, in_order
 from ito_lab.logs.times import SECONDS_IN, as_stamps, joined, seconds_of
@@ -19,7 +19,7 @@ from ito_lab.tables.request import Findings, listed, quoted
 from ito_lab.tables.sources import read_file
 from ito_lab.tables.stamps import is_stamp
 
-_NUMERIC = ("state", "action", "reward", "next_state", "dt")
+_NUMERIC = ("state", "action", "reward", "next_state", "dt", *NAMED_ROLES)
 _SERIAL_DAYS = (32_874, 54_789)  # as a spreadsheet counts those of 1990 to 2049
 _FLAGS = {"true": True, "yes": True, "t": True, "1": True, "false": False, "no": False, "f": False, "0": False}
 
@@ -190,10 +190,11 @@ def read_rows(path: Path, options: LogOptions, findings: Findings) -> tuple[LogR
     grid = read_file(path, options.reading, findings, options.most_rows)
     grid, columns = find_columns(grid, options.columns, findings)
     cells = _Cells(grid, columns, options, findings)
-    rows, reward, (name,) = cells.rows, cells.numbers("reward")[:, 0], columns.names("reward")
-    if options.reward_kind == "cost" or (options.reward_kind is None and is_cost(name, bool((reward > 0).any()))):
-        findings.notes.append(f"The reward is minus {name!r}.")
-        reward = -reward
+    rows, reward = cells.rows, cells.numbers("reward").sum(axis=1)  # zero, where the log needs none
+    for name in columns.names("reward"):
+        if options.reward_kind == "cost" or (options.reward_kind is None and is_cost(name, bool((reward > 0).any()))):
+            findings.notes.append(f"The reward is minus {name!r}.")
+            reward = -reward
     dt = cells.numbers("dt")[:, 0] if columns.positions["dt"] and not options.dt else np.full(len(rows), np.nan)
     time, moment = cells.times(dt)
     found = LogRows(
@@ -201,7 +202,7 @@ def read_rows(path: Path, options: LogOptions, findings: Findings) -> tuple[LogR
         episode=cells.episodes,
         time=time,
         moment=moment,
-        state=cells.numbers("state"),
+        state=np.hstack([cells.numbers(role) for role in ("state", *NAMED_ROLES)]),
         action=cells.numbers("action"),
         reward=reward,
         next_state=cells.numbers("next_state"),

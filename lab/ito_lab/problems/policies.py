@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ito_envs import solutions
+from ito_envs.solutions.paths import Predicting
 
 Policy = Callable[[np.ndarray], np.ndarray]
 
@@ -21,15 +22,15 @@ def batch_policy(actor: Any, env: Any) -> Policy:
     shape = env.action_space.shape
 
     def act(observations: Any) -> np.ndarray:
-        has_predict = hasattr(actor, "predict")
-        return np.asarray(actor.predict(observations, deterministic=True)[0] if has_predict else actor(observations))
+        return Predicting(actor)(observations) if hasattr(actor, "predict") else np.asarray(actor(observations))
 
-    def at_once(observations: np.ndarray) -> np.ndarray:
+    def whole_batch(observations: np.ndarray) -> np.ndarray:
         return act(observations).reshape(len(observations), *shape)
 
     def one_by_one(observations: np.ndarray) -> np.ndarray:
         return np.array([act(row).reshape(shape) for row in observations])
 
+    at_once = Predicting(actor, shape) if hasattr(actor, "predict") else whole_batch
     if isinstance(actor, solutions.Solution) or hasattr(actor, "engine"):  # ours, or a baseline
         return at_once
     first = env.reset(seed=0)[0]
@@ -51,7 +52,7 @@ def affine_policy(agent: Any, metadata: Mapping[str, Any] | None = None) -> solu
     Returns:
         An `AffinePolicy`, or None if the mean action is not affine in the state.
     """
-    if not hasattr(agent, "mean_action"):
+    if not hasattr(agent, "mean_action") or getattr(agent, "has_memory", False):
         return None
     task = agent.task
     dt, horizon = (task.dt, task.horizon) if metadata is None else (metadata["dt"], metadata["horizon"])

@@ -9,6 +9,7 @@ import numpy as np
 
 from ito_envs.purity import obstacle
 from ito_envs.solutions.episodes import play_episodes
+from ito_envs.solutions.paths import for_one_episode
 from ito_lab.problems.policies import Policy
 
 _EPISODES, _LONGEST = 32, 500
@@ -42,7 +43,7 @@ class Slice:
 
 
 def _visited(new_env: Callable[[], Any], policy: Policy) -> np.ndarray:
-    seen = []
+    seen, policy = [], for_one_episode(policy)
 
     def watched(observations: np.ndarray) -> np.ndarray:
         seen.append(observations.reshape(len(observations), -1))

@@ -17,6 +17,7 @@ from ito_lab.versions import library_versions
 FORMAT_VERSION = 3  # of the settings
 SETTINGS, AGENT, HISTORY, RESULT = "settings.json", "agent.npz", "history.csv", "result.json"
 PRICES, LOG = "prices.npy", "log.npz"  # copies, so that the run still opens when the user's file has changed or gone
+CONTROLLER = "controller.json"  # in place of the settings, where --cost described a controller
 MOMENTS = "moment"  # in the log's copy, beside the transitions
 CHECKPOINT = "checkpoint.npz"  # the agent of an extension, until its result replaces the earlier one
 

@@ -21,7 +21,7 @@ def no_evaluation() -> Evaluation:
     return Evaluation(yardsticks(None, None), "none, since a log does not show what other actions would have earned")
 
 
-def _names(run: TrainingRun, agent: Any) -> tuple[list[str], list[str]]:
+def entry_names(run: TrainingRun, agent: Any) -> tuple[list[str], list[str]]:
     """Of the observation's entries and of the action's."""
     assert run.log is not None
     entries = list(run.log.states)
@@ -37,7 +37,7 @@ def _actions(agent: Any, observations: np.ndarray) -> np.ndarray:
 
 def described(run: TrainingRun, agent: Any) -> dict[str, Any]:
     """The mean action at the log's mean observation, and its slope over one standard deviation to either side."""
-    observations, (entries, actions) = run.transitions["observation"], _names(run, agent)
+    observations, (entries, actions) = run.transitions["observation"], entry_names(run, agent)
     centre, spread = observations.mean(axis=0), observations.std(axis=0)
     rise = _actions(agent, centre + np.diag(spread)) - _actions(agent, centre - np.diag(spread))
     slopes = rise / (2 * np.where(spread > 0, spread, np.nan))[:, None]
@@ -64,7 +64,7 @@ def summary(run: TrainingRun, agent: Any, folder: Path) -> str:
 def figure(run: TrainingRun, agent: Any) -> "Figure":
     """The logged actions, and the learnt one along each entry of the observation while the others are at their mean."""
     observations, logged = run.transitions["observation"], run.transitions["action"]
-    entries, actions = (names[:_MOST_PANELS] for names in _names(run, agent))
+    entries, actions = (names[:_MOST_PANELS] for names in entry_names(run, agent))
     shown = slice(None, None, len(observations) // _MOST_DOTS + 1)
     result = new_figure(1.5 + 3.5 * len(entries), 1 + 2.8 * len(actions))
     panels = result.subplots(len(actions), len(entries), squeeze=False, sharex="col", sharey="row")

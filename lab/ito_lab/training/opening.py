@@ -15,7 +15,17 @@ from ito_lab.console import command_line
 from ito_lab.environments import stored_id, with_first_bounds
 from ito_lab.files import read_versioned_json
 from ito_lab.provenance import code_version, simulation_version
-from ito_lab.training.folder import FORMAT_VERSION, LOG, MOMENTS, PRICES, SETTINGS, LogRecord, PriceSplit, TrainingRun
+from ito_lab.training.folder import (
+    CONTROLLER,
+    FORMAT_VERSION,
+    LOG,
+    MOMENTS,
+    PRICES,
+    SETTINGS,
+    LogRecord,
+    PriceSplit,
+    TrainingRun,
+)
 
 Rule = tuple[str, Callable[[Any], bool]]  # what a value must be, and the test for it
 
@@ -84,6 +94,11 @@ def _read_data(run: TrainingRun, folder: Path) -> None:
 
 
 def settings_path(folder: Path) -> Path:
+    if (folder / CONTROLLER).is_file():
+        raise ValueError(
+            f"{folder} holds a controller, whose report is its result.json. To try it in a simulator, open its "
+            "agent.npz with ito_agents.load, and pass that to ito_envs.solutions.score."
+        )
     if not (folder / SETTINGS).is_file():
         raise ValueError(f"{folder} is not a run folder: it has no {SETTINGS}. {_ADVICE}")
     return folder / SETTINGS

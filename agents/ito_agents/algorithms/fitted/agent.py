@@ -22,6 +22,8 @@ from ito_agents.algorithms.tried import Kept, Tried, keeping, resumed
 from ito_agents.base.agent import Agent
 from ito_agents.base.algorithm import Arrays, Clock
 from ito_agents.base.settings import Count, Positive
+from ito_agents.core.precision import in_float64
+from ito_agents.core.task import Tree
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.core.trees import group, json_array, named_leaves, prefixed
 from ito_agents.experience.log import new_rows
@@ -31,16 +33,19 @@ from ito_agents.experience.requests import Excursion
 from ito_agents.experience.trials import Trials
 from ito_agents.families import Family
 from ito_agents.families.planned import FittedCritic, FittedPolicy, blank_parameters, is_constant, stored_parameters
+from ito_agents.models.fitted.choosing import MOST_ROWS, fitted_model, model_behind
 from ito_agents.models.fitted.fitting import FEWEST_ENDINGS
 from ito_agents.models.fitted.model import FittedModel, shortage, unfit_reason
+from ito_agents.networks.filtering import with_filter
 from ito_agents.planning.search import best_policy, quick_policy
 from ito_agents.planning.updates import ITERATIONS
 
-_MOST_WIDTH, _MOST_ROWS, _MOST_UPDATES = 256, 2_000_000, 1_000_000
+_MOST_WIDTH, _MOST_UPDATES = 256, 1_000_000
 _FIRST_ROUND = 400  # steps
 _GROWTH = 2.5  # of the steps, from one round's end to the next
 _ROUND_SHARE, _LAST_SHARE = 0.2, 1.25  # of `updates`: after a round, and for all the rivals at the end of a call
 _CONTESTED_FROM, _CONTEST_SHARE = 5000, 0.4  # steps, after which one round's plan has all rivals; of `updates`
+_FILTERED_FROM, _FILTER_FIXED_FROM = 2000, 20_000  # steps, between which rounds look for a filter
 _STRETCH = 4096  # steps between two chances to stop
 _MOST_OVERFLOWS = 8
 _UNPLANNED = "The policy is from the middle of a run, and has not had its full plan. Call learn(0) to make that plan."
@@ -66,6 +71,10 @@ class State(NamedTuple):
 _PLAIN = State._fields[State._fields.index("round_end") :]
 
 
+def _filter_of(parameters: Parameters) -> Tree | None:
+    return jax.device_get(parameters.policy.get("filter"))
+
+
 class FitAndPlan(Tried):
     takes_logs: ClassVar = True
     abilities: ClassVar = ("stopping", "expected shortfall")
@@ -82,7 +91,7 @@ class FitAndPlan(Tried):
             raise ValueError(f"{reason} Use QLearning (--agent q-learning).")
         for name, least, most in (
             ("width", 1, _MOST_WIDTH),
-            ("replay_limit", _FIRST_ROUND, _MOST_ROWS),
+            ("replay_limit", _FIRST_ROUND, MOST_ROWS),
             ("updates", ITERATIONS, _MOST_UPDATES),
         ):
             if not least <= getattr(self, name) <= most:
@@ -136,10 +145,8 @@ class FitAndPlan(Tried):
             return super().finish(state, clock, trials)
         own, again = itertools.tee(self.trial_of(state.parameters, state, trials))
         with np.errstate(all="ignore"):
-            model, waves = (
-                model or FittedModel(self.task, state.replay.rows()),
-                played(own, self.trial_episodes, clock.steps),
-            )
+            model = model or model_behind(_filter_of(state.parameters), self.task, state.replay.rows())
+            waves = played(own, self.trial_episodes, clock.steps)
             verdict = after_trial(model, jax.device_get(state.parameters), state.verdict, waves)
         # The model chose this policy over the earlier ones. If it is wrong, the environment must choose.
         tried = self.tried(state, clock, trials, again, against_all=verdict.doubt is not None)
@@ -153,7 +160,7 @@ class FitAndPlan(Tried):
     ) -> tuple[State, FittedModel | None]:
         """After a plan that `closes` a call, only the reported parameters change, unless it `explores` too."""
         task, steps, rows, last = self.task, clock.steps, state.replay.rows(), state.exploration
-        is_settled = state.reset_at >= _CONTESTED_FROM and not is_constant(last.parameters.policy)
+        had_contest = state.reset_at >= _CONTESTED_FROM
         if closes:
             state = state._replace(closed_at=steps)
         if explores or not closes:
@@ -164,23 +171,31 @@ class FitAndPlan(Tried):
             return state._replace(notes=(note,), failure=note), None
         rng, stages, failure, model, verdict = clock.rng(), self.updates / ITERATIONS, None, None, None
         notes: tuple[str, ...] = ()
-        blank = blank_parameters(task, self.width, rng)._replace(multiplier=last.parameters.multiplier)
         try:
             with np.errstate(all="ignore"):  # a model may overflow far from its data, and the planner allows for it
-                model = FittedModel(task, rows)
+                before = _filter_of(last.parameters)
+                looks = (closes or steps >= _FILTERED_FROM) and (before is None or steps < _FILTER_FIXED_FROM)
+                model, is_comparable = fitted_model(task, rows, before, looks)
+                blank = blank_parameters(model.task, self.width, rng)._replace(multiplier=last.parameters.multiplier)
+                own = model.front and model.front.filter
+                previous = with_filter(last.parameters, None) if is_comparable else blank
+                is_settled = had_contest and not is_constant(previous.policy)
                 if closes:
-                    parameters, notes, verdict = last_plan(
-                        model, blank, last.parameters, math.ceil(_LAST_SHARE * stages), rng
-                    )
+                    parameters, notes, verdict = last_plan(model, blank, previous, math.ceil(_LAST_SHARE * stages), rng)
                 elif steps >= _CONTESTED_FROM and not is_settled:
                     share = math.ceil(_CONTEST_SHARE * stages)
-                    parameters = best_policy(model, blank, last.parameters, share, rng).parameters
+                    parameters = best_policy(model, blank, previous, share, rng).parameters
                 else:
                     share = math.ceil(_ROUND_SHARE * stages)
-                    parameters = quick_policy(model, blank, last.parameters, share, rng, goes_on=is_settled)
+                    parameters = quick_policy(model, blank, previous, share, rng, goes_on=is_settled)
                 if explores or not closes:
-                    state = state._replace(exploration=next_exploration(model, last.spread, parameters))
-                    parameters = parameters if closes else state.exploration.parameters
+                    following = next_exploration(model, last.spread, parameters)
+                    following = following._replace(parameters=with_filter(following.parameters, own))
+                    state, parameters = (
+                        state._replace(exploration=following),
+                        parameters if closes else following.parameters,
+                    )
+                parameters = with_filter(parameters, own)
         except (FloatingPointError, np.linalg.LinAlgError) as error:
             parameters, verdict = last.parameters, None
             held = "has learnt nothing yet" if is_constant(parameters.policy) else "keeps its policy from before"
@@ -250,7 +265,8 @@ class FittedActorCritic(Agent):
     """Fits a diffusion to the transitions that it has seen, and runs an actor-critic on that diffusion.
 
     It is told nothing of the solution's form, and needs no tuning. It takes up to 30 states and 12 continuous
-    actions. `notes` says where the fit or the policy is in doubt, and `model` shows the fit.
+    actions. Where the readings are noisy or incomplete, it learns a filter too, and its policy has a memory.
+    `notes` says where the fit or the policy is in doubt, and `model` shows the fit.
 
     Args:
         env: An environment, as for any `Agent`, or a `Task` to learn from a log alone.
@@ -291,8 +307,9 @@ class FittedActorCritic(Agent):
         return self.state.verdict and self.state.verdict.promise.objective
 
     @property
+    @in_float64
     def model(self) -> FittedModel:
         """The diffusion that fits the transitions so far. Each use fits it anew, so keep it in a variable."""
         if not self.state.replay.size:
             raise ValueError("There is no model yet. Call learn or learn_from first.")
-        return FittedModel(self.task, self.state.replay.rows())
+        return model_behind(_filter_of(self.state.parameters), self.task, self.state.replay.rows())

@@ -10,6 +10,7 @@ from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.trials import Trial, Wave, shortfall_term
 from ito_agents.families.planned import whole_value
+from ito_agents.models.filters.front import batch_behind
 from ito_agents.models.fitted.model import FittedModel
 from ito_agents.models.model import Model, Visits
 from ito_agents.models.rollout import forecast
@@ -96,6 +97,8 @@ def checked(
     plain, batches = plain_estimate(waves), [each.rows for each in waves if each.rows is not None]
     if len(batches) < len(waves):
         return plain, "the environment overflows under this policy"
+    if model.front is not None:
+        batches = [batch_behind(model.front.filter, model.front.task, each) for each in batches]
     fine, episodes = model.merged(1), len(waves) * len(waves[0].returns)
     earned, later = np.hstack([_surprises(fine, parameters, each) for each in batches]) / episodes
     gap, error = (earned + later).sum(), float(np.linalg.norm(earned + later))

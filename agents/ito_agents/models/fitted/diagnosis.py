@@ -4,9 +4,7 @@ import numpy as np
 from scipy.linalg import solve_banded
 from scipy.special import chdtrc
 
-from ito_agents.core.task import Task
-from ito_agents.core.transitions import Transitions
-from ito_agents.experience.replay import successors, take
+from ito_agents.experience.replay import path_order, take
 from ito_agents.models.fitted.fitting import inputs_of, precision
 from ito_agents.models.fitted.model import FittedModel
 from ito_agents.models.fitted.regression import Regression
@@ -34,24 +32,16 @@ def _bounded(values: np.ndarray) -> np.ndarray:
     return np.tanh((values - np.median(values, axis=0)) / typical_spread(values) / 3)
 
 
-def _by_episode(task: Task, rows: Transitions) -> tuple[Transitions, np.ndarray]:
-    """The rows in the order of their paths, though copies were interleaved; and which follow the row before them."""
-    path = list(range(len(rows.time)))
-    for index, ahead in enumerate(successors(task, rows).tolist()):
-        path[index + ahead] = path[index]
-    order = np.argsort(path, kind="stable")
-    return take(rows, order), np.diff(np.take(path, order), prepend=-1) == 0
-
-
 def _fading_sums(values: np.ndarray, kept: float) -> np.ndarray:
     """Each row plus `kept` times the sum before it. SciPy's filters do the same, but take a second to import."""
     return solve_banded((1, 0), np.outer([1, -kept], np.ones(len(values))), values, check_finite=False)
 
 
-def memory_note(model: FittedModel) -> str | None:
+def remembered_part(model: FittedModel, with_reward: bool) -> str | None:
     """In a diffusion, the past says nothing about a step that the present does not. No fit has seen the past."""
     task, fit = model.fitted_task, model.fit
-    rows, follows = _by_episode(task, model.rows)
+    order, follows = path_order(task, model.rows)
+    rows, readings = take(model.rows, order), (task if model.front is None else model.front.task).state_size
     inputs = inputs_of(task, rows.time, rows.state, rows.action)
     variables, running = fit.scaling.variables(inputs).T, ~rows.terminated
     parts: dict[str, tuple[np.ndarray, Regression, Regression]] = {
@@ -60,9 +50,11 @@ def memory_note(model: FittedModel) -> str | None:
     }
     parts["the reward"] = (rows.reward, fit.reward, fit.reward_variance)
     merged, used = max(1.0, float(model.dynamics.step_length) / task.dt), np.flatnonzero(follows & running)
-    for (name, (amounts, rate, variance)), fitted in zip(parts.items(), fit.rates_at(variables).T, strict=True):
-        if len(used) <= 100:
+    rates = fit.rates_at(variables).T
+    for index, (name, (amounts, rate, variance)) in enumerate(parts.items()):
+        if len(used) <= 100 or index >= readings + with_reward:
             break
+        fitted = rates[index]
         errors, weights = (amounts / rows.dt - fitted) * running, rows.dt * precision(variance.at(variables))
         past = (
             np.roll(_bounded(np.column_stack([errors * np.sqrt(weights), rows.action])), 1, axis=0) * follows[:, None]
@@ -72,12 +64,18 @@ def memory_note(model: FittedModel) -> str | None:
         news = traces[used] - present @ np.linalg.lstsq(present * root, traces[used] * root, rcond=None)[0]
         size = np.sqrt(np.cov(fitted, aweights=weights)) + 1e-6 * np.abs(fitted).mean()
         if _explained(news, errors[used], weights[used]) > _MATERIAL * size:
-            return (
-                f"The fitted model is wrong: earlier steps predict {name}, beyond what the observation and the action "
-                "do. Part of the state may be hidden, or actions may act late. Add what is missing to the observation, "
-                "such as the last few observations and actions."
-            )
+            return name
     return None
+
+
+def memory_note(model: FittedModel) -> str | None:
+    """Behind a filter the rewards are not asked about, since they know more of the state than any reading does."""
+    name = remembered_part(model, with_reward=model.front is None)
+    return name and (
+        f"The fitted model is wrong: earlier steps predict {name}, beyond what the observation and the action do, and "
+        "no filter that was tried mends that. Part of the state may be hidden, or actions may act late. Add what is "
+        "missing to the observation."
+    )
 
 
 def guessed_share(model: FittedModel, probes: Visits) -> float:

@@ -2,32 +2,33 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import gymnasium as gym
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from ito_agents.core.checks import check_count, check_rows
-from ito_agents.core.task import Array, Task, read_task
+from ito_agents.core.checks import check_rows
+from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Transitions
 from ito_agents.core.trees import namespace
 from ito_agents.experience.coverage import LEAST_ROWS
-from ito_agents.experience.log import new_rows, read_log
-from ito_agents.experience.replay import Replay
+from ito_agents.experience.replay import spread_positions
 from ito_agents.models.environment import is_over
+from ito_agents.models.filters.front import Sensed
 from ito_agents.models.fitted.dynamics import build_dynamics, redrawn
 from ito_agents.models.fitted.fitting import FEWEST_ENDINGS, Fit, fit_diffusion, inputs_of
-from ito_agents.models.model import Model, Step, Visits
+from ito_agents.models.model import Front, Model, Step, Visits
+from ito_agents.networks.scaling import time_scale
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_STATES, MOST_ACTIONS = 30, 12
-_MOST_ROWS = 2_000_000
 _POINTS, _MOST_PANELS = 60, 144
 
 
@@ -52,12 +53,14 @@ class FittedModel(Model):
     """What `fit_model` and `FittedActorCritic.model` return: `dX = drift dt + noise`, earning `reward_rate`.
 
     The state is the observation without its time. `drift`, `variance` and `reward_rate` each take one observation and
-    action, or a batch of each.
+    action, or a batch of each. Behind a filter, that observation ends with the hidden states.
 
     Attributes:
         task: The problem, a `Task`.
         rows: The transitions that were fitted.
         fit: The regressions and the networks.
+        seed: That of the networks.
+        front: The `filter` before it and the `task` that the sensors show, or None.
         fitted_task: `task`, without the sum of rewards that a measure of risk adds to the state. So are `rows`.
         time_scale: The time in which the quickest state crosses its own spread.
     """
@@ -65,8 +68,11 @@ class FittedModel(Model):
     has_smooth_reward = True
     visited: Visits
 
-    def __init__(self, task: Task, rows: Transitions, fit: Fit | None = None, seed: int = 0) -> None:
+    def __init__(
+        self, task: Task, rows: Transitions, fit: Fit | None = None, seed: int = 0, front: Front | None = None
+    ) -> None:
         self.visited, self.start_time = Visits(rows.time, rows.state, rows.action, rows.next_state), rows.time.min()
+        self.seed, self.front = seed, front
         self.task, self.noise_size, self._discount_rate = task, task.state_size + 1, task.discount_rate
         if task.risk_level is not None:
             self.task, (task, rows) = replace(task, discount_rate=0.0), _without_total(task, rows)
@@ -75,6 +81,11 @@ class FittedModel(Model):
         self._has_exits = self.fit.exit_odds is not None
         inputs = inputs_of(task, rows.time, rows.state, rows.action)
         self._low, self._middle, self._high = np.quantile(inputs, [0.005, 0.5, 0.995], axis=0)
+        if front is not None:  # hidden states may be as quick as a step, which says nothing of the system's pace
+            size, some = front.task.state_size, spread_positions(len(inputs), 4096)
+            drift, variance = np.split(self._estimates(inputs[some]).value[:, :-1], 2, axis=1)
+            crossing = time_scale(rows.state[some, :size], drift[:, :size], variance[:, :size])
+            self.time_scale = float(np.clip(crossing, self.time_scale, len(inputs) * task.dt))
         self._names = [f"state[{index}]" for index in range(task.state_size)] + ["time"] * (task.time_index is not None)
         self._names += [f"action[{index}]" for index in range(task.action_size)]
 
@@ -177,6 +188,10 @@ class FittedModel(Model):
         model = copy.copy(self)
         model.dynamics = redrawn(self.fit, self.dynamics, rng)
         return model
+
+    def as_env(self, *, truncate_after: float | None = None) -> gym.Env[np.ndarray, np.ndarray]:
+        """Returns a Gymnasium environment that simulates this model, sensors included, up to `truncate_after`."""
+        return Model.as_env(self if self.front is None else Sensed(self), truncate_after=truncate_after)
 
     def _estimates(self, inputs: np.ndarray) -> Estimate:
         """Columns for the drifts, the variances and the reward rate."""
@@ -282,24 +297,3 @@ def shortage(task: Task, rows: Transitions) -> str | None:
     if task.horizon is not None and not rows.terminated.any() and rows.next_time.max() < task.horizon - task.dt / 2:
         return "no episode has reached the horizon"
     return None
-
-
-def fit_model(log: Mapping[str, Any], task: Any, *, seed: int | None = None) -> FittedModel:
-    """Fit a diffusion to transitions that any policy made.
-
-    Args:
-        log: Arrays with a row per transition, as `Agent.learn_from` takes them.
-        task: A `Task`, or an environment whose spaces and metadata give one. It is not stepped.
-        seed: A whole number, for the networks. None stands for 0.
-
-    Returns:
-        A `Model`, which `plan` takes and which `as_env` simulates.
-    """
-    check_count("seed", seed or 0, 0)
-    task = task if isinstance(task, Task) else read_task(task)
-    if reason := unfit_reason(task, "fit_model"):
-        raise ValueError(reason)
-    rows = new_rows(task, read_log(task, log), Replay(task, _MOST_ROWS))
-    if lack := shortage(task, rows):
-        raise ValueError(f"The log is too short to fit: {lack}. Give it more transitions.")
-    return FittedModel(task, rows, seed=seed or 0)

@@ -1,0 +1,1 @@
+"""Learning a filter from readings and actions, and the models that rest on one."""
