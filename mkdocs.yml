@@ -45,6 +45,7 @@ nav:
       - index.md
       - Your first agent: tutorials/first-agent.md
       - Your own problem: tutorials/own-problem.md
+      - From a log to a controller: tutorials/from-a-log-to-a-controller.md
       - From prices to trades: tutorials/from-prices-to-trades.md
       - Why continuous time: continuous-time.md
       - Which agent: choosing.md
@@ -53,6 +54,8 @@ nav:
       - Commands:
           - training.md
           - logs.md
+          - controllers.md
+          - export.md
           - compare.md
           - studies.md
       - Environments:
@@ -64,6 +67,7 @@ nav:
       - Agents:
           - Using an agent: agents.md
           - fitted.md
+          - Filters: filters.md
           - q-learning.md
           - newton.md
           - algorithms.md

@@ -18,7 +18,7 @@ import gymnasium as gym
 import jax
 import numpy as np
 
-from fitted_problems import OWN, Delayed, OtherUnits, hiding, poor_log
+from fitted_problems import OWN, OtherUnits, poor_log
 from ito_agents import FittedActorCritic
 from ito_agents.experience.excursions import Explorer
 from ito_envs import solutions
@@ -98,16 +98,6 @@ def logs(seeds: range) -> None:
         show(f"{name} from a log", env, agents)
 
 
-def broken(seeds: range) -> None:
-    for name, env in {
-        "Execution-v0 without its signal": hiding(gym.make("Execution-v0"), 3),
-        "SwingUp-v0 without its speed": hiding(gym.make("SwingUp-v0"), 2),
-        "DoubleWell-v0 with actions 5 steps late": Delayed(gym.make("DoubleWell-v0"), 5),
-    }.items():
-        warned = sum(any("model is wrong" in note for note in learnt(env, seed).notes) for seed in seeds)
-        print(f"{name}: {warned} of {len(seeds)} runs say that the model is wrong", flush=True)
-
-
 def thinking(env: gym.Env, seed: int, steps: int) -> tuple[FittedActorCritic, float]:
     """An agent, and its time without that of collecting."""
     collect, spent = Explorer.collect, []
@@ -149,10 +139,7 @@ def steps(seeds: range) -> None:
     print(f"ten times the steps: {many:.0f} s against {few:.0f} s, {many / few:.1f} times as long", flush=True)
 
 
-PARTS = {
-    part.__name__: part
-    for part in (own, known_form, balance, ten_wells, ordinary, units, logs, broken, time_step, steps)
-}
+PARTS = {part.__name__: part for part in (own, known_form, balance, ten_wells, ordinary, units, logs, time_step, steps)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

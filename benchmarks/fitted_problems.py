@@ -1,6 +1,5 @@
 """Problems for the fitted agent that are not in the suite, and changes of ours that it must not mind or must notice."""
 
-from collections import deque
 from typing import Any
 
 import gymnasium as gym
@@ -136,28 +135,6 @@ class OtherUnits(gym.Wrapper):
     def in_first_units(self, agent: Any) -> Any:
         """The agent's policy, for the problem as it was."""
         return lambda seen: agent.mean_action(seen * self._factor + self._origin) / self._action
-
-
-class Delayed(gym.Wrapper):
-    """Each action is carried out `steps` steps late."""
-
-    def __init__(self, env: gym.Env, steps: int) -> None:
-        super().__init__(env)
-        self._steps = steps
-
-    def reset(self, **arguments: Any) -> Any:
-        self._waiting = deque([np.zeros(self.action_space.shape)] * self._steps)
-        return self.env.reset(**arguments)
-
-    def step(self, action: Any) -> Any:
-        self._waiting.append(np.array(action))
-        return self.env.step(self._waiting.popleft())
-
-
-def hiding(env: gym.Env, hidden: int) -> gym.Env:
-    """The observation without its entry `hidden`."""
-    space = gym.spaces.Box(-np.inf, np.inf, (env.observation_space.shape[0] - 1,), np.float64)
-    return gym.wrappers.TransformObservation(env, lambda seen: np.delete(seen, hidden), space)
 
 
 def poor_log(env: gym.Env, steps: int, seed: int) -> dict[str, np.ndarray]:

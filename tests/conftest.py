@@ -13,6 +13,7 @@ from ito_lab.study import processes, worker
 LONG_FILES = (
     "tests/fitted/",
     "tests/planning/",
+    "tests/filters/",
     "tests/envs/test_yardstick.py",
     "tests/q_learning/",
     "tests/docs/",

@@ -29,6 +29,7 @@ SHELLS = ("sh", "bash", "shell", "console")
 EXTRAS = {
     r"stable_baselines3|Baseline\(": "stable_baselines3",
     r"skfolio|sample:": "skfolio",
+    r"onnx": "onnxruntime",
     r"mujoco|(Ant|HalfCheetah|Hopper|Humanoid\w*|Inverted\w*|Pusher|Reacher|Swimmer|Walker2d)-v\d": "mujoco",
 }
 MOST_STEPS = 400  # the fitted agent's first round: each further one would compile again

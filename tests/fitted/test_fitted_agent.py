@@ -16,6 +16,7 @@ from ito_agents.core.precision import in_float64
 from ito_agents.families.planned import blank_parameters, mean_action
 from ito_agents.planning import climb, search
 from ito_envs import solutions
+from ito_wrappers import Sensors
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "agents-v2" / "fitted.npz"
 QUICK = {"seed": 0, "updates": 50}
@@ -147,19 +148,10 @@ def test_a_stored_agent_predicts_as_it_did_and_learns_on():
     assert agent.learn(100).num_timesteps == 600 and agent.failure is None
 
 
-class Late(gym.Wrapper):
-    def reset(self, **arguments):
-        self.waiting = [np.zeros(1)] * 5
-        return self.env.reset(**arguments)
-
-    def step(self, action):
-        self.waiting.append(action)
-        return self.env.step(self.waiting.pop(0))
-
-
-def test_a_delayed_action_is_noticed():
+def test_a_hidden_state_that_no_filter_may_mend_is_reported(monkeypatch):
+    monkeypatch.setattr("ito_agents.models.filters.search.MOST_READINGS", 0)
     with pytest.warns(UserWarning, match="model is wrong: earlier steps predict"):
-        FittedActorCritic(Late(well()), **QUICK).learn(2500)
+        FittedActorCritic(Sensors(well(), delay=5), **QUICK).learn(2500)
 
 
 class Changed(gym.Wrapper):

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from ito_agents.equations.rules import sample_actions
 from ito_agents.families import Family
 from ito_agents.families.planned import filter_in
 from ito_agents.networks import filtering
+
+_FORGETFUL = 50  # calls in a row without a state, which are then no longer starts of episodes
 
 
 def _entropy(distribution: Any) -> Array:
@@ -105,6 +108,7 @@ class Predictor:
 
     task: Task
     _prediction_rng: np.random.Generator
+    _calls_without_state = 0
 
     @property
     def _learnt(self) -> Learnt:
@@ -154,6 +158,13 @@ class Predictor:
             A member of the action space, or one for each observation. Then the next state, which is None unless the
             policy `has_memory`.
         """
+        self._calls_without_state = self._calls_without_state + 1 if state is None else 0
+        if self._calls_without_state == _FORGETFUL and self.has_memory:
+            warnings.warn(
+                "This policy has a memory, and acts poorly without it. Pass the state that the last call returned: "
+                "action, state = policy.predict(observation, state).",
+                stacklevel=3,
+            )
         actions, state, is_single = self._at("mode" if deterministic else "sample", observation, state, episode_start)
         actions = self.task.for_env(actions)
         return (actions[0], None if state is None else state[0]) if is_single else (actions, state)
