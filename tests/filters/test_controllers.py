@@ -28,19 +28,19 @@ def tank(dither, gain=1.0, rows=1500):
     return {"observation": seen[:-1], "action": pumps[:-1], "next_observation": seen[1:]}
 
 
-def push_of(own):
-    """What a unit of the action adds to the reading in one step."""
-    return own["drift"][-2, 0] * own["frame"]["spread"][0] / own["frame"]["spread"][-1]
+def slopes_of(own):
+    """What a unit of the level, and one of the action, add to the level in a step."""
+    return own["drift"][:2, 0] * own["frame"]["spread"][0] / own["frame"]["spread"]
 
 
 def test_a_log_under_feedback_is_fitted_without_bias():
-    log = tank(dither=0.3)
+    log, truth = tank(dither=0.3), np.array([-0.05, 0.05])
     plant = fit_plant(log, TASK)
-    error = np.std([push_of(each) for each in plant.variants])
+    errors = np.std([slopes_of(each) for each in plant.variants], axis=0)
     assert plant.hidden_states == 0
-    assert push_of(plant.filter) == pytest.approx(0.05, abs=4 * error)
-    plain = np.polyfit(log["action"], np.subtract(log["next_observation"], log["observation"]), 1)[0]
-    assert abs(plain - 0.05) > 4 * error
+    assert (abs(slopes_of(plant.filter) - truth) < 4 * errors).all()
+    design, changes = np.c_[log["observation"], log["action"]], np.subtract(log["next_observation"], log["observation"])
+    assert (abs(np.linalg.lstsq(design, changes)[0] - truth) > 4 * errors).any()
 
 
 @pytest.mark.parametrize(("gain", "message"), [(1.0, "made under feedback"), (0.0, "never varies")])
@@ -74,7 +74,7 @@ def tank_file(itogym):
     ("more", "message"),
     [
         ("", "say what you want with --cost"),
-        ("--cost depth**2", "the names are 'level', 'pump'"),
+        ("--cost depth**2", "the names are level, pump"),
         ("--cost level**2 --input aim=0:1", "does not use aim"),
         ("--cost level**2 --input aim=1:0", "LOW below HIGH"),
         ("--cost log(level)", "not finite"),

@@ -29,7 +29,7 @@ def check(policy, path, observations):
 
 
 def observations_for(policy):
-    return np.random.default_rng(0).uniform(0, 1, (30, policy.task.observation_size))
+    return np.random.default_rng(0).uniform(-1, 1, (30, policy.task.observation_size))
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -45,7 +45,7 @@ def test_a_discrete_policy_gives_its_choice(tmp_path):
 
     agent = ito_agents.QLearning(ContinuousTime(gym.make("CartPole-v1"), discount_rate=1.0), seed=0)
     agent.export(tmp_path / "policy.onnx")
-    check(agent, tmp_path / "policy.onnx", observations_for(agent) - 0.5)
+    check(agent, tmp_path / "policy.onnx", observations_for(agent))
 
 
 def test_a_controller_is_exported_with_its_memory_and_its_names(itogym):
