@@ -130,3 +130,17 @@ def test_the_entropy_of_a_squashed_policy_is_that_of_its_draws():
     seen = agent.env.reset(seed=0)[0]
     drawn = agent.predict(np.tile(seen, (20_000, 1)))[0][:, 0]
     assert agent.entropy(seen) == pytest.approx(stats.differential_entropy(drawn), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("drift", "target"),
+    [(lambda p, t, x, a: x + a, 0.0), (lambda p, t, x, a: 0.1 * abs(a), 1.3)],
+    ids=["it scales about the target alone", "it scales for one sign alone"],
+)
+def test_a_problem_that_only_seems_to_scale_has_no_lever(drift, target):
+    diffusion = Diffusion(drift, lambda p, t, x, a: 0.2 * a, None, [1.0])
+    env = DiffusionEnv(diffusion, 0.1, horizon=1.0, constraint={"target": target, "state_index": 1})
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        model, rng = SimulatorModel(env), np.random.default_rng(0)
+        survey = surveyed(model, blank := blank_parameters(model.task, 32, rng), rng)
+        assert lever_of(survey.model, blank, survey.near, survey.far) is None

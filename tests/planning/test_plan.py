@@ -12,9 +12,10 @@ import pytest
 from ito_agents import Model, PlannedPolicy, Step, fit_model, load, plan
 from ito_agents.families.planned import blank_parameters
 from ito_agents.models.known import SimulatorModel
-from ito_agents.planning import climb
+from ito_agents.models.rollout import simulate
+from ito_agents.planning import climb, search
 from ito_agents.planning.survey import surveyed
-from ito_envs import Diffusion, DiffusionEnv, solutions
+from ito_envs import Diffusion, DiffusionEnv, array_namespace, solutions, stack
 from planning_problems import Tank, best_gain, objective_of_gain, tank_log
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -145,3 +146,20 @@ def test_a_loose_bound_is_not_taken_for_the_size_of_an_action_that_pays_only_at_
     with jax.enable_x64(True), np.errstate(divide="ignore"):
         model, rng = SimulatorModel(gym.make("MeanVariance-v0", max_action=1e4)), np.random.default_rng(0)
         assert 0.1 < surveyed(model, blank_parameters(model.task, 32, rng), rng).near.action.std() < 100
+
+
+def test_a_chain_of_integrators_that_runs_away_has_a_regulator():
+    def drift(params, t, x, a):  # a planar drone
+        xp, thrust = array_namespace(x), 9.8 + a[..., 0]
+        forces = -thrust * xp.sin(x[..., 2]), thrust * xp.cos(x[..., 2]) - 9.8, a[..., 1]
+        return stack(x[..., 3], x[..., 4], x[..., 5], *forces)
+
+    drone = Diffusion(drift, lambda *_: 0.1, lambda p, t, x, a: -(x**2).sum(axis=-1), [2.0] + [0.0] * 5, action_size=2)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        model, rng = (
+            SimulatorModel(DiffusionEnv(drone, 0.02, discount_rate=0.3, max_action=5)),
+            np.random.default_rng(0),
+        )
+        ground = search._ground(model, blank_parameters(model.task, 32, rng), rng, lambda: None)
+        held, idle = (simulate(ground.survey.model, each).total.mean() for each in (ground.regulator, ground.blank))
+    assert held > idle / 10

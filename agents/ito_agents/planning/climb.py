@@ -108,13 +108,18 @@ class Ground:
         return self.survey.model.starts(self.rng, _STARTS)
 
     @cached_property
+    def _runs_away(self) -> bool:
+        return any(has_run_away(self.survey.model, each) for each in (self.survey.near, self.survey.far))
+
+    @cached_property
     def _holding(self) -> tuple[Parameters, Visits] | None:
         """The regulator, if there is one that holds the state, and the states at which it does."""
         model, near = self.survey.model, core(self.survey.near)
         # Its gain follows from the states' units, and those of the core may be far smaller than what it must hold.
-        found = [
-            each for seen in (near, self.survey.near) if (each := regulator(model, self.blank_in(seen), self.starts))
-        ]
+        tried = (
+            regulator(model, self.blank_in(seen), self.starts, self._runs_away) for seen in (near, self.survey.near)
+        )
+        found = list(filter(None, tried))
         if not found:
             return None
         policy = max(found, key=lambda each: simulate(model, each).total.mean())
@@ -128,7 +133,7 @@ class Ground:
     @cached_property
     def is_unstable(self) -> bool:
         model, survey = self.survey.model, self.survey
-        if has_run_away(model, survey.near) or has_run_away(model, survey.far):
+        if self._runs_away:
             return True
         return bool(self._holding and is_lost(model, simulate(model, self.blank_in(survey.near))).mean() > 0.5)
 

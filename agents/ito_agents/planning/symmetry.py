@@ -79,24 +79,26 @@ def lever_of(model: Model, blank: Parameters, near: Visits, far: Visits) -> np.n
     if is_bound.any() or not np.array_equal(model.observed(sample.state), sample.state):
         return None
     noise = mirrored_noise(model, np.random.default_rng(0), len(sample.time))
-    halved = np.where(is_gap, (sample.state + blank.multiplier) / 2, sample.state)
     agree = _is_same if model.visited is None else _is_near
 
-    def scales(noise: np.ndarray) -> bool:
-        old = probe(model, blank, *sample[:3], noise)
-        new = probe(model, blank, sample.time, halved, sample.action / 2, noise)
+    def scales(multiplier: float, factor: float, noise: np.ndarray) -> bool:
+        own = blank._replace(multiplier=np.float64(multiplier))
+        scaled = np.where(is_gap, multiplier + factor * (sample.state - multiplier), sample.state)
+        old = probe(model, own, *sample[:3], noise)
+        new = probe(model, own, sample.time, scaled, factor * sample.action, noise)
         return (
-            agree(new.state - halved, (old.state - sample.state) / (1 + is_gap), np.abs(old.state))
-            and agree(4 * new.earned, old.earned, blank.multiplier**2)
+            agree(new.state - scaled, (old.state - sample.state) * np.where(is_gap, factor, 1), np.abs(old.state))
+            and agree(new.earned / factor**2, old.earned, multiplier**2)
             and agree(new.shares, old.shares, 0.0)
         )
 
+    # The multiplier will move, and the gap may have either sign.
+    others = np.quantile(sample.state[:, is_gap], [0.25, 0.75])
+    cases = (float(blank.multiplier), 0.5), (others[np.abs(others - blank.multiplier).argmax()], -0.5)
+    if not all(scales(*case, each) for case in cases for each in (noise, 0 * noise)):
+        return None
     unit = np.median(np.abs(near.state[:, is_gap] - blank.multiplier))
-    return (
-        np.pad(is_gap / unit, (0, position_size(task) - task.state_size))
-        if scales(noise) and scales(0 * noise)
-        else None
-    )
+    return np.pad(is_gap / unit, (0, position_size(task) - task.state_size))
 
 
 def symmetry_of(model: Model, blank: Parameters, visits: Visits, lever: np.ndarray | None = None) -> Symmetry:

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 _MEMORY = (
     "Call it once every dt. Set episode_start for the first call, when state may be zeros. After that, pass the last "
     "call's next_state as state. It ends with the action: if another was carried out, write that there. "
-    "Measured inputs and set points are clipped to their ranges."
+    "Set points are clipped to their ranges. A NaN in gives NaN out: then keep the state from before the call."
 )
 
 

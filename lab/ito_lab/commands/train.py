@@ -186,6 +186,7 @@ def _learn(run: TrainingRun, agent: Any, saver: Saver) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.resume is not None and arguments.cost and not (arguments.resume / CONTROLLER).is_file():
+        settings_path(arguments.resume)
         raise ValueError(f"{arguments.resume} was not made with --cost. Start a new run: --log FILE --cost FORMULA")
     if (arguments.resume / CONTROLLER).is_file() if arguments.resume else arguments.cost is not None and arguments.log:
         from ito_lab.commands import train_control  # it imports pandas

@@ -25,6 +25,8 @@ _FOREIGN = (
     *("steps", "env", "set", "reference", "prices", "train_fraction", "objective", "horizon", "temperature"),
     *("reward_column", "reward_kind", "reward_is_rate", "reward_row"),
 )
+_OF_A_FILE = ("dt", "time_unit", "time_zone", "max_gap", "time_column", "episode_column")
+_OTHER_STEP = 0.2  # of the usual one
 _OF_THE_FIT = ("action_low", "action_high", "max_action", "state_columns", "action_columns", "input_columns", "name")
 
 
@@ -40,6 +42,8 @@ def _aim(arguments: argparse.Namespace, earlier: Aim | None) -> Aim:
     for name in (*given, *dict(arguments.name)):
         if not is_name(name):
             raise ValueError(f"{name!r} cannot stand in a formula. Use letters, digits and _, beginning with a letter.")
+    if len(given) < len(arguments.input):
+        raise ValueError("Two --input options have one name. Give each set point once.")
     if unused := [name for name in given if name not in formula.names]:
         raise ValueError(f"--cost does not use {unused[0]}, so setting it would do nothing. Use it, or leave it out.")
     if arguments.discount_rate is not None and not 0 < arguments.discount_rate < math.inf:
@@ -98,6 +102,7 @@ def _continued(arguments: argparse.Namespace) -> ControlRun:
         raise ValueError(f"{arguments.resume} is finished. Give it another --cost or --input, or a further --log.")
     aim, old = _aim(arguments, run.aim), run.logged
     if arguments.log is None:
+        _refuse(arguments, _OF_A_FILE, "says how a log is read, and none is given. Leave it out.")
         return replace(run, aim=aim)
     check_same_meaning(arguments, old.options)
     options = log_options(arguments)
@@ -108,6 +113,11 @@ def _continued(arguments: argparse.Namespace) -> ControlRun:
         name: header for role in old.names for name, header in zip(old.names[role], old.headers[role], strict=True)
     }
     new, log, moments = read_plant_log(arguments.log, options, short, old.names["set_point"], old.options)
+    if not math.isclose(step := log["dt"].mean(), run.plant.task.dt, rel_tol=_OTHER_STEP):
+        raise ValueError(
+            f"A step of {arguments.log} lasts {step:.3g}, and one of the run {run.plant.task.dt:.3g}. A controller has "
+            "one period, so bring the logs onto the same, or start a new run."
+        )
     if not (is_new := ~known_steps(run.transitions, run.moments, log, moments)).any():
         raise ValueError(f"The run already has every step of {arguments.log}. Leave out --log.")
     log = {name: np.concatenate([run.transitions[name], values[is_new]]) for name, values in log.items()}
@@ -129,7 +139,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
         print("Planning the controller.", file=sys.stderr)
         controller = plan(model, seed=aim.seed, progress_bar=sys.stderr.isatty())
-        report = ControlReport(control, controller, cost, model.response_time)
+        report = ControlReport(control, controller, cost, model)
         pictures = report.pictures()
         with draft_of(folder / AGENT, controller.save) as draft:
             write_together(folder, {AGENT: draft, **pictures, RESULT: report.result_text(folder), **control.files()})

@@ -22,6 +22,11 @@ def is_name(text: str) -> bool:
     return text.isidentifier() and not keyword.iskeyword(text)
 
 
+def _as_name(header: str) -> str:
+    name = "_".join(words(header))
+    return name if is_name(name) else f"_{name}"
+
+
 def _named(headers: dict[str, list[str]], short: dict[str, str], set_points: Sequence[str]) -> dict[str, list[str]]:
     every = [header for role in _ROLES for header in headers[role]]
     chosen: dict[str, str] = {}
@@ -29,11 +34,13 @@ def _named(headers: dict[str, list[str]], short: dict[str, str], set_points: Seq
         among = headers["set_point"] if name in set_points else every
         found = [each for each in among if each == wanted] or [each for each in among if bare(each) == bare(wanted)]
         if len(found) != 1 and name in short:
-            raise ValueError(f"--name {name}={wanted} names no single column that is in use: {listed(every, 20)}.")
+            raise ValueError(
+                f"{name} stands for {wanted!r}, which names no single column that is in use: {listed(every, 20)}. "
+                "Correct the name or the header."
+            )
         chosen |= dict.fromkeys(found, name)
     names = {
-        role: [chosen.get(each, each if is_name(each) else "_".join(words(each))) for each in headers[role]]
-        for role in _ROLES
+        role: [chosen.get(each, each if is_name(each) else _as_name(each)) for each in headers[role]] for role in _ROLES
     }
     taken = [*names["state"], *names["input"], *names["action"], *set_points]
     if len(set(taken)) < len(taken):

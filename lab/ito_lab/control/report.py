@@ -11,21 +11,23 @@ from ito_agents.core.precision import in_float64
 from ito_agents.networks.positions import action_ranges
 from ito_lab.console import command_line
 from ito_lab.control.folder import FORMAT_VERSION, ControlRun
+from ito_lab.control.formula import Formula
 from ito_lab.files import json_text
 from ito_lab.rendering import new_figure, plot_text, png, terminal_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_ROWS, _RESPONSES, _PHASE_STEPS = 5000, 8, (40, 2000)
+_MOST_ROWS, _MOST_PHASE_STEPS = 5000, 2000
 _SET_POINT_STEP, _LOAD_STEP = 0.25, 0.1  # of a range
 _POOR_FORECAST, _FAR = 0.7, 0.25  # of a reading's spread; of its range in the log
 
 
 class ControlReport:
     @in_float64
-    def __init__(self, run: ControlRun, controller: Any, cost: Callable[[Any, Any], Any], response_time: float) -> None:
-        self._run, self._controller, self._response_time = run, controller, response_time
+    def __init__(self, run: ControlRun, controller: Any, cost: Callable[[Any, Any], Any], model: Any) -> None:
+        self._run, self._controller, self._response_time = run, controller, model.response_time
+        self._phase = min(round(model.settling_time / run.plant.task.dt), _MOST_PHASE_STEPS)
         plant, rows = run.plant, run.plant.rows
         self._first, self._forecast = plant.free_run()
         self._real = rows.next_state[self._first :][: len(self._forecast), : plant.readings]
@@ -52,14 +54,13 @@ class ControlReport:
         return np.array([np.broadcast_to(each, len(seen)) for each in found]).reshape(len(found), len(seen)).T
 
     def _steps(self) -> tuple[np.ndarray, np.ndarray]:
-        """The inputs and the loads of phases: a start, a step of each set point in turn, and a load on the actions."""
+        """The inputs and the loads of phases: a start, a step of each set point in turn, and a load of each sign."""
         plant, ranges = self._run.plant, np.reshape(list(self._run.aim.set_points.values()), (-1, 2))
-        raised = np.tri(len(ranges) + 2, len(ranges), -1) * _SET_POINT_STEP * np.ptp(ranges, axis=1)
+        raised = np.tri(len(ranges) + 3, len(ranges), -1) * _SET_POINT_STEP * np.ptp(ranges, axis=1)
         inputs = np.tile(plant.rows.state[:, plant.readings :].mean(axis=0), (len(raised), 1))
         loads = np.zeros((len(raised), plant.task.action_size))
-        loads[-1] = _LOAD_STEP * action_ranges(plant.task)
-        steps = int(np.clip(_RESPONSES * self._response_time / plant.task.dt, *_PHASE_STEPS))
-        return np.hstack([inputs, ranges.mean(axis=1) + raised]).repeat(steps, axis=0), loads.repeat(steps, axis=0)
+        loads[-2:] = np.outer([_LOAD_STEP, -_LOAD_STEP], action_ranges(plant.task))
+        return np.hstack([inputs, ranges.mean(axis=1) + raised]).repeat(self._phase, 0), loads.repeat(self._phase, 0)
 
     def warnings(self) -> list[str]:
         """Those of the report itself."""
@@ -84,6 +85,15 @@ class ControlReport:
                     f"The controller takes {name} to {reached[beyond.argmax()]:.4g}, and the log has it from {low:.4g} "
                     f"to {high:.4g}. There the model is a guess. Record a log that goes there."
                 )
+        seen, actions = (each[self._phase - 1 :: self._phase, 0][-3:] for each in self._response)
+        has_room = ((actions > run.plant.task.action_low) & (actions < run.plant.task.action_high)).all(axis=1)
+        left = np.abs(seen - seen[0])[has_room, :count].max(axis=0, initial=0)
+        found += [
+            f"On the model, a lasting load of a tenth of the actions' range moves {name} by {moved:.3g} for good, "
+            "though no action is at a bound. Look at step.png before you switch this controller on."
+            for name, moved, spread in zip(names, left, self._spreads, strict=False)
+            if name in Formula(run.aim.cost).names and moved > _FAR * spread
+        ]
         if not self._cost + self._margin < self._logged_cost:
             found.append("The log does not show that the new controller costs less than the logged one.")
         return found
@@ -121,7 +131,13 @@ class ControlReport:
                 f"A model of {len(run.plant.rows.dt):,} steps, with {run.plant.hidden_states} hidden state(s). It "
                 f"responds in about {self._response_time:.3g}, and the discount rate is {task.discount_rate:.3g}.",
                 terminal_table(["free run on unseen rows", "error", "spread in the log"], list(errors)),
-                terminal_table(["controller", "cost per unit of time", "95% interval"], costs),
+                terminal_table(["controller", "cost per unit of time", "95% interval"], costs)
+                + "".join(
+                    f"\nThe log has no column for {name}, so both costs take it as {np.mean(ends):g}, whatever the "
+                    "logged controller aimed at."
+                    for name, ends in run.aim.set_points.items()
+                    if name not in run.logged.names["set_point"]
+                ),
                 f"Call the controller every {task.dt:.3g} with: {', '.join(run.observation_names)}. It returns: "
                 + ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in bounds)
                 + f".\nTo export it: {command_line('itogym', 'export', folder, 'controller.onnx')}",
@@ -154,9 +170,7 @@ class ControlReport:
     def _step_figure(self) -> "Figure":
         run, (seen, actions) = self._run, self._response
         names, times = run.logged.names, run.plant.task.dt * np.arange(len(seen))
-        title = (
-            f"On the model: a start, {'a step of each set point, ' * bool(run.aim.set_points)}and a load on the actions"
-        )
+        title = f"On the model: a start, {'a step of each set point, ' * bool(run.aim.set_points)}and two loads"
         figure, panels = self._panels(names["state"] + names["action"], title)
         curves = np.concatenate([seen[..., : run.plant.readings], actions], axis=-1)
         for axes, each in zip(panels, np.moveaxis(curves, -1, 0), strict=True):

@@ -197,12 +197,14 @@ def read_rows(path: Path, options: LogOptions, findings: Findings) -> tuple[LogR
             reward = -reward
     dt = cells.numbers("dt")[:, 0] if columns.positions["dt"] and not options.dt else np.full(len(rows), np.nan)
     time, moment = cells.times(dt)
+    # A set point may be written only when it changes.
+    set_points = pd.DataFrame(cells.numbers("set_point")).iloc[np.argsort(time)].ffill().bfill().sort_index()
     found = LogRows(
         line=grid.lines[rows],
         episode=cells.episodes,
         time=time,
         moment=moment,
-        state=np.hstack([cells.numbers(role) for role in ("state", *NAMED_ROLES)]),
+        state=np.hstack([cells.numbers("state"), cells.numbers("input"), set_points]),
         action=cells.numbers("action"),
         reward=reward,
         next_state=cells.numbers("next_state"),

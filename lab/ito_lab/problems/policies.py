@@ -38,6 +38,10 @@ def batch_policy(actor: Any, env: Any) -> Policy:
         # More rows than an observation has entries, so that indexing by entry cannot pass for indexing by row.
         at_once(np.array([first] * (np.size(first) + int(np.prod(shape)) + 1)))
     except Exception:  # whatever a function for one observation makes of a batch
+        if hasattr(actor, "predict") and Predicting(actor).remembers(first):
+            raise ValueError(
+                "A policy with a memory must take a batch of observations. Make its predict do so."
+            ) from None
         return one_by_one
     return at_once
 

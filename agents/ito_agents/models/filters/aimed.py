@@ -21,15 +21,16 @@ from ito_agents.core.checks import check_number, untraceable
 from ito_agents.core.task import Array, Task, Tree
 from ito_agents.experience.replay import spread_positions
 from ito_agents.models.filters.likelihood import Record, Run
+from ito_agents.models.filters.response import Response
 from ito_agents.models.model import Front, Identity, Model, Step
 from ito_agents.networks import filtering
 from ito_agents.networks.positions import action_ranges, middle_action
 
 _STARTS, _FROM_THE_START = 512, 0.25  # of them, that are where the log's episodes began
-_MOST_STEPS = 20_000  # of a response
 _STEPS_PER_RESPONSE, _RESPONSES_AHEAD, _FEWEST_AHEAD = 12, 4, 20
-_SLIGHT = 0.1  # of a reading's spread: an action that moves it by less does not set the pace
-_LIKELY_OFFSET, _OFFSET_NOISE = 0.15, 0.3  # as a share of what the actions' whole range does; of that
+_TO_SETTLE = 8  # times the memory of the offsets
+_LAG, _LEAST_LAG = 0.5, 3  # of the response time, and in steps: how far the filter may fall behind a load
+_LIKELY_LOAD, _OFFSET_NOISE = 0.15, 0.3  # of an action's range; of the offset that such a load leaves
 _MOVE = 0.15  # the cost of a move over an action's whole range, against that of a reading that is a spread off
 _MARGIN = 0.5  # of a measured input's range
 
@@ -40,32 +41,6 @@ class Motion(NamedTuple):
     hold: Array  # the change over a whole step of the plan is that over one row, times this
     offset_size: Array
     kept: Array  # of each measured input, over a step
-
-
-def _linearised(own: Tree, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What one step makes of a small change of the state, of the drive and of the surprise, each as a row."""
-
-    def step(inner: Array, drive: Array, surprise: Array) -> Array:
-        return filtering.corrected(own, inner + filtering.drift(own, inner, drive), surprise)
-
-    rest = inner, np.zeros(len(own["drift"]) - len(inner) - 1), np.zeros(filtering.readings_of(own))
-    of_state, of_drive, of_surprise = (np.array(each).T for each in jax.jit(jax.jacfwd(step, (0, 1, 2)))(*rest))
-    return of_state, of_drive, of_surprise
-
-
-def _held(of_state: np.ndarray, steps: int) -> np.ndarray:
-    """What a push adds up to after each of so many steps."""
-    sums = [np.eye(len(of_state))]
-    while len(sums) < steps and np.abs(sums[-1]).max() < 1e9:
-        sums.append(sums[0] + sums[-1] @ of_state)
-    return np.array(sums)
-
-
-def _response_steps(reach: np.ndarray) -> np.ndarray:
-    """For each reading that the actions move: when they have moved it by its spread, or by most of what they can."""
-    peak = reach.max(axis=0)
-    steps = 1 + (reach >= np.minimum(1.0, 0.63 * peak)).argmax(axis=0)
-    return steps[peak >= min(_SLIGHT, peak.max())]
 
 
 def _persistence(inputs: np.ndarray, steps: int) -> np.ndarray:
@@ -91,6 +66,7 @@ class Aimed(Model):
 
     Attributes:
         response_time: The time that the slowest reading takes to respond to the actions.
+        settling_time: That in which the controller has all but made up for a load.
     """
 
     has_smooth_reward = must_settle = True
@@ -106,16 +82,15 @@ class Aimed(Model):
         discount_rate: float | None,
     ) -> None:
         readings, inputs = filtering.readings_of(own), record.drive[:, : -task.action_size]
-        of_state, of_drive, of_surprise = _linearised(own, np.median(run.before, axis=0))
-        held = _held(of_state, min(len(inputs), _MOST_STEPS))
-        ranges = action_ranges(task) / own["frame"]["spread"][-task.action_size :]
-        reach = np.abs(ranges[:, None] * of_drive[-task.action_size :] @ held[:, :, :readings]).sum(axis=1)
-        quickest, slowest = (int(pick(_response_steps(reach))) for pick in (np.min, np.max))
+        fitted = Response.of(own, np.median(run.before, axis=0), action_ranges(task))
+        quickest, slowest = (int(pick(fitted.response_steps(len(inputs)))) for pick in (np.min, np.max))
         self._rows, self.response_time = max(1, quickest // _STEPS_PER_RESPONSE), slowest * task.dt
-        effect = 1 + np.abs((of_surprise @ (held[slowest - 1] - held[0]))[:, :readings].diagonal())
-        offset_size = _LIKELY_OFFSET * np.maximum(reach[:slowest].max(axis=0), _SLIGHT) / effect
-        calm = 2 * (_OFFSET_NOISE * offset_size / np.linalg.norm(own["surprise"], axis=0)) ** 2
-        own = own | {"fading": np.minimum(1 / max(slowest, _FEWEST_AHEAD / 2), calm)}
+        alert = fitted.alert(own["surprise"].T @ own["surprise"], max(math.ceil(_LAG * slowest), _LEAST_LAG))
+        noise = np.linalg.norm(own["surprise"], axis=0)
+        offset_size = np.maximum(_LIKELY_LOAD * alert.lag().clip(max=1 / _LIKELY_LOAD), noise / 10)
+        fading = np.minimum(1 / max(slowest, _FEWEST_AHEAD / 2), 2 * (_OFFSET_NOISE * offset_size / noise) ** 2)
+        own = own | {"gain": own["gain"] + alert.of_surprise - fitted.of_surprise, "fading": fading}
+        self.settling_time = _TO_SETTLE * task.dt / fading.min()
         own |= {"bounds": np.array([task.action_low, task.action_high])}
         own |= {"range": _ranges(own, inputs, set_points)} if inputs.shape[1] or len(set_points) else {}
         if discount_rate is None:
@@ -137,7 +112,9 @@ class Aimed(Model):
         firsts = np.resize(np.flatnonzero(record.is_start), round(_FROM_THE_START * _STARTS))
         rows = np.resize(np.append(firsts, spread_positions(len(inputs), _STARTS - len(firsts))), _STARTS)
         kept = _persistence(inputs, slowest) ** self._rows
-        self._motion = Motion(own, np.hstack([run.before, inputs])[rows], held[self._rows - 1], offset_size, kept)
+        self._motion = Motion(
+            own, np.hstack([run.before, inputs])[rows], fitted.held(self._rows)[-1], offset_size, kept
+        )
         self._move_cost = _MOVE * self._curvature() / action_ranges(task) ** 2
 
     def _cost_at(self, readings: Array, passed: Array, action: Array) -> Array:
