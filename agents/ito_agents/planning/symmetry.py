@@ -92,10 +92,11 @@ def lever_of(model: Model, blank: Parameters, near: Visits, far: Visits) -> np.n
             and agree(new.shares, old.shares, 0.0)
         )
 
-    # The multiplier will move, and the gap may have either sign.
+    # The multiplier will move, and the gap may have either sign. A fit knows its noise's size, but not its sign.
     others = np.quantile(sample.state[:, is_gap], [0.25, 0.75])
-    cases = (float(blank.multiplier), 0.5), (others[np.abs(others - blank.multiplier).argmax()], -0.5)
-    if not all(scales(*case, each) for case in cases for each in (noise, 0 * noise)):
+    first, other = float(blank.multiplier), others[np.abs(others - blank.multiplier).argmax()]
+    cases = (first, 0.5, noise), (first, 0.5, 0 * noise), (other, -0.5, noise * (model.visited is None))
+    if not all(scales(*case) for case in cases):
         return None
     unit = np.median(np.abs(near.state[:, is_gap] - blank.multiplier))
     return np.pad(is_gap / unit, (0, position_size(task) - task.state_size))
