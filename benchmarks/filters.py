@@ -71,7 +71,7 @@ class Well:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(CASES)}; by default all")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[10, 11, 12])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[20, 21, 22])
     arguments, dt = parser.parse_args(), gym.make("DoubleWell-v0").metadata["dt"]
     warnings.simplefilter("ignore")
     for name in arguments.names or CASES:

@@ -9,6 +9,7 @@ import ito_envs
 from fitted_data import transitions
 from ito_agents import FittedActorCritic, Task, fit_model, load
 from ito_agents.experience.replay import path_order
+from ito_agents.planning.symmetry import queue_stretch
 from ito_lab.evaluation import evaluate
 from ito_wrappers import Sensors
 
@@ -53,7 +54,7 @@ def test_exact_readings_get_no_filter():
 def test_a_reward_for_a_late_action_is_fitted_exactly():
     model = fit_model(log_of(*ONE, 0.0, delay=2), TASK)
     seen = np.column_stack([model.rows.state, model.rows.action])[10:]
-    assert model.task.state_size == 3
+    assert (queue_stretch(model) > 1).tolist() == [False, True, True]  # the critic ignores the two late actions
     assert model.reward_rate(seen[:, :3], seen[:, 3:]).value * DT == pytest.approx(model.rows.reward[10:], abs=1e-4)
 
 

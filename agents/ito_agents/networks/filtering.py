@@ -29,6 +29,11 @@ def size_of(own: Tree) -> int:
     return own["gain"].shape[1]
 
 
+def queued(own: Tree) -> int:
+    """How many of the first hidden states are earlier actions."""
+    return int(own.get("queued", 0))
+
+
 def belief_size(own: Tree) -> int:
     return size_of(own) + readings_of(own) * ("fading" in own)
 

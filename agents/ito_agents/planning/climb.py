@@ -21,7 +21,7 @@ from ito_agents.planning.multiplier import lagrangian_constant, next_multiplier
 from ito_agents.planning.regulator import regulator
 from ito_agents.planning.runaways import core, has_run_away, held, is_lost
 from ito_agents.planning.survey import Survey, drawn, is_calm, jumps_far, paced, shake_of, span_of
-from ito_agents.planning.symmetry import Symmetry, sample_of
+from ito_agents.planning.symmetry import Symmetry, queue_stretch, sample_of
 from ito_agents.planning.updates import ITERATIONS, Draws, Goal, Plan, Witnesses
 
 _WINDOW, _PATHS = 24, 64  # steps after which the critic stands in for the rest; paths, in mirrored pairs
@@ -156,7 +156,7 @@ class Ground:
         view = frames.view_of(position, self.symmetry.stretch)
         low, high = np.clip(model.trusted_actions, -_FARTHEST_ACTION, _FARTHEST_ACTION)
         view |= {} if self.symmetry.lever is None else {"lever": self.symmetry.lever}
-        blank.critic["frame"].update(view)
+        blank.critic["frame"].update(view, spread=view["spread"] * queue_stretch(model))
         offset = np.where(is_control(model.task), np.median(visits.action, axis=0), 0.5)
         scale = np.where(is_control(model.task), typical_spread(visits.action), 1.0)
         blank.policy["frame"].update(view, offset=offset, scale=scale, low=low, high=high)
@@ -258,7 +258,8 @@ class Climb:
             )
         ):
             plan = plan._replace(policy=Learner.of(policy))
-        if with_critic and (fresh := frames.reframed_critic(task, plan.critic.params, seen, symmetry, rng)):
+        for_critic = symmetry._replace(stretch=symmetry.stretch * queue_stretch(self._ground.survey.model))
+        if with_critic and (fresh := frames.reframed_critic(task, plan.critic.params, seen, for_critic, rng)):
             critic = Learner.of(fresh)
         else:
             critic = plan.critic._replace(params=frames.corrected_critic(plan.critic.params, seen, _DAMPING * share))

@@ -8,6 +8,7 @@ from ito_agents.core.transitions import Parameters
 from ito_agents.experience.replay import spread_positions
 from ito_agents.models.model import Model, Visits
 from ito_agents.models.rollout import PATHS, Move, mirrored_noise, probe
+from ito_agents.networks.filtering import queued
 from ito_agents.networks.positions import is_control, position_size
 from ito_agents.networks.scaling import typical_spread
 
@@ -100,6 +101,15 @@ def lever_of(model: Model, blank: Parameters, near: Visits, far: Visits) -> np.n
         return None
     unit = np.median(np.abs(near.state[:, is_gap] - blank.multiplier))
     return np.pad(is_gap / unit, (0, position_size(task) - task.state_size))
+
+
+def queue_stretch(model: Model) -> np.ndarray:
+    """The critic ignores actions that are on their way. They change the value by little, so its errors along them
+    would drown the gradient of an action, all of which passes through them."""
+    stretch = np.ones(position_size(model.task))
+    if model.front is not None:
+        stretch[model.front.task.state_size :][: queued(model.front.filter)] = _BLIND
+    return stretch
 
 
 def symmetry_of(model: Model, blank: Parameters, visits: Visits, lever: np.ndarray | None = None) -> Symmetry:

@@ -17,6 +17,7 @@ from ito_agents.core.fusion import quick_jit
 from ito_agents.core.task import Array, Task, Tree
 from ito_agents.core.transitions import Transitions
 from ito_agents.networks import filtering
+from ito_agents.networks.filtering import queued
 
 _BLOCK = 1024  # rows in a compiled call
 _EXACT = 1e-5  # of the variance of a reading's change: a smaller error counts as none
@@ -144,11 +145,6 @@ class Fitted(NamedTuple):
 
 def flat_weights(own: Tree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(_weights(own))])
-
-
-def queued(own: Tree) -> int:
-    """How many of the first hidden states are earlier actions."""
-    return int(own.get("queued", 0))
 
 
 def _is_free(own: Tree) -> np.ndarray:

@@ -1,5 +1,8 @@
-"""Late actions that the reward depends on. Readings alone are content with a blur of them, and a plan would then take
-quick changes of the action to be free. So the filter keeps such actions exactly, as its first hidden states."""
+"""Late actions, which a filter keeps exactly, as its first hidden states.
+
+Readings alone are content with a blur of them. But then a cost that is paid late would not be fitted, and a plan would
+take quick changes of the action to be free.
+"""
 
 import numpy as np
 
@@ -12,7 +15,7 @@ _SURE, _DOMINANT = 100.0, 9.0  # a squared t statistic; times that of any other 
 
 
 def delay_of(record: Record, errors: np.ndarray) -> int:
-    """The one lag at which the action explains the `errors` of the reward, or else zero."""
+    """The one lag at which the action explains the `errors` of a fit, or else zero."""
     actions, lags = record.drive, MOST_HIDDEN // record.drive.shape[1]
     if not lags or not errors.any():
         return 0

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from ito_agents.core.task import Tree
-from ito_agents.models.filters.likelihood import Fitted, Record, flat_weights, improved, queued, scatter_of
+from ito_agents.models.filters.likelihood import Fitted, Record, flat_weights, improved, scatter_of
 from ito_agents.networks import filtering
+from ito_agents.networks.filtering import queued
 
 MOST_READINGS, MOST_HIDDEN = 10, 6
 _SEARCHED, _REFINED = 16_384, 49_152  # readings in all, of the latest rows

@@ -13,13 +13,14 @@ from ito_agents.experience.log import new_rows, read_log
 from ito_agents.experience.replay import Replay, path_order, take
 from ito_agents.models.filters import search
 from ito_agents.models.filters.front import rows_behind
-from ito_agents.models.filters.likelihood import Fitted, Record, misfit_of, queued
+from ito_agents.models.filters.likelihood import Fitted, Record, misfit_of
 from ito_agents.models.filters.queue import delay_of, with_queue
 from ito_agents.models.fitted.diagnosis import remembered_part
 from ito_agents.models.fitted.fitting import inputs_of
 from ito_agents.models.fitted.model import FittedModel, shortage, unfit_reason
 from ito_agents.models.model import Front
 from ito_agents.networks import filtering
+from ito_agents.networks.filtering import queued
 from ito_agents.networks.positions import resting_action
 
 MOST_ROWS = 2_000_000
@@ -38,7 +39,8 @@ def _found_filter(plain: FittedModel, rows: Transitions, follows: np.ndarray, la
     rows = take(rows, slice(-len(record.weight), None))
     variables = plain.fit.scaling.variables(inputs_of(task, rows.time, rows.state, rows.action)).T
     amounts = plain.fit.rates_at(variables) * rows.dt[:, None]
-    delay = delay_of(record, record.weight * (rows.reward - amounts[:, -1]))
+    errors = np.column_stack([rows.next_state - rows.state, rows.reward]) - amounts
+    delay = max(delay_of(record, record.weight * each) for each in errors.T)
     found = search.searched(with_queue(first, delay, resting_action(task)), record, np.random.default_rng(seed))
     kept = None
     if last is not None and queued(last) == queued(found.own):
