@@ -131,4 +131,4 @@ def test_the_tutorials_controller_beats_the_logged_one_and_settles(itogym, capsy
     assert np.mean(costs) == pytest.approx(result["estimated_cost"], rel=0.1)
     assert np.mean(costs) < result["logged_cost"]
     names["hold"]([50, 65, 40])
-    assert list(map(float, re.findall(r": (\S+)", capsys.readouterr().out))) == pytest.approx([50, 65, 40], abs=0.5)
+    assert list(map(float, re.findall(r": (\S+)", capsys.readouterr().out))) == pytest.approx([50, 65, 40], abs=0.25)
