@@ -11,7 +11,7 @@ import ito_envs  # noqa: F401
 pytest.importorskip("jax2onnx")
 onnxruntime = pytest.importorskip("onnxruntime")
 SAMPLES = Path(__file__).parents[1] / "samples"
-STORED = [*sorted(SAMPLES.glob("agents-v[23]/*.npz")), *sorted(SAMPLES.glob("policy-v1/*.npz"))]
+STORED = sorted(SAMPLES.glob("agents-v[23]/*.npz"))
 
 
 def check(policy, path, observations):
@@ -37,6 +37,16 @@ def test_a_stored_policy_acts_the_same_when_exported(path, tmp_path):
     policy = ito_agents.load(path)
     policy.export(tmp_path / "policy.onnx")
     assert check(policy, tmp_path / "policy.onnx", observations_for(policy)) > 0
+
+
+def test_a_plan_acts_the_same_over_a_whole_episode(tmp_path):
+    policy, env = ito_agents.load(SAMPLES / "policy-v1" / "execution.npz"), gym.make("Execution-v0")
+    seen, is_over = [env.reset(seed=0)[0]], False
+    while not is_over:
+        observation, _, is_over, *_ = env.step(policy.predict(seen[-1], deterministic=True)[0])
+        seen.append(observation)
+    policy.export(tmp_path / "policy.onnx")
+    assert check(policy, tmp_path / "policy.onnx", seen) > 0
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

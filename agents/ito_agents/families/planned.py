@@ -87,7 +87,10 @@ def factors(task: Task, net: Tree, inputs: Array, outputs: int) -> Array:
 
 def _outputs(task: Task, net: Tree, inputs: Array, count: int) -> Array:
     inputs = inputs.astype(net["output"].dtype)  # a plan learns in single precision
-    outputs = (features(task, net, inputs) @ net["output"]).reshape(*inputs.shape[:-1], count, -1)
+    outputs = features(task, net, inputs) @ net["output"]
+    if outputs.shape[-1] == count:
+        return outputs
+    outputs = outputs.reshape(*inputs.shape[:-1], count, -1)
     return (outputs * factors(task, net, inputs, count)[..., None, :]).sum(axis=-1)
 
 

@@ -102,8 +102,9 @@ def belief(own: Tree, memory: Array, state: Array, is_start: Array) -> Array:
     if "fading" not in own:
         return inner
     offsets, (low, high) = memory[..., size : belief_size(own)], own["bounds"]
-    room = ((memory[..., -len(low) :] - low) * (high - memory[..., -len(low) :])).min(axis=-1, keepdims=True)
-    offsets = offsets + own["fading"] * xp.where(room > 0, 1.0, _AT_A_BOUND) * (surprise - offsets)
+    last = memory[..., -len(low) :]
+    has_room = ((last - low) * (high - last)).min(axis=-1, keepdims=True) > 0
+    offsets = offsets + xp.where(has_room, own["fading"], _AT_A_BOUND * own["fading"]) * (surprise - offsets)
     return xp.concatenate([inner, xp.where(is_start, 0.0, offsets)], axis=-1)
 
 

@@ -132,7 +132,7 @@ def plan(
     _check_size(task := model.task)
     shown, own = model.front or (task, None)
     if previous is not None and not (isinstance(previous, PlannedPolicy) and previous.sees_as(shown, own)):
-        raise ValueError("previous must come from a plan with the same observations, filter, actions and horizon.")
+        raise ValueError("previous must be a plan with the same observations, filter, actions and horizon.")
     check_traceable(model)
     earlier = None if previous is None else with_filter(previous.parameters, None)
     rng, stages = np.random.default_rng(seed), max(4, round(budget * _usual_stages(model)))

@@ -46,10 +46,11 @@ def _described(task: Task, own: Tree | None, observation: Sequence[str] | None, 
     return about
 
 
-def _carried_out(task: Task, action: Array) -> Array:
+def _carried_out(task: Task, action: Array, is_bounded: bool) -> Array:
     if task.first_choice is not None:
         return jnp.argmax(action, keepdims=True) + task.first_choice
-    return task.clip(action) if np.dtype(task.action_dtype).kind == "f" else jnp.round(task.clip(action))
+    action = action if is_bounded else task.clip(action)  # each operation takes half a microsecond
+    return action if np.dtype(task.action_dtype).kind == "f" else jnp.round(action)
 
 
 def write_onnx(
@@ -71,7 +72,8 @@ def write_onnx(
         state, is_start = (memory[0][None], memory[1][None]) if memory else (None, None)
         with jax.disable_jit():
             action, state = mode(observation[None], state, is_start)
-        return (_carried_out(task, action[0]), state[0]) if memory else _carried_out(task, action[0])
+        action = _carried_out(task, action[0], is_bounded=bool(memory))
+        return (action, state[0]) if memory else action
 
     inputs = {"observation": jax.ShapeDtypeStruct((task.observation_size,), np.float64)}
     if own is not None:

@@ -70,7 +70,8 @@ def _chosen(
         return _evaluate(task, family, what, learnt.parameters, rows, noise), None
     rows, believed, states = _through_filter(task, own, rows, memory, is_start)
     result = _evaluate(filtering.task_behind(task, own), family, what, learnt.parameters, rows, noise)
-    return result, filtering.remembered(own, believed, states, task.clip(result)) if result.ndim == 2 else None
+    carried_out = task.clip(result) if what == "sample" else result  # a plan's mean action is within the bounds
+    return result, filtering.remembered(own, believed, states, carried_out) if result.ndim == 2 else None
 
 
 def _memory(own: Tree, count: int, state: Any, episode_start: Any) -> tuple[np.ndarray, np.ndarray]:
