@@ -21,7 +21,7 @@ _FORGIVEN = 0.999  # growth that is slower than this undoes per step needs no an
 def regulator(model: Model, blank: Parameters, starts: np.ndarray, runs_away: bool) -> Parameters | None:
     """The `blank` policy, whose frame gives the units, with the regulator's gain. None if there is no regulator.
 
-    A drift without growth needs none, unless the state `runs_away` all the same, as along a chain of integrators.
+    A drift that neither grows nor fades needs one only if the state `runs_away`, as along a chain of integrators.
     """
     task, policy, multiplier = model.task, blank.policy, blank.multiplier
     frame, size = policy["frame"], task.state_size
@@ -35,7 +35,7 @@ def regulator(model: Model, blank: Parameters, starts: np.ndarray, runs_away: bo
     ahead, behind = np.split((moved.others[:, 0] - moved.shock - points[:, :size]) / spread[:size], 2)
     of_state, of_action = np.split((ahead - behind).T / (2 * _NUDGE), [size], axis=1)
     of_state, cost = _FORGIVEN * (np.eye(size) + of_state), _ACTION_COST * np.eye(task.action_size)
-    if np.abs(np.linalg.eigvals(of_state)).max() < 1 and not runs_away:
+    if np.abs(np.linalg.eigvals(of_state)).max() < (_FORGIVEN**2 if runs_away else 1):
         return None
     try:
         value = solve_discrete_are(of_state, of_action, np.eye(size), cost)
