@@ -6,7 +6,7 @@
 Run it after a change to the agents. It takes about five minutes on two cores, and exits with 1 if a case has become
 worse. Its seeds differ from the recorded ones, so a change of the random streams is no reason to record again.
 
-`--headline` is the short version, for CI. It repeats the README's runs of the fitted agent, on two problems.
+`--headline` repeats the README's figure for the fitted agent with one seed.
 """
 
 import argparse
@@ -25,6 +25,7 @@ from scipy import stats
 
 import ito_agents
 from ito_envs import solutions
+from ito_lab.problems import suite_ids
 from ito_lab.rendering import markdown_table
 from ito_lab.study import Run, run_study
 
@@ -65,9 +66,9 @@ CASES = {
     ),
     "EMV": Case("EMV", "MeanVariance-v0", 50_000_000),
 }
-HEADLINE = {f"headline, {name}": Case("FittedActorCritic", name, 25_000) for name in ("Execution-v0", "Harvest-v0")}
-# Their published geometric mean is 0.17%, and their worst run 0.87%.
-MOST_MEAN, MOST_OF_ONE = 0.008, 0.03
+HEADLINE = {f"headline, {name}": Case("FittedActorCritic", name, 25_000) for name in suite_ids()}
+# The published geometric mean is 0.4%, and that of one seed scatters by a factor of about 1.3. The worst run: 12%.
+MOST_MEAN, MOST_OF_ONE = 0.008, 0.25
 
 
 def share_missed(case: Case, seed: int) -> float:

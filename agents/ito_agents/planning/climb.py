@@ -20,7 +20,7 @@ from ito_agents.planning import frames, updates
 from ito_agents.planning.multiplier import lagrangian_constant, next_multiplier
 from ito_agents.planning.regulator import regulator
 from ito_agents.planning.runaways import core, has_run_away, held, is_lost
-from ito_agents.planning.survey import Survey, drawn, is_calm, jumps_far, paced, shake_of, span_of
+from ito_agents.planning.survey import Survey, drawn, is_calm, paced, shake_of, span_of, with_landings
 from ito_agents.planning.symmetry import Symmetry, queue_stretch, sample_of
 from ito_agents.planning.updates import ITERATIONS, Draws, Goal, Plan, Witnesses
 
@@ -42,6 +42,7 @@ _BLUR = 0.1  # of a state's spread
 _FIRST_ITERATIONS = 12  # after which the critic gets its first units
 _RESTART = 0.4  # the chance that a path starts afresh after a window. It is halved where the critic forgets.
 _FROM_THE_START, _FROM_NEAR = 0.15, 0.1  # shares of the fresh paths. The rest begin where the policy goes.
+_FROM_LANDINGS = 0.05  # of the rest, where jumps land far from those
 _REVISIT = 6  # stages between two looks at where that is
 _LONGEST = 50  # windows: how long a reward can last, where nothing else limits it
 _DAMPING = 0.6  # of a correction of the critic, whose network moves meanwhile
@@ -146,7 +147,8 @@ class Ground:
 
     @cached_property
     def has_rare_jumps(self) -> bool:
-        return jumps_far(self.survey.model, self.blank, self.core)
+        """Whether jumps land where no path has been."""
+        return len(with_landings(self.survey.model, self.blank, self.core, _FROM_LANDINGS).time) > len(self.core.time)
 
     def blank_in(self, visits: Visits) -> Parameters:
         """A constant policy and a critic of zero, in the units of `visits`."""
@@ -176,6 +178,9 @@ class Climb:
     def _begin_at(self, visits: Visits, parameters: Parameters) -> float:
         """Returns a typical reward rate there."""
         self._visits, self._reach = visits, _BLUR * typical_spread(visits.state)
+        self._first_landing = len(visits.time)
+        if self._ground.has_rare_jumps:
+            self._visits = with_landings(self.model, parameters, visits, _FROM_LANDINGS)
         self._goal, rate = _goal(
             self.model, parameters, visits, self._ground.symmetry.scales_values, self._ground.is_unstable
         )
@@ -213,7 +218,8 @@ class Climb:
         window, is_whole = whole_window(self.model) or _WINDOW, bool(whole_window(self.model))
         paths = _paths(self._task, window)
         shape = (ITERATIONS, paths // 2)
-        own, near = (each.at(rng.integers(len(each.time), size=shape)) for each in (self._visits, ground.core))
+        rows = [rng.integers(len(each.time), size=shape) for each in (self._visits, ground.core)]
+        own, near = self._visits.at(rows[0]), ground.core.at(rows[1])
         choice = rng.random(shape) * (not is_whole)
         is_first, is_near = choice < _FROM_THE_START, choice > 1 - _FROM_NEAR
         gentleness = min(1, 32 / width_of(self._plan.policy.params["net"]))
@@ -224,6 +230,7 @@ class Climb:
                 rng.choice(ground.starts, shape),
                 np.where(is_near[..., None], near.state, own.state),
             ),
+            is_landing=(rows[0] >= self._first_landing) & ~(is_first | is_near),
             persistence=rng.random(shape) / (1 - _RESTART / (1 + forgetting.any())),
             noise=mirrored_noise(self.model, rng, ITERATIONS, window, paths),
             blur=rng.standard_normal((ITERATIONS, paths, len(self._reach))),

@@ -61,14 +61,16 @@ def drawn(paths: Paths, weights: np.ndarray, rng: np.random.Generator) -> Visits
     return paths.visits(np.unravel_index(chosen, weights.shape))
 
 
-def jumps_far(model: Model, parameters: Parameters, visits: Visits) -> bool:
-    """Whether a jump from `visits` may land far beyond them all, however rarely."""
+def with_landings(model: Model, parameters: Parameters, visits: Visits, share: float) -> Visits:
+    """`visits`, and then where jumps from a `share` of them would land far beyond them, however rarely."""
     rng = np.random.default_rng(0)
-    some = visits.at(rng.integers(len(visits.time), size=2 * PATHS))
+    some = visits.at(rng.integers(len(visits.time), size=2 * math.ceil(share * len(visits.time) / 2)))
     moved = probe(model, parameters, *some[:3], mirrored_noise(model, rng, len(some.time)))
     low, high = np.quantile(visits.state, [0.005, 0.995], axis=0)
     is_beyond = ((moved.others < 2 * low - high) | (moved.others > 2 * high - low)).any(axis=-1) & (moved.shares > 0)
-    return bool(is_beyond[:, 1:].any())  # the first branch has no jump
+    rows, branches = np.nonzero(is_beyond & (np.arange(is_beyond.shape[1]) > 0))  # the first branch has no jump
+    landings = some.at(rows)._replace(time=moved.time[rows], state=moved.others[rows, branches])
+    return Visits(*map(np.concatenate, zip(visits, landings, strict=True)))
 
 
 def visits_around(survey: Survey, blank: Parameters, action: np.ndarray, rng: np.random.Generator) -> Visits:

@@ -47,6 +47,7 @@ class Draws(NamedTuple):
 
     time: Array  # (pairs,) of fresh starts
     state: Array  # (pairs, states)
+    is_landing: Array  # (pairs,): whether a rare jump leads there. Its errors would drown the critic.
     persistence: Array  # (pairs,): a path goes on from the last window if its chance to be alive is above this
     noise: Array  # (window, paths, size)
     blur: Array  # (paths, states): normal numbers, which times `reach` give the offset at which a reward is probed
@@ -129,9 +130,12 @@ def _only_finite(moved: Move) -> tuple[Array, Move]:
 
 
 def _played(
-    task: Task, model: Model, goal: Goal, plan: Plan, start: tuple[Array, Array], draws: Draws
+    task: Task, model: Model, goal: Goal, plan: Plan, start: tuple[Array, Array], is_known: Array, draws: Draws
 ) -> tuple[Array, _Window]:
-    """A window from `start`, and at each of its steps the slope in the action of all that follows."""
+    """A window from `start`, and at each of its steps the slope in the action of all that follows.
+
+    The critic stands in only on paths that begin where it `is_known`.
+    """
     policy, critic, average = plan.policy.params, plan.critic.params, goal.centres * plan.average_reward
     locate, fixed, steps = partial(located, model, goal.multiplier), jax.lax.stop_gradient, len(draws.noise)
 
@@ -159,7 +163,7 @@ def _played(
         # No path goes on from beyond the goal's box, so nothing there would correct a hopeful critic.
         probes = jnp.concatenate([times, times[-1:]]), jnp.concatenate([states, states[-1:].clip(goal.low, goal.high)])
         values, slopes = tangent(value, *probes)
-        values = jnp.concatenate([values[:steps], values[steps:].min(axis=0, keepdims=True)])
+        values = jnp.concatenate([values[:steps], values[steps:].min(axis=0, keepdims=True)]) * is_known
         luck = jnp.sum(slopes[:steps] * moved.shock, axis=-1) + luck_of_branch(
             lambda *at: tangent(value, *at)[0], moved
         )
@@ -169,7 +173,7 @@ def _played(
         unseen = fixed(moved.met) * (values[:-1] + luck) + jnp.sum(missed * states[:-1], axis=-1)
         position, trust = locate(times, states), (1 - draws.myopia) ** jnp.arange(steps)
         taken_over = (1 - jnp.append(trust[1:] / trust[:-1], 0.0))[:, None] * kept * values[1:]
-        gain = alive[:-1] * trust[:, None] * (earned + taken_over + unseen - fixed(unseen) - luck)
+        gain = alive[:-1] * trust[:, None] * (earned + taken_over + unseen - fixed(unseen) - luck * is_known)
         return gain.sum(), (trust, _Window(times, states, position, values, luck, earned, kept, alive))
 
     gains, (trust, window) = jax.grad(total, has_aux=True)(jnp.zeros((*draws.noise.shape[:2], task.action_size)))
@@ -220,7 +224,11 @@ def _iteration(task: Task, model: Model, goal: Goal, plan: Plan, last: Any, draw
     goes_on = (last_alive > draws.persistence) & ((goal.low < last_state) & (last_state < goal.high)).all(axis=1)
     time = jnp.tile(jnp.where(goes_on, last_time, draws.time), 2)
     state = jnp.tile(jnp.where(goes_on[:, None], last_state, draws.state), (2, 1))
-    gains, window = _played(task, model, goal, plan, (time, state), draws)
+    is_known = jnp.tile(goes_on | (draws.is_landing == 0), 2)
+    gains, window = _played(task, model, goal, plan, (time, state), is_known, draws)
+    # After a rare jump much more can be at stake than anywhere else, and that must not drown the usual paths.
+    pulls = jnp.mean(abs(gains) * _emphasis(task, plan.critic.params, window.position[:-1])[..., None] ** 0.5, axis=0)
+    gains = gains * jnp.where(is_known[:, None], 1.0, jnp.minimum(1, jnp.median(pulls, axis=0) / (pulls + 1e-300)))
 
     errors = window.earned + window.kept * window.value[1:] - window.value[:-1] - window.luck
 
@@ -231,6 +239,7 @@ def _iteration(task: Task, model: Model, goal: Goal, plan: Plan, last: Any, draw
     discount = jnp.exp(-task.discount_rate * (window.time - time)) * (1 - draws.forgetting) ** jnp.c_[: steps + 1]
     alive, position = window.alive / discount, window.position[:-1]
     weights = alive[:-1] * _emphasis(task, plan.critic.params, position) ** 2
+    weights = weights * is_known
     surplus = jnp.sum(weights * errors) / (jnp.sum(weights) * model.step_length)
     # Off the states that it was taught on, a critic can explain any average. The rewards themselves cannot.
     rates = jnp.nan_to_num(plan.average_reward + window.earned / model.step_length)
@@ -251,7 +260,7 @@ def _iteration(task: Task, model: Model, goal: Goal, plan: Plan, last: Any, draw
         kept=window.alive[-1],
         first_weight=weights[0],
     )
-    return plan, tuple(column[-1, : paths // 2] for column in (window.time, window.state, alive)), witnesses
+    return plan, tuple(column[-1, : paths // 2] for column in (window.time, window.state, alive * is_known)), witnesses
 
 
 @partial(quick_jit, static_argnums=0)
