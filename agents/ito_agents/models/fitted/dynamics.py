@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Transitions
 from ito_agents.core.trees import namespace
+from ito_agents.models.fitted.circles import Circles, circles_of
 from ito_agents.models.fitted.ensemble import Ensemble
 from ito_agents.models.fitted.exits import MOST_MERGED, Watch, watch_of
 from ito_agents.models.fitted.fitting import Fit, inputs_of, moving, precision, reaches_horizon
@@ -77,6 +78,7 @@ class Dynamics(NamedTuple):
     correlation_root: Array  # used where the covariance has no entries off its diagonal
     state_low: Array
     state_high: Array
+    circles: Circles | None
     action_low: Array
     action_high: Array
     step_length: Array
@@ -255,6 +257,7 @@ def build_dynamics(task: Task, fit: Fit, rows: Transitions, most_merged: float) 
         correlation_root=root,
         state_low=state_low,
         state_high=state_high,
+        circles=circles_of(states),
         action_low=action_low,
         action_high=action_high,
         step_length=np.array(merged * task.dt),

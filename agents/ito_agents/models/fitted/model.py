@@ -123,6 +123,7 @@ class FittedModel(Model):
         drift, covariance, rate = dynamics.coefficients_at(time, state, action)
         shock = dynamics.root_times(covariance, dynamics.shaped(noise[: len(state)])) * jnp.sqrt(length)
         reached = state + drift * length + shock
+        reached = dynamics.circles.onto(reached) if dynamics.circles else reached
         luck = 0.0  # only a measure of risk cares for it
         if self.task.risk_level is not None:
             luck = dynamics.luck_at(time, state, action, shock, noise[len(state)] * jnp.sqrt(length))
