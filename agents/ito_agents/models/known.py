@@ -1,6 +1,5 @@
 """Models whose equations are known: an environment's own simulator, and any model under another reward."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,12 +9,14 @@ import numpy as np
 
 from ito_agents.core.task import Array, read_task
 from ito_agents.experience.connection import simulator_obstacle
-from ito_agents.models.model import Identity, Model, Step
+from ito_agents.models.model import Identity, Model, Parameterised, Step
 from ito_agents.networks.positions import is_control
 
 
-class SimulatorModel(Model):
+class SimulatorModel(Parameterised):
     """The pure functions that an environment offers. Only planning may read them."""
+
+    _arrays = "_params"
 
     def __init__(self, env: Any) -> None:
         task = read_task(env)
@@ -37,15 +38,6 @@ class SimulatorModel(Model):
         self._params = (
             simulator.params if task.target is None else simulator.with_multiplier(simulator.params, task.target)
         )
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (self._params,), self._key
-
-    @classmethod
-    def tree_unflatten(cls, others: Any, arrays: Any) -> "SimulatorModel":
-        model = copy.copy(others.owner)
-        (model._params,) = arrays
-        return model
 
     def start(self, noise: Array) -> Array:
         return self._dynamics.start(self._params, noise)
@@ -86,8 +78,10 @@ class SimulatorModel(Model):
         return self.tree_unflatten(self._key, [{**self._params, "dt": steps * self.task.dt}])
 
 
-class Repaid(Model):
+class Repaid(Parameterised):
     """`model`, earning `reward_rate(observation, action)` and no lump sums."""
+
+    _arrays = "_model"
 
     def __init__(self, model: Model, reward_rate: Callable[[Array, Array], Array]) -> None:
         if not callable(reward_rate):
@@ -99,15 +93,6 @@ class Repaid(Model):
         self._model, self._rate, self.task, self.noise_size = model, Identity(reward_rate), model.task, model.noise_size
         self.visited, self.start_time, self._key = model.visited, model.start_time, Identity(self)
         self.front = model.front
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (self._model,), self._key
-
-    @classmethod
-    def tree_unflatten(cls, others: Any, arrays: Any) -> "Repaid":
-        model = copy.copy(others.owner)
-        (model._model,) = arrays
-        return model
 
     def _repaid(self, step: Step, time: Array, state: Array, action: Array) -> Step:
         task = self.task if self.front is None else self.front.task

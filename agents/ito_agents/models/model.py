@@ -1,10 +1,11 @@
 """What a planner needs to know of a system."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import gymnasium as gym
 import jax
@@ -211,3 +212,19 @@ class Model(ABC):
         """Returns a Gymnasium environment that simulates this model, and cuts episodes at the time `truncate_after`."""
         check_traceable(self)
         return ModelEnv(self, truncate_after)
+
+
+class Parameterised(Model):
+    """Compiled code takes the attribute that `_arrays` names as its input. Copies with the same `_key` share it."""
+
+    _arrays: ClassVar[str]
+    _key: Identity
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (getattr(self, self._arrays),), self._key
+
+    @classmethod
+    def tree_unflatten(cls, others: Any, arrays: Any) -> Self:
+        model = copy.copy(others.owner)
+        setattr(model, cls._arrays, *arrays)
+        return model

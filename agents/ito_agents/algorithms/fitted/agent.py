@@ -191,10 +191,8 @@ class FitAndPlan(Tried):
                 if explores or not closes:
                     following = next_exploration(model, last.spread, parameters)
                     following = following._replace(parameters=with_filter(following.parameters, own))
-                    state, parameters = (
-                        state._replace(exploration=following),
-                        parameters if closes else following.parameters,
-                    )
+                    state = state._replace(exploration=following)
+                    parameters = parameters if closes else following.parameters
                 parameters = with_filter(parameters, own)
         except (FloatingPointError, np.linalg.LinAlgError) as error:
             parameters, verdict = last.parameters, None

@@ -6,11 +6,10 @@ disturbance, and prepares for any of a likely size. At rest the forecasts are th
 A model is least exact over a single step. So quick moves of an action cost a little, or it would chatter.
 """
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ from ito_agents.core.task import Array, Task, Tree
 from ito_agents.experience.replay import spread_positions
 from ito_agents.models.filters.likelihood import Record, Run
 from ito_agents.models.filters.response import Response
-from ito_agents.models.model import Front, Identity, Model, Step
+from ito_agents.models.model import Front, Identity, Parameterised, Step
 from ito_agents.networks import filtering
 from ito_agents.networks.positions import action_ranges, middle_action
 
@@ -61,7 +60,7 @@ def _ranges(own: Tree, inputs: np.ndarray, set_points: Sequence[tuple[float, flo
     return np.hstack([measured, np.reshape(set_points, (-1, 2)).T])
 
 
-class Aimed(Model):
+class Aimed(Parameterised):
     """A step holds the action for as many of the log's rows as the plant's pace allows.
 
     Attributes:
@@ -70,6 +69,8 @@ class Aimed(Model):
     """
 
     has_smooth_reward = must_settle = True
+
+    _arrays = "_motion"
 
     def __init__(
         self,
@@ -81,7 +82,7 @@ class Aimed(Model):
         set_points: Sequence[tuple[float, float]],
         discount_rate: float | None,
     ) -> None:
-        readings, inputs = filtering.readings_of(own), record.drive[:, : -task.action_size]
+        inputs = record.drive[:, : -task.action_size]
         fitted = Response.of(own, np.median(run.before, axis=0), action_ranges(task))
         quickest, slowest = (int(pick(fitted.response_steps(len(inputs)))) for pick in (np.min, np.max))
         self._rows, self.response_time = max(1, quickest // _STEPS_PER_RESPONSE), slowest * task.dt
@@ -108,7 +109,7 @@ class Aimed(Model):
         )
         self.front, self._cost, self._key = Front(shown, own), cost, Identity(self)
         self.task = replace(filtering.task_behind(shown, own), dt=self._rows * task.dt)
-        self.noise_size = 1 + readings + shown.observation_size - readings
+        self.noise_size = 1 + shown.observation_size
         firsts = np.resize(np.flatnonzero(record.is_start), round(_FROM_THE_START * _STARTS))
         rows = np.resize(np.append(firsts, spread_positions(len(inputs), _STARTS - len(firsts))), _STARTS)
         kept = _persistence(inputs, slowest) ** self._rows
@@ -141,15 +142,6 @@ class Aimed(Model):
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise untraceable(error) from None
         return float(np.nan_to_num(bends, posinf=0).mean())
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (self._motion,), self._key
-
-    @classmethod
-    def tree_unflatten(cls, others: Any, arrays: Any) -> "Aimed":
-        model = copy.copy(others.owner)
-        (model._motion,) = arrays
-        return model
 
     def _parts(self, state: Array) -> list[Array]:
         """The inner state, the offsets, the measured inputs in their spreads, the set points, and the last action.

@@ -1,8 +1,5 @@
 """A filter in front of a model. Behind it the system is a diffusion that is seen in full, and driven by surprises."""
 
-import copy
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,7 +7,7 @@ from ito_agents.core.task import Array, Task, Tree
 from ito_agents.core.transitions import Transitions
 from ito_agents.experience.replay import path_order, take
 from ito_agents.models.filters.likelihood import Record, run_over
-from ito_agents.models.model import Identity, Model, Step
+from ito_agents.models.model import Identity, Model, Parameterised, Step
 from ito_agents.networks import filtering
 
 
@@ -34,23 +31,16 @@ def batch_behind(own: Tree | None, task: Task, batch: Transitions) -> Transition
     return batch._replace(state=states[0], next_state=states[1])
 
 
-class Sensed(Model):
+class Sensed(Parameterised):
     """A model with a filter in front, as its sensors show it. The state is the readings, and then the model's own."""
+
+    _arrays = "_model"
 
     def __init__(self, model: Model) -> None:
         assert model.front is not None
         self._model, (self.task, self._own) = model.merged(1), model.front
         self._readings, self._key = filtering.readings_of(self._own), Identity(self)
         self.noise_size, self.start_time = model.noise_size + self._readings, model.start_time
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (self._model,), self._key
-
-    @classmethod
-    def tree_unflatten(cls, others: Any, arrays: Any) -> "Sensed":
-        model = copy.copy(others.owner)
-        (model._model,) = arrays
-        return model
 
     def start(self, noise: Array) -> Array:
         state = self._model.start(noise[self._readings :])

@@ -96,7 +96,7 @@ class Plant:
     def free_run(self) -> tuple[int, np.ndarray]:
         """Returns the first row that `early` has not seen, and its forecasts from there by the drive alone."""
         own, first = self.early, _first_unseen(self.rows)
-        record = _record_of(own, self.task, self.rows).latest(len(self.rows.dt))
+        record = _record_of(own, self.task, self.rows)
         before, forecasts = run_over(own, record).before, []
         inner = before[first]
         for row in range(first, min(len(before), first + _MOST_PLAYED)):
