@@ -11,6 +11,8 @@ import pytest
 
 from ito_agents import Task, fit_plant, load
 from ito_lab.control.formula import Formula
+from ito_lab.control.reading import read_plant_log
+from ito_lab.logs.options import LogOptions
 from manual import PAGES, empty_folder, run_snippets, shell_lines, snippets  # noqa: F401 (a fixture)
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "controller-v1"
@@ -61,6 +63,13 @@ def test_a_formula_is_worked_out():
 def test_anything_else_is_refused(text):
     with pytest.raises(ValueError, match="--cost"):
         Formula(text).of(["x"])(np.ones(1), np.ones(0))
+
+
+def test_a_set_point_that_is_written_once_holds_for_its_own_run(tmp_path):
+    path = tmp_path / "runs.csv"
+    path.write_text("time,level,u,aim\n0,1,0,5\n1,2,1,\n2,3,0,\n0,4,1,7\n1,5,0,\n2,6,1,\n")
+    log = read_plant_log(path, LogOptions(), {}, ["aim"], [])[1]
+    assert log["observation"].tolist() == [[1, 5], [2, 5], [4, 7], [5, 7]]
 
 
 @pytest.fixture

@@ -197,14 +197,12 @@ def read_rows(path: Path, options: LogOptions, findings: Findings) -> tuple[LogR
             reward = -reward
     dt = cells.numbers("dt")[:, 0] if columns.positions["dt"] and not options.dt else np.full(len(rows), np.nan)
     time, moment = cells.times(dt)
-    # A set point may be written only when it changes.
-    set_points = pd.DataFrame(cells.numbers("set_point")).iloc[np.argsort(time)].ffill().bfill().sort_index()
     found = LogRows(
         line=grid.lines[rows],
         episode=cells.episodes,
         time=time,
         moment=moment,
-        state=np.hstack([cells.numbers("state"), cells.numbers("input"), set_points]),
+        state=np.hstack([cells.numbers(role) for role in ("state", *NAMED_ROLES)]),
         action=cells.numbers("action"),
         reward=reward,
         next_state=cells.numbers("next_state"),
@@ -215,4 +213,7 @@ def read_rows(path: Path, options: LogOptions, findings: Findings) -> tuple[LogR
         before = pd.Series(is_lost).groupby(cells.episodes).shift(fill_value=False).to_numpy()
         found = replace(found, is_first=found.is_first | before).take(~is_lost)
     has_episodes, only_orders = bool(columns.positions["episode"]), options.dt is not None
-    return in_order(found, has_episodes, only_orders, lambda line: f"{grid.unit} {line}", findings), columns
+    found = in_order(found, has_episodes, only_orders, lambda line: f"{grid.unit} {line}", findings)
+    if count := len(columns.positions["set_point"]):  # one may be written only when it changes
+        found.state[:, -count:] = pd.DataFrame(found.state[:, -count:]).ffill().bfill()
+    return found, columns
