@@ -1,7 +1,7 @@
 """Choose the settings that `itogym compare` uses, on seeds of their own.
 
     python benchmarks/tune.py            six candidates for every agent, on the paper's two tasks
-    python benchmarks/tune.py --suite    the search of suite_search.py, for PPO and SAC on every problem
+    python benchmarks/tune.py --suite    the searches of suite_search.py, for PPO and SAC
 
 The winners go to lab/ito_lab/problems/presets/, and every candidate's score to scores.csv in the folder.
 Repeat the command to resume it.
@@ -216,19 +216,46 @@ def tune(env_id: str, names: list[str], folder: Path, **where: Any) -> list[list
     return rows
 
 
-def tune_suite(ids: list[str], names: list[str], folder: Path, **where: Any) -> list[list[Any]]:
-    """Store the winners of `suite_search`, and return a row for every candidate."""
+def _searched(runs: dict[str, Data], folder: Path, **where: Any) -> dict[str, list[Data]]:
     shared = {"steps": suite.STEPS, "seed": FIRST_TUNING_SEED}
-    runs = [Run(f"{env_id} {name}", {"env": env_id, "agent": name, **shared}) for env_id in ids for name in names]
-    results = run_study(folder / suite.NAME, shared, runs, suite_search.search, **where)
+    study = [Run(name, {**each, **shared}) for name, each in runs.items()]
+    results = run_study(folder / suite.NAME, shared, study, suite_search.search, **where)
+    return {name: results[name]["candidates"] for name in runs}
+
+
+def _row(env_id: str, name: str, candidate: Data, is_chosen: bool) -> list[Any]:
+    return [env_id, name, is_chosen, "share_missed", candidate["share_missed"], json.dumps(candidate["settings"])]
+
+
+def tune_ppo(ids: list[str], folder: Path, **where: Any) -> list[list[Any]]:
+    """Store the winner on each problem, and return a row for every candidate."""
     rows = []
-    for run in runs:
-        env_id, name, found = run.arguments["env"], run.arguments["agent"], results[run.name]
-        store(env_id, suite.NAME, suite.STEPS, {name: found["settings"]})
-        for each in found["candidates"]:
-            is_chosen = each["settings"] == found["settings"]
-            rows.append([env_id, name, is_chosen, "share_missed", each["share_missed"], json.dumps(each["settings"])])
+    for env_id, candidates in _searched({each: {"env": each} for each in ids}, folder, **where).items():
+        best = min(candidates, key=suite_search.badness)
+        store(env_id, suite.NAME, suite.STEPS, {"ppo": best["settings"]})
+        rows += [_row(env_id, "ppo", each, each is best) for each in candidates]
     return rows
+
+
+def tune_sac(ids: list[str], folder: Path, **where: Any) -> list[list[Any]]:
+    """Store the one setting whose capped geometric mean is least, for all `ids`."""
+    candidates, problems = suite_search.SAC_CANDIDATES, suite_search.SAC_PROBLEMS
+    runs = {f"{each} sac {i}": {"env": each, "sac": sac} for i, sac in enumerate(candidates) for each in problems}
+    found = _searched(runs, folder, **where)
+    trials = [[found[f"{each} sac {index}"][0] for each in problems] for index in range(len(candidates))]
+    means = [suite.geometric_mean(list(map(suite_search.badness, each)), cap=1.0) for each in trials]
+    best = means.index(min(means))
+    for env_id in ids:
+        settings = {**candidates[best], **suite_search.for_the_task(env_id, suite.STEPS)}
+        store(env_id, suite.NAME, suite.STEPS, {"sac": settings})
+    return [
+        _row(env_id, "sac", each, index == best)
+        for index, own in enumerate(trials)
+        for env_id, each in zip(problems, own, strict=True)
+    ]
+
+
+SUITE_SEARCHES = {"ppo": tune_ppo, "sac": tune_sac}
 
 
 def main() -> None:
@@ -238,7 +265,7 @@ def main() -> None:
     parser.add_argument("--agents", type=lambda text: text.split(","), help="tune only these")
     add_study_options(parser)
     arguments = parser.parse_args()
-    known = dict.fromkeys(suite_ids(), suite_search.START) if arguments.suite else CANDIDATES
+    known = dict.fromkeys(suite_ids(), SUITE_SEARCHES) if arguments.suite else CANDIDATES
     agents = list(dict.fromkeys(name for each in known.values() for name in each))
     for asked, choices in ((arguments.env, known), (arguments.agents, agents)):
         if unknown := set(asked or ()) - set(choices):
@@ -246,7 +273,7 @@ def main() -> None:
     ids, names = arguments.env or list(known), arguments.agents or agents
     folder, where = arguments.out or Path("runs/tuning"), {"jobs": arguments.jobs, "scheduler": arguments.scheduler}
     if arguments.suite:
-        rows = tune_suite(ids, names, folder, **where)
+        rows = [row for name in names for row in SUITE_SEARCHES[name](ids, folder, **where)]
     else:
         rows = [row for each in ids for row in tune(each, [n for n in names if n in known[each]], folder, **where)]
     header = ["env", "agent", "chosen", "score", "value", "settings"]

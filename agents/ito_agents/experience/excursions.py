@@ -13,12 +13,11 @@ from ito_agents.experience.lanes import Lanes, reset_options
 from ito_agents.experience.player import Behaviour, Player
 from ito_agents.experience.progress import Progress
 from ito_agents.experience.requests import Excursion
-from ito_agents.experience.runaways import calm_steps, is_wild
+from ito_agents.experience.runaways import LOOK_EVERY, RunawayWatch
 from ito_agents.experience.seeds import Seeds, persistent_noise
 
 # Noise that is new at every step shows what an action does, but averages out and moves no state.
 _FRESH, _LASTING = 1.0, 0.8
-_LOOK_EVERY = 3  # steps between two looks for a runaway
 _LONGEST_PUSH, _PUSHES = 16.0, 2.0  # times the usual memory; in a bold stretch
 _BLOCK = 64  # steps whose noise is drawn at once
 
@@ -36,7 +35,7 @@ class Explorer:
         self._lanes, self._rng = Lanes(connection.env, task, connection.has_protocol), np.random.default_rng([seed, 1])
         self._lanes.reset(seed, reset_options(task, task.target, episode))
         self._noises, self._played = self._noise(request), 0
-        self._calm, self._was_wild = np.zeros(task.state_size), np.zeros(self._lanes.copies, dtype=bool)
+        self._watch = RunawayWatch(task.dt)
 
     def _stretch(self, steps: float, memory: float, size: np.ndarray | float) -> Iterator[np.ndarray]:
         """`memory` is in steps, and `size` multiplies the lasting noise."""
@@ -58,10 +57,7 @@ class Explorer:
         yield from self._stretch(math.inf, usual, 1.0)
 
     def _abandon_runaways(self, row: Transitions) -> None:
-        self._calm = np.maximum(self._calm, calm_steps(row, self._task.dt))
-        wild = is_wild(row, self._calm) & (row.ended == 0)
-        lost, self._was_wild = wild & self._was_wild, wild  # one long step may be a jump
-        if lost.any():
+        if (lost := self._watch.lost(row, row.ended != 0)).any():
             self._lanes.restart(lost)
             row.ended[lost] = 1
 
@@ -70,10 +66,10 @@ class Explorer:
         while lanes.transitions < until:
             length = -(-(until - lanes.transitions) // lanes.copies)
             if task.horizon is None:
-                length = min(length, _LOOK_EVERY - self._played % _LOOK_EVERY)
+                length = min(length, LOOK_EVERY - self._played % LOOK_EVERY)
             pieces.append(player.play(np.array([*itertools.islice(self._noises, length)])))
             self._played += length
-            if task.horizon is None and self._played % _LOOK_EVERY == 0:
+            if task.horizon is None and self._played % LOOK_EVERY == 0:
                 self._abandon_runaways(Transitions.columns(task, pieces[-1][-1]))
         return Transitions.unpacked(task, np.concatenate(pieces))
 

@@ -1,5 +1,6 @@
 """A Gymnasium vector environment as Stable-Baselines3's `VecEnv`."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from gymnasium.spaces import Dict, Discrete, MultiBinary, MultiDiscrete, Space, 
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from stable_baselines3.common.vec_env import VecEnv
 
+from ito_agents.experience.runaways import LOOK_EVERY, RunawayWatch
 from ito_envs import DiffusionVectorEnv
 from ito_envs.purity import obstacle
 from ito_lab.problems import Problem
@@ -47,7 +49,7 @@ class VecEnvAdapter(VecEnv):
     The infos hold only what SB3's algorithms read. `total_reward` and `episodes` count over all copies.
     """
 
-    def __init__(self, env: VectorEnv) -> None:
+    def __init__(self, env: VectorEnv, restart_runaways: bool = False) -> None:
         if env.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
             raise ValueError("Stable-Baselines3 resets in the same step. Use autoreset_mode=AutoresetMode.SAME_STEP.")
         if isinstance(env.single_observation_space, Dict | Tuple):
@@ -57,6 +59,7 @@ class VecEnvAdapter(VecEnv):
         super().__init__(env.num_envs, _from_zero(observations, "observations"), _from_zero(actions, "actions"))
         self.metadata = dict(env.metadata)
         self.total_reward, self.episodes = 0.0, 0
+        self._watch = RunawayWatch(dt=1.0) if restart_runaways else None  # its time is counted in steps
 
     def seen(self, observations: np.ndarray) -> np.ndarray:
         first = _first_choice(self.env.single_observation_space)
@@ -70,6 +73,7 @@ class VecEnvAdapter(VecEnv):
         observations, _ = self.env.reset(seed=self._seeds[0], options=self._options[0] or None)
         self._reset_seeds()
         self._reset_options()
+        self._before, self._ages, self._played = observations, np.zeros(self.num_envs), 0
         return self.seen(observations)
 
     def step_async(self, actions: np.ndarray) -> None:
@@ -81,9 +85,23 @@ class VecEnvAdapter(VecEnv):
         infos: list[dict[str, Any]] = [{"TimeLimit.truncated": cut} for cut in (truncated & ~terminated).tolist()]
         for copy in np.flatnonzero(ended):
             infos[copy]["terminal_observation"] = self.seen(info["final_obs"][copy])
+        if (lost := self._runaways(observations, ended)).any():
+            for copy in np.flatnonzero(lost):
+                infos[copy] = {"TimeLimit.truncated": True, "terminal_observation": observations[copy].copy()}
+            observations, ended = self.env.reset(options={"reset_mask": lost})[0], ended | lost
+        self._before, self._ages = observations, np.where(ended, 0, self._ages + 1)
         self.total_reward += float(rewards.sum())
         self.episodes += int(ended.sum())
         return self.seen(observations), rewards.astype(np.float32), ended, infos
+
+    def _runaways(self, observations: np.ndarray, ended: np.ndarray) -> np.ndarray:
+        """The copies that the fitted agent would abandon."""
+        self._played += 1
+        if self._watch is None or self._played % LOOK_EVERY:
+            return np.zeros_like(ended)
+        before, after = (each.reshape(self.num_envs, -1) for each in (self._before, observations))
+        step = SimpleNamespace(time=self._ages, state=before, next_state=np.where(ended[:, None], before, after))
+        return self._watch.lost(step, ended)
 
     def close(self) -> None:
         self.env.close()

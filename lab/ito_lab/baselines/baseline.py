@@ -73,7 +73,7 @@ class Baseline:
         self.engine_reason = f"Stable-Baselines3's {name.upper()} on {copies} {'copy' if copies == 1 else 'copies'}"
         self.num_timesteps = 0
         self._rows: list[dict[str, float]] = []
-        self._adapter = adapter.VecEnvAdapter(self._wrapped(env))
+        self._adapter = adapter.VecEnvAdapter(self._wrapped(env), self.settings.get("restart_runaways", False))
         self._learning, self._predicting = model.OwnRandomness(), model.OwnRandomness()
         with self._learning.active():
             self.model = model.build_model(name, self._adapter, self.settings, self._next_seed(), self._learning_rate)

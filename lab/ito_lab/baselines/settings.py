@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
-from gymnasium.spaces import flatdim
+from gymnasium.spaces import Box, flatdim
 
 from ito_agents.core.checks import check_choice, check_count, check_number
 from ito_lab.problems import Problem
@@ -70,6 +70,8 @@ def full_settings(name: str, problem: Problem, given: Mapping[str, Any]) -> dict
     if metadata.get("constraint"):
         # Copies that end together make one update, so the paper's step for 10 episodes grows with them.
         defaults["multiplier_step_size"] = min(0.5, 0.005 * max(10, check_count("copies", given.get("copies", 1))))
+    if metadata.get("dt") and metadata.get("horizon") is None and isinstance(problem.env.observation_space, Box):
+        defaults["restart_runaways"] = True
     for key in given:
         check_choice(f"setting of {name}", key, defaults)
     settings = {**defaults, **{key: _checked(key, value, defaults[key]) for key, value in given.items()}}
