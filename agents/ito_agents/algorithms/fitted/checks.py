@@ -14,7 +14,7 @@ from ito_agents.networks.scaling import typical_spread
 from ito_agents.planning.contest import objectives
 
 _ALL_BUT_CONSTANT = 0.25  # the spread of a policy's actions, against their size
-_DRAWS, _PROBES = 6, 512
+VARIANTS, _PROBES = 6, 512
 _MOST_OUTSIDE = 0.05
 _MORE = "Learn for more steps, unless a constant action is best."
 
@@ -72,7 +72,7 @@ def gain_on(model: Model, parameters: Parameters, own: Paths) -> tuple[float, fl
     constants = (planned.holding(parameters, np.clip(each, *model.trusted_actions)) for each in plain)
     theirs, rival = max(((objective(model, each), each) for each in constants), key=lambda pair: pair[0])
     rng = np.random.default_rng(0)
-    variants = (model.variant(rng) for _ in range(_DRAWS))
+    variants = (model.variant(rng) for _ in range(VARIANTS))
     ours, others = np.array([(objective(each, parameters), objective(each, rival)) for each in variants]).T
     return objective(model, parameters) - theirs, float(np.std(ours - others, ddof=1)), float(ours.std(ddof=1))
 

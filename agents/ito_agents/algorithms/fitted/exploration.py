@@ -26,7 +26,7 @@ _BOLDEST, _BOLD_RANGE = 8.0, 0.75  # times the usual noise; of an action's range
 _BOLD_SHARE, _BOLD_STEPS = 0.4, 1500  # at most; about so many in each later round
 _SURVIVING, _MOST_HALVINGS = 0.5, 4  # of the time that the policy lasts without noise
 _MOST_STEPS_TO_A_STOP = 200
-_MOST_SHRINKING = 15  # of the noise, in a round
+_MOST_SHRINKING, _RUINOUS = 15, 100  # of the noise, in a round; standard deviations of the return
 
 
 class Exploration(NamedTuple):
@@ -57,21 +57,32 @@ def _has_effect(model: FittedModel, parameters: Parameters) -> np.ndarray:
     return np.array([(each != before).any() for each in after])
 
 
+def _excess(model: FittedModel, still: Parameters, spread: np.ndarray, totals: np.ndarray) -> float:
+    """How many times too large a noise is whose cost drowns all that chance does to the `totals` of a constant action.
+
+    Where chance does nothing to them, the reward may not have been found yet, and no noise is too large.
+    """
+    cost, chance = totals.mean() - simulate(model, still, shake=shake_of(spread)).total.mean(), totals.std()
+    return min(math.sqrt(cost / chance), _MOST_SHRINKING) if cost > _RUINOUS * chance > 1e-9 * cost > 0 else 1.0
+
+
 def next_exploration(model: FittedModel, last: np.ndarray, parameters: Parameters) -> Exploration:
     """Noise of about the policy's own size; or more than the `last`, for an action that has shown no effect yet.
 
     A plan that does worse than the middle action on its own model is not played. It would lead the next round far
     away, and the next plan starts from the states that were visited. That holds only if the middle action itself
-    keeps the state near, as it does not on an unstable system. The noise does not shrink until a plan gains something.
+    keeps the state near, as it does not on an unstable system. Until a plan gains something, the noise shrinks only
+    if it is ruinous.
     """
     task, middle = model.task, holding(parameters, np.clip(middle_action(model.task), *model.trusted_actions))
     played, plain = simulate(model, parameters), simulate(model, middle)
     losses = plain.total - played.total
-    if losses.mean() > _CLEAR_LOSS * losses.std() and not is_lost(model, plain).any():
+    if losses.mean() > _CLEAR_LOSS * losses.std() and is_lost(model, plain).mean() < 0.5:
         parameters, played = middle, plain
     size = np.sqrt(np.average((played.action - resting_action(task)) ** 2, (0, 1), played.weight))
     spread = np.minimum(np.maximum(2 * size, last / _MOST_SHRINKING), _LATER_SHARE * action_ranges(task))
-    spread = spread if losses.mean() < 0 else np.maximum(spread, last)
+    if losses.mean() >= 0:
+        spread = np.maximum(spread, last / _excess(model, middle, last, plain.total))
     wider = np.minimum(5 * last, _FIRST_SHARE * action_ranges(task))
     spread, memory = np.where(_has_effect(model, parameters), spread, wider), model.time_scale / 2
     for _ in range(_MOST_HALVINGS if played.move.exits.any() and not task.can_stop else 0):

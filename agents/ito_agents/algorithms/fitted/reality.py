@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from ito_agents.algorithms.fitted.checks import VARIANTS
 from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters, Transitions
 from ito_agents.experience.trials import Trial, Wave, shortfall_term
@@ -19,7 +20,7 @@ from ito_agents.planning.multiplier import lagrangian_constant
 _FEWEST_EPISODES, _SHARE_OF_STEPS = 3, 1 / 8  # of those that were learnt from
 _DRAWS = 4  # of the model's noise, in each step
 _SURE, _MATERIAL = 3.0, 0.15  # standard errors; of the promised gain over a constant action
-_NORMAL, _CAUTION = 1.96, 2.0
+_CAUTION = 2.0
 
 
 class Estimate(NamedTuple):
@@ -30,8 +31,9 @@ class Estimate(NamedTuple):
     margin: float
 
     @staticmethod
-    def normal(value: float, error: float) -> "Estimate":
-        return Estimate(float(value), float(error), _NORMAL * float(error))
+    def of(value: float, error: float, draws: int = VARIANTS) -> "Estimate":
+        """An `error` that rests on few `draws` is itself uncertain."""
+        return Estimate(float(value), float(error), float(error * stdtrit(draws - 1, 0.975)))
 
 
 class Promise(NamedTuple):
@@ -56,8 +58,7 @@ def played(trial: Trial, episodes: int, learnt: int) -> list[Wave]:
 
 def plain_estimate(waves: list[Wave]) -> Estimate:
     returns = np.concatenate([each.returns for each in waves])
-    error = float(returns.std(ddof=1) / math.sqrt(len(returns)))
-    return Estimate(float(returns.mean()), error, error * float(stdtrit(len(returns) - 1, 0.975)))
+    return Estimate.of(returns.mean(), returns.std(ddof=1) / math.sqrt(len(returns)), len(returns))
 
 
 def _weights(task: Task, rows: Transitions) -> np.ndarray:
@@ -109,10 +110,10 @@ def checked(
     if matters(earned.sum(), float(np.linalg.norm(earned))):
         return plain, "the model has the reward wrong where this policy goes"
     if matters(gap, math.hypot(error, promise.error)) or matters(
-        plain.value - promise.objective, math.hypot(plain.margin, promise.error)
+        plain.value - promise.objective, math.hypot(plain.margin, error, promise.error)
     ):
         return plain, "where this policy goes, the state moves or the episode ends otherwise than the model says"
     # The fit has seen far more steps than the trial, so the trial moves the estimate only as far as it must.
     doubt = max(promise.fit_error**2, _CAUTION * error**2 * len(earned) / len(model.rows.time), gap**2 - error**2)
     share = doubt / (doubt + error**2 + 1e-300)
-    return Estimate.normal(promise.objective + share * gap, math.hypot(share**0.5 * error, promise.error)), None
+    return Estimate.of(promise.objective + share * gap, math.hypot(share**0.5 * error, promise.error)), None

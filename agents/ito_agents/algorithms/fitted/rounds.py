@@ -39,7 +39,7 @@ def last_plan(
     else:
         note, doubt = checks.gain_note(gain, gain_error), checks.leaving_note(model, planned, own)
     verdict = Verdict(
-        Promise(objective, error, fit_error, gain), Estimate.normal(objective, math.hypot(error, fit_error)), doubt
+        Promise(objective, error, fit_error, gain), Estimate.of(objective, math.hypot(error, fit_error)), doubt
     )
     return planned, (*found.notes, *filter(None, [memory_note(model), note])), verdict
 

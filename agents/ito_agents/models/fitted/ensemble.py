@@ -21,6 +21,7 @@ _UPDATES, _BATCH, _MOST_STAGES = 50, 256, 60  # in a stage; rows in an update
 _RATE, _SLOWER, _SLOWDOWNS, _PROGRESS = 0.01, 0.4, 4, 0.02  # it slows when the unseen error falls by less
 _MOST_JUDGED, _MOST_SOLVED = 2048, 32_768  # rows
 _EXACT = 1e-5  # of an output's variance: an error below this is not worth the others' accuracy
+_CLIFF, _SQUEEZE, _STRAIGHT = 30.0, 0.5, 1e-6  # spreads; the `bend` of an output with a cliff, and of one without
 _RIDGES = 10.0 ** np.arange(-8, 1)
 _SURE, _ALL = 3.0, 0.85  # standard errors; a share beyond which the networks take an output alone
 
@@ -41,6 +42,8 @@ class Ensemble(NamedTuple):
     shares: Array
     unit: Array  # of each output, times its share
     level: Array
+    bend: Array  # the networks learn arsinh(bend * output) / bend, so that a steep penalty does not blur all the rest
+    most: Array  # that they may give
     mix: Array  # of the members
     rarity: Array  # weights under which the members' variances add up to one at the edge of the data
 
@@ -49,23 +52,33 @@ class Ensemble(NamedTuple):
         members = jax.tree.map(lambda leaf: leaf.astype("f4"), self.members)
         return xp.stack([_features(net, seen) @ net["output"] for net in members], axis=-1).astype(inputs.dtype)
 
+    def _straight(self, bent: Array) -> Array:
+        return namespace(bent).sinh(self.bend * bent.clip(-self.most, self.most)) / self.bend
+
     def at(self, inputs: Array) -> tuple[Array, Array]:
         """The outputs, and the members' disagreement, which is 1 at the edge of the data."""
         each = self._each(inputs)
-        return self.level + self.unit * (each @ self.mix), each.var(axis=-1) @ self.rarity
+        return self.level + self.unit * self._straight(each @ self.mix), each.var(axis=-1) @ self.rarity
 
     def error_at(self, inputs: np.ndarray) -> np.ndarray:
-        return self.unit * self._each(inputs).std(axis=-1, ddof=1)
+        return self.unit * self._straight(np.moveaxis(self._each(inputs), -1, 0)).std(axis=0, ddof=1)
 
     def variant(self, rng: np.random.Generator) -> "Ensemble":
         return self._replace(mix=np.eye(MEMBERS)[rng.integers(MEMBERS)])
 
 
-def relevance(states: np.ndarray) -> np.ndarray:
-    """Weights that fall with the distance from the latest rows, which show where the policy lives."""
-    frame = frame_of(states[-(len(states) // 3 + 1) :])
-    spread = np.maximum(frame["spread"], frame_of(states)["spread"] / 10)
-    return 1 / (1 + np.mean(((states - frame["centre"]) / spread) ** 2, axis=1) / 4) ** 2
+def _robust_units(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted median of each column, and a spread that far values do not move."""
+    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0, weights=weights + 1e-300, method="inverted_cdf")
+    return middle, (high - low) / 2.56
+
+
+def has_cliff(rates: np.ndarray, ahead: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether some rates are far beyond the usual, and stay so in the step `ahead`, as a penalty does and noise does not."""
+    middle, spread = _robust_units(rates, weights)
+    far = np.flatnonzero((abs(rates - middle) > _CLIFF * spread) & (ahead > 0) & (weights > 0))
+    stays = (rates[far + ahead[far]] - middle) / (rates[far] - middle) > 0.5
+    return bool(spread > 0 and len(far) and stays.mean() > 0.75)
 
 
 @quick_jit
@@ -130,7 +143,7 @@ def _shares(own: np.ndarray, sparse: np.ndarray, targets: np.ndarray, weights: n
 
 
 def fit_ensemble(
-    inputs: np.ndarray, targets: np.ndarray, sparse: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+    inputs: np.ndarray, targets: np.ndarray, sparse: np.ndarray, weights: np.ndarray, rng: np.random.Generator, is_steep: Array
 ) -> Ensemble | None:
     """None unless it helps to predict some column of `targets` better than the `sparse` fit alone.
 
@@ -140,14 +153,17 @@ def fit_ensemble(
         return None
     weights = weights / (weights.mean(axis=0) + 1e-300)
     level, frame = (weights * targets).mean(axis=0), frame_of(rng.choice(inputs, 4096, p=_chances(weights)))
-    unit = np.sqrt(_mean_squares(targets - level, weights)) + 1e-300
+    unit = np.sqrt(_mean_squares(targets - level, weights))
+    level, unit = np.where(is_steep, _robust_units(targets, weights), (level, unit + 1e-300))
+    bend = np.where(is_steep, _SQUEEZE, _STRAIGHT)
     seen, wanted, rival = (
         standardised(frame, inputs),
-        *((each - level) / unit * weights.any(axis=0) for each in (targets, sparse)),
+        *(np.arcsinh(bend * (each - level) / unit) / bend * weights.any(axis=0) for each in (targets, sparse)),
     )
     folds = np.arange(len(inputs)) // min(_RUN, len(inputs) // (8 * _FOLDS)) % _FOLDS
     members = tuple(_member(seen, wanted, weights, folds == each, rng) for each in range(MEMBERS))
-    ensemble = Ensemble(frame, members, None, unit, level, np.full(MEMBERS, 1 / MEMBERS), None)
+    most = np.where(is_steep, abs(wanted).max(axis=0), 1 / _STRAIGHT)
+    ensemble = Ensemble(frame, members, None, unit, level, bend + 0 * unit, most, np.full(MEMBERS, 1 / MEMBERS), None)
     each, unseen = ensemble._each(inputs), np.flatnonzero(folds < MEMBERS)
     shares = _shares(each[unseen, :, folds[unseen]], rival[unseen], wanted[unseen], weights[unseen])
     if not shares.any():

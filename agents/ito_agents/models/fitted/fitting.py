@@ -9,8 +9,8 @@ import numpy as np
 
 from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Transitions
-from ito_agents.experience.replay import take
-from ito_agents.models.fitted.ensemble import Ensemble, fit_ensemble, relevance
+from ito_agents.experience.replay import successors, take
+from ito_agents.models.fitted.ensemble import Ensemble, fit_ensemble, has_cliff
 from ito_agents.models.fitted.exits import fit_exit, whole_steps
 from ito_agents.models.fitted.guesses import gauges_of, guess_at
 from ito_agents.models.fitted.regression import Regression, Search, constant, refit
@@ -117,7 +117,7 @@ def _fit_rate(search: Search, amounts: np.ndarray, dt: np.ndarray, counts: np.nd
     def squares() -> np.ndarray:
         return counts * (amounts - rate.at(search.variables) * dt) ** 2 / dt
 
-    left = _share_left(amounts, dt, counts, squares())
+    left = _share_left(amounts, dt, counts * search.relevance, squares() * search.relevance)
     if left <= _NEGLIGIBLE:
         return rate if left <= _EXACT or not search.is_sparse(rate) else search.fit(amounts / dt, counts * dt), _NONE
     if not search.is_sparse(rate):
@@ -171,6 +171,7 @@ def _with_networks(
     targets: np.ndarray,
     weights: np.ndarray,
     rng: np.random.Generator,
+    is_steep: Array = False,
 ) -> tuple[list[Regression], Ensemble | None]:
     """What is left of the `fitted` columns of `targets`, and the networks in the first `inputs` that take the rest."""
     sparse, ones = np.column_stack([each.at(variables) for each in fitted]), np.ones(len(targets))
@@ -178,7 +179,7 @@ def _with_networks(
         counts.any() and _share_left(target, ones, counts, counts * (target - own) ** 2) > _WORTH_A_NETWORK
         for target, own, counts in zip(targets.T, sparse.T, weights.T, strict=True)
     ]
-    networks = fit_ensemble(variables[1 : 1 + inputs].T, targets, sparse, weights * is_open, rng)
+    networks = fit_ensemble(variables[1 : 1 + inputs].T, targets, sparse, weights * is_open, rng, is_steep)
     if networks is None:
         return fitted, None
     return [each.times(1 - share) for each, share in zip(fitted, networks.shares, strict=True)], networks
@@ -228,7 +229,7 @@ def _covariance(
 
 
 def _fit_rates(
-    search: Search, rows: Transitions, whole: np.ndarray, scaling: Scaling, rng: np.random.Generator
+    search: Search, rows: Transitions, ahead: np.ndarray, whole: np.ndarray, scaling: Scaling, rng: np.random.Generator
 ) -> tuple[Fit, np.ndarray]:
     """A fit without endings, and what it leaves of each row's reward. Only steps that are `whole` show the drift."""
     variables, dt, inputs = search.variables, rows.dt, len(scaling.centre)
@@ -246,15 +247,15 @@ def _fit_rates(
             amounts[-1] -= (loadings @ variables * shocks).sum(axis=0)
             sparse[-1] = _fit_reward(search, amounts[-1], dt, running)
     rates, variances = map(list, zip(*sparse, strict=True))
-    rates, networks = _with_networks(
-        rates, variables, inputs, (amounts / dt).T, (counts * dt * relevance(rows.state)).T, rng
-    )
+    weights, targets = counts * dt * search.relevance, amounts / dt
+    is_steep = np.append(np.zeros(len(changes), bool), has_cliff(targets[-1], ahead, weights[-1]))
+    rates, networks = _with_networks(rates, variables, inputs, targets.T, weights.T, rng, is_steep)
     own = {} if networks is None else {"rates": networks}
     fit = Fit(scaling, rates[:-1], rates[-1], loadings, own)
     errors = amounts - fit.rates_at(variables).T * dt
     for index in [] if networks is None else np.flatnonzero(networks.shares):
         squares = counts[index] * errors[index] ** 2 / dt
-        left = _share_left(amounts[index], dt, counts[index], squares)
+        left = _share_left(amounts[index], dt, counts[index] * search.relevance, squares * search.relevance)
         variances[index] = _fit_variance(search, squares, counts[index]) if left > _NEGLIGIBLE else _NONE
     covariance = _covariance(search, errors[:-1], variances[:-1], dt, whole)
     return fit._replace(covariance=covariance, reward_variance=variances[-1]), errors[-1]
@@ -276,7 +277,7 @@ def fit_diffusion(task: Task, rows: Transitions, seed: int = 0) -> Fit:
     search = Search(variables, range(inputs.shape[1]), wall_bells(scaling, rows.next_state))
     final = reaches_horizon(task, rows)
     exits = rows.terminated & ~final
-    fit, left = _fit_rates(search, rows, whole_steps(task, variables, exits), scaling, rng)
+    fit, left = _fit_rates(search, rows, successors(task, rows), whole_steps(task, variables, exits), scaling, rng)
     lumps = {
         "final_reward": _fit_lump(task, reached[:, final], left[final], rng),
         "exit_reward": _fit_lump(task, reached[:, exits], left[exits], rng),

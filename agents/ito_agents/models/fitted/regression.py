@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ito_agents.models.fitted.terms import TIERS, Bell, Candidates, Term
+from ito_agents.networks.scaling import frame_of
 
 _MOST_ENTRIES = 100_000_000  # of the table of candidates, at 4 bytes each. Beyond it, the search sees only some rows.
 _FEW = 32  # terms, beside two for each input
@@ -65,11 +66,19 @@ def refit(terms: Sequence[Term], variables: np.ndarray, target: np.ndarray, weig
     return Regression(tuple(terms), coefficients / sizes, covariance)
 
 
+def _relevance(inputs: np.ndarray) -> np.ndarray:
+    """Weights that fall with the distance from the latest rows, which show where the policy lives."""
+    frame = frame_of(inputs[-(len(inputs) // 3 + 1) :])
+    spread = np.maximum(frame["spread"], frame_of(inputs)["spread"] / 10)
+    return 1 / (1 + np.mean(((inputs - frame["centre"]) / spread) ** 2, axis=1) / 4) ** 2
+
+
 class Search:
     """Chooses terms in the inputs `among` for any target on the same rows. `variables` is (variables, rows)."""
 
     def __init__(self, variables: np.ndarray, among: Sequence[int], walls: Sequence[Bell] = ()) -> None:
         self.variables, self._candidates = variables, Candidates.of(variables, among, walls)
+        self.relevance = _relevance(variables[1:][list(among)].T)
         terms, rows = self._candidates.terms, variables.shape[1]
         self._places = {term: place for place, term in enumerate(terms)}
         self._most_terms, self._few = min(32 + 6 * len(among), max(1, rows // 3)), _FEW + 2 * len(among)
