@@ -4,6 +4,7 @@ import gymnasium as gym
 import jax
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from fitted_data import DT, model_of, transitions, well
 from ito_agents import fit_model
@@ -121,3 +122,56 @@ def test_the_rectifier_s_slopes_are_those_of_finite_differences():
     np.testing.assert_allclose(slope(x), (perceptron.gated(x + 1e-6) - perceptron.gated(x - 1e-6)) / 2e-6, atol=1e-8)
     bend = jax.vmap(jax.grad(jax.grad(perceptron.gated)))(x)
     np.testing.assert_allclose(bend, (slope(x + 1e-6) - slope(x - 1e-6)) / 2e-6, atol=1e-8)
+
+
+def wandering(rng, steps, spread):
+    """One path of a state that forgets in fifty steps, and its actions."""
+    x = lfilter([0.2], [1, -0.98], rng.standard_normal((steps + 1, 1)), axis=0) * spread
+    return x[:-1], spread * rng.standard_normal((steps, 1)), x[1:]
+
+
+def test_a_wild_first_round_does_not_hide_what_the_reward_does_near_the_policy():
+    def rate(x, a):
+        return ((x > 0.5) - x**2 - a**2)[:, 0]
+
+    rng = np.random.default_rng(0)
+    x, a, reached = map(np.vstack, zip(wandering(rng, 150, 300.0), wandering(rng, 4000, 1.0), strict=True))
+    model, probes = model_of(transitions(x, a, rate(x, a) * DT, reached)), np.array([[-0.5], [0.0], [1.0], [1.5]])
+    np.testing.assert_allclose(model.reward_rate(probes, [0.0]).value, rate(probes, 0), atol=0.15)
+    assert model.variance([0.0], [0.0]).value > 0
+
+
+def test_a_steep_penalty_does_not_blur_the_rest_of_the_reward(monkeypatch):
+    def rate(x):
+        return (np.exp(-4 * x**2) - 1e4 * np.clip(x - 2, 0, 0.5))[:, 0]
+
+    x, a, reached = wandering(np.random.default_rng(1), 6000, 1.0)
+    rows, probes = transitions(x, a, rate(x) * DT, reached), np.linspace(-1.5, 1.5, 50)[:, None]
+
+    def error():
+        model = model_of(rows)
+        assert model.reward_rate([2.4], [0.0]).value < -500
+        return np.std(model.reward_rate(probes, [0.0]).value - rate(probes))
+
+    assert error() < 0.1
+    monkeypatch.setattr(fitting, "has_cliff", lambda *arguments: False)
+    assert error() > 0.3
+
+
+def test_rare_lumps_of_noise_are_no_cliff():
+    rng = np.random.default_rng(0)
+    rates, ones = rng.standard_normal(5000) - 1e3 * (rng.random(5000) < 0.01), np.ones(5000, dtype=int)
+    assert not fitting.has_cliff(rates, np.append(ones[1:], 0), ones)
+
+
+@pytest.mark.parametrize(("state_cost", "shrinks"), [(1.0, True), (0.0, False)])
+@in_float64
+def test_ruinous_noise_shrinks_without_a_gain_unless_no_reward_has_been_found(state_cost, shrinks):
+    x, a, noise = np.random.default_rng(0).standard_normal((3, 2000, 1)) * np.array([300, 300, 10])[:, None, None]
+    x = x * (np.arange(2000) > 0)[:, None]
+    rows = transitions(x, a, -(state_cost * x**2 + a**2)[:, 0] * DT, x + (a - x) * DT + noise * DT**0.5)
+    model = model_of(rows._replace(time=np.arange(2000) * DT), discount_rate=1.0, objective="discounted")
+    poor = holding(blank_parameters(model.task, 8, np.random.default_rng(0)), np.array([500.0]))
+    following = next_exploration(model, np.array([1000.0]), poor)
+    assert following.parameters.policy["frame"]["low"] == 0
+    assert (following.spread < 100) == shrinks

@@ -58,10 +58,12 @@ class Table(NamedTuple):
         return Table(basis, coefficients, np.array([each.sign for each in outputs]))
 
     def at(self, variables: Array) -> Array:
-        """Many terms only approximate, so the quicker single precision does for them."""
-        xp, kind = namespace(variables), "f4" if len(self.coefficients) > 2 * _FEWEST_TERMS else variables.dtype
-        basis, coefficients = jax.tree.map(lambda leaf: leaf.astype(kind), (self.basis, self.coefficients))
-        values = (basis.at(variables.astype(kind)) @ coefficients).astype(variables.dtype)
+        """The terms have no units, so the quicker single precision does. Their sum may hold a large constant."""
+        xp, (basis, single) = (
+            namespace(variables),
+            jax.tree.map(lambda leaf: leaf.astype("f4"), (self.basis, variables)),
+        )
+        values = basis.at(single).astype(variables.dtype) @ self.coefficients
         return xp.where(self.signs == 0, values, self.signs * xp.exp(xp.minimum(values, 60.0) * (self.signs != 0)))
 
 

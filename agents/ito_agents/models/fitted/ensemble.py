@@ -74,11 +74,11 @@ def _robust_units(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, 
 
 
 def has_cliff(rates: np.ndarray, ahead: np.ndarray, weights: np.ndarray) -> bool:
-    """Whether some rates are far beyond the usual, and stay so in the step `ahead`, as a penalty does and noise does not."""
+    """Whether some rates are far beyond the usual, and stay so in the step `ahead`. Noise does not stay."""
     middle, spread = _robust_units(rates, weights)
-    far = np.flatnonzero((abs(rates - middle) > _CLIFF * spread) & (ahead > 0) & (weights > 0))
-    stays = (rates[far + ahead[far]] - middle) / (rates[far] - middle) > 0.5
-    return bool(spread > 0 and len(far) and stays.mean() > 0.75)
+    side = np.sign(rates - middle) * (abs(rates - middle) > _CLIFF * spread)
+    far = np.flatnonzero((side != 0) & (ahead > 0) & (weights > 0))
+    return bool(spread > 0 and len(far) and np.mean(side[far + ahead[far]] == side[far]) > 0.5)
 
 
 @quick_jit
@@ -143,7 +143,12 @@ def _shares(own: np.ndarray, sparse: np.ndarray, targets: np.ndarray, weights: n
 
 
 def fit_ensemble(
-    inputs: np.ndarray, targets: np.ndarray, sparse: np.ndarray, weights: np.ndarray, rng: np.random.Generator, is_steep: Array
+    inputs: np.ndarray,
+    targets: np.ndarray,
+    sparse: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+    is_steep: Array,
 ) -> Ensemble | None:
     """None unless it helps to predict some column of `targets` better than the `sparse` fit alone.
 

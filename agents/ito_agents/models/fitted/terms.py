@@ -105,7 +105,7 @@ class Term(NamedTuple):
 class Basis(NamedTuple):
     """Terms as matrices, so that compiled code depends on their number alone."""
 
-    factors: Array  # (degree, variables, terms): each picks one variable
+    factors: Array  # (variables, degree * terms): each column picks one variable
     exponent: Array  # (2 variables, terms): the coefficients of the variables, then of their squares
 
     @staticmethod
@@ -117,12 +117,12 @@ class Basis(NamedTuple):
             for bell in term.bells:
                 exponent[0, [0, bell.variable], index] += np.array([-bell.centre / 2, 1]) * bell.centre / bell.width**2
                 exponent[1, bell.variable, index] -= 0.5 / bell.width**2
-        return Basis(factors, exponent.reshape(2 * variables, -1))
+        return Basis(np.hstack(tuple(factors)), exponent.reshape(2 * variables, -1))
 
     def at(self, variables: Array) -> Array:
         xp = namespace(variables)
         values = xp.exp(xp.concatenate([variables, variables**2], axis=-1) @ self.exponent)
-        return math.prod((variables @ picks for picks in self.factors), start=values)
+        return math.prod(xp.split(variables @ self.factors, HIGHEST_DEGREE, axis=-1), start=values)
 
 
 def _products(among: Sequence[int], degree: int) -> list[Term]:
