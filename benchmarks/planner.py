@@ -35,6 +35,11 @@ def is_product(name: str) -> bool:
     return name.isdigit() and int(name) % 3 == 1
 
 
+def make(name: str) -> Any:
+    """A generated problem that is no product, an applied one, or one of the suite's."""
+    return draw(int(name)).env() if name.isdigit() else APPLIED[name]() if name in APPLIED else gym.make(name)
+
+
 def problem(name: str) -> tuple[Any, Callable[[Any], float | None], str]:
     """The environment, what a policy misses on it, and a description."""
     if name in LARGE:
@@ -42,7 +47,7 @@ def problem(name: str) -> tuple[Any, Callable[[Any], float | None], str]:
     if is_product(name):
         product = Product.draw(int(name))
         return product.env(), product.missed, product.describe()
-    env = draw(int(name)).env() if name.isdigit() else APPLIED[name]() if name in APPLIED else gym.make(name)
+    env = make(name)
     text = draw(int(name)).describe() if name.isdigit() else ""
 
     def missed(policy: Any) -> float | None:

@@ -15,7 +15,7 @@ from ito_lab.problems import Problem, open_problem
 Data = dict[str, Any]
 Change = Callable[[Data], Data]
 
-EPISODES = 256
+EPISODES = 96
 
 
 def to(**values: Any) -> Change:
@@ -53,9 +53,10 @@ _ZOO: Data = {
 SAC_CANDIDATES = [
     _ZOO,
     {**_ZOO, "n_steps": 5, "ent_coef": "auto_0.01"},
-    {**_ZOO, "learning_rate": 0.003, "n_steps": 2, "ent_coef": "auto_0.01"},
+    {**_ZOO, "learning_rate": 0.0003, "n_steps": 3, "ent_coef": "auto_0.01"},
+    {**_ZOO, "learning_rate": 0.0003, "ent_coef": "auto_0.01"},
 ]
-SAC_PROBLEMS = ("Merton-v0", "Execution-v0", "SwingUp-v0", "Balance-v0")
+SAC_PROBLEMS = ("Merton-v0", "Execution-v0", "SwingUp-v0", "DoubleWell-v0")
 
 # A favour that our agents do not get: a range of actions about twice as wide as the optimum needs.
 _ACTION_RANGES = {
@@ -84,18 +85,23 @@ def for_the_task(env_id: str, steps: int) -> Data:
 
 
 def tried(agent: str, problem: Problem, settings: Data, steps: int, seed: int) -> Data:
-    """The `settings` with the share that they missed, which is None if the run failed."""
+    """The `settings` with the share that they missed, which is None if the run failed, and their last rewards."""
+    late = None
     try:
         with warnings.catch_warnings(action="ignore"):
             learnt = agent_for(agent, problem, seed=seed, settings=settings).learn(steps)
+        steps_so_far, rewards, *_ = learnt.history.values()
+        late = float(rewards[steps_so_far > 0.8 * steps_so_far[-1]].mean())
         share = problem.evaluate(learnt, episodes=EPISODES, seed=seed, brief=True).figures["share_missed"]
     except FloatingPointError:
         share = None
-    return {"settings": settings, "share_missed": share}
+    return {"settings": settings, "share_missed": share, "late_reward": late}
 
 
-def badness(candidate: Data) -> float:
-    return math.inf if candidate["share_missed"] is None else candidate["share_missed"]
+def badness(candidate: Data) -> tuple[float, float]:
+    """Among policies that are unstable in the long run, the rewards of their episodes still show a way up."""
+    share, late = candidate["share_missed"], candidate.get("late_reward")
+    return math.inf if share is None else share, math.inf if late is None else -late
 
 
 def ppo_candidates(problem: Problem, given: Data, steps: int, seed: int) -> list[Data]:

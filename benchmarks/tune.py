@@ -238,12 +238,12 @@ def tune_ppo(ids: list[str], folder: Path, **where: Any) -> list[list[Any]]:
 
 
 def tune_sac(ids: list[str], folder: Path, **where: Any) -> list[list[Any]]:
-    """Store the one setting whose capped geometric mean is least, for all `ids`."""
+    """Store the one setting whose geometric mean is least, for all `ids`."""
     candidates, problems = suite_search.SAC_CANDIDATES, suite_search.SAC_PROBLEMS
     runs = {f"{each} sac {i}": {"env": each, "sac": sac} for i, sac in enumerate(candidates) for each in problems}
     found = _searched(runs, folder, **where)
     trials = [[found[f"{each} sac {index}"][0] for each in problems] for index in range(len(candidates))]
-    means = [suite.geometric_mean(list(map(suite_search.badness, each)), cap=1.0) for each in trials]
+    means = [suite.geometric_mean([suite_search.badness(run)[0] for run in each], cap=10.0) for each in trials]
     best = means.index(min(means))
     for env_id in ids:
         settings = {**candidates[best], **suite_search.for_the_task(env_id, suite.STEPS)}

@@ -14,6 +14,14 @@ if TYPE_CHECKING:
 
 Rows = Sequence[Sequence[Any]]
 
+PRINT_FORMATS = ("pdf", "svg")
+
+_LATEX = str.maketrans(
+    {each: f"\\{each}" for each in "&%$#_{}"}
+    | {each: f"{{{each}}}" for each in "[*"}  # after a row's end, these would be read as its options
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "\n": " "}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+)
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem; color: #1c2430; }
 h2 { margin-top: 2rem; } img { max-width: 100%; } .table { overflow-x: auto; }
@@ -54,6 +62,16 @@ def markdown_table(header: Sequence[str], rows: Rows) -> str:
     return line(header) + "|" + "---|" * len(header) + "\n" + "".join(map(line, rows))
 
 
+def latex_table(header: Sequence[str], rows: Rows) -> str:
+    """A `tabular` that needs no package."""
+
+    def line(cells: Sequence[Any]) -> str:
+        return " & ".join(cell_text(each).translate(_LATEX) for each in cells) + " \\\\\n"
+
+    start, rule = f"\\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}\n", "\\hline\n"
+    return f"{start}{rule}{line(header)}{rule}{''.join(map(line, rows))}{rule}\\end{{tabular}}\n"
+
+
 def preload_plotting() -> None:
     """Import Matplotlib on the side, while XLA compiles without the interpreter's lock."""
     threading.Thread(target=importlib.import_module, args=("matplotlib.figure",)).start()
@@ -78,6 +96,16 @@ def plot_text(text: str) -> str:
 def png(figure: "Figure") -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=100)
+    return image.getvalue()
+
+
+def for_print(figure: "Figure", kind: str) -> bytes:
+    """One of `PRINT_FORMATS`. Publishers refuse the Type 3 fonts that Matplotlib puts into a PDF by default."""
+    import matplotlib
+
+    image = io.BytesIO()
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(image, format=kind)
     return image.getvalue()
 
 

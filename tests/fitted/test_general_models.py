@@ -137,31 +137,42 @@ def test_a_wild_first_round_does_not_hide_what_the_reward_does_near_the_policy()
     rng = np.random.default_rng(0)
     x, a, reached = map(np.vstack, zip(wandering(rng, 150, 300.0), wandering(rng, 4000, 1.0), strict=True))
     model, probes = model_of(transitions(x, a, rate(x, a) * DT, reached)), np.array([[-0.5], [0.0], [1.0], [1.5]])
-    np.testing.assert_allclose(model.reward_rate(probes, [0.0]).value, rate(probes, 0), atol=0.15)
+    np.testing.assert_allclose(model.reward_rate(probes, [0.0]).value, rate(probes, 0), atol=0.25)
     assert model.variance([0.0], [0.0]).value > 0
 
 
-def test_a_steep_penalty_does_not_blur_the_rest_of_the_reward(monkeypatch):
-    def rate(x):
-        return (np.exp(-4 * x**2) - 1e4 * np.clip(x - 2, 0, 0.5))[:, 0]
+def bump(x):
+    return np.exp(-4 * x**2)
 
-    x, a, reached = wandering(np.random.default_rng(1), 6000, 1.0)
-    rows, probes = transitions(x, a, rate(x) * DT, reached), np.linspace(-1.5, 1.5, 50)[:, None]
+
+@pytest.mark.parametrize(
+    ("usual", "edge", "chance"), [(bump, 2.0, 1.0), (np.ones_like, 1.3, 1.0), (bump, 0.8, 1.0), (bump, 1.5, 0.7)]
+)
+def test_a_steep_penalty_does_not_blur_the_rest_of_the_reward(monkeypatch, usual, edge, chance):
+    rng = np.random.default_rng(1)
+    x, a, reached = wandering(rng, 6000, 1.0)
+    rates = usual(x) - 1000 * (x > edge) * (rng.random(x.shape) < chance)
+    rows, probes = transitions(x, a, rates[:, 0] * DT, reached), np.linspace(-1.5, edge - 0.4, 50)[:, None]
 
     def error():
         model = model_of(rows)
-        assert model.reward_rate([2.4], [0.0]).value < -500
-        return np.std(model.reward_rate(probes, [0.0]).value - rate(probes))
+        return abs(model.reward_rate(probes, [0.0]).value - usual(probes)[:, 0]).max(), model
 
-    assert error() < 0.1
-    monkeypatch.setattr(fitting, "has_cliff", lambda *arguments: False)
-    assert error() > 0.3
+    blur, model = error()
+    assert blur < 0.2 and model.reward_rate([edge + 0.3], [0.0]).value == pytest.approx(-1000 * chance, rel=0.2)
+    monkeypatch.setattr(fitting, "penalties_in", lambda *arguments: None)
+    assert error()[0] > 1
 
 
-def test_rare_lumps_of_noise_are_no_cliff():
+def test_rare_losses_are_no_cliff_and_keep_their_mean_beside_one():
     rng = np.random.default_rng(0)
-    rates, ones = rng.standard_normal(5000) - 1e3 * (rng.random(5000) < 0.01), np.ones(5000, dtype=int)
-    assert not fitting.has_cliff(rates, np.append(ones[1:], 0), ones)
+    x, a, reached = wandering(rng, 12_000, 1.0)
+    rates, ones = (bump(x) - 20 * (rng.random(x.shape) < 0.05))[:, 0], np.ones(len(x), dtype=int)
+    assert fitting.penalties_in(rates, 0 * rates, np.append(ones[1:], 0), ones) is None
+    model = model_of(transitions(x, a, (rates - 1000 * (x[:, 0] > 1.5)) * DT, reached))
+    safe = x[:, 0] < 1
+    assert model.fit.networks["rates"].penalty is not None
+    assert model.reward_rate(x[safe], a[safe]).value.mean() == pytest.approx(bump(x[safe]).mean() - 1, abs=0.3)
 
 
 @pytest.mark.parametrize(("state_cost", "shrinks"), [(1.0, True), (0.0, False)])

@@ -136,11 +136,9 @@ class PaperWithNetworks(Ours):
         return self.classes[name], {**preset, **given}
 
     def at_time_step(self, tuned: Settings, ratio: float, steps: int) -> Settings:
-        """The same number of updates, each from as much simulated time."""
-        if "copies" not in tuned:
-            return tuned
-        copies = max(1, round(tuned["copies"] * ratio))
-        return {**tuned, "copies": copies, "decay_after": tuned["decay_after"] * tuned["copies"] / copies}
+        """Online, a step's direction has less signal at a shorter `dt`, by its square root. So must its length."""
+        rates = ("learning_rate", "policy_learning_rate") if "copies" in tuned else ()
+        return {**tuned, **{name: tuned[name] / ratio**0.5 for name in rates}}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -164,6 +164,7 @@ _ROWS = (
         colour="#1b9e77",
         steps=_paper_steps(_NETWORK_STEPS),
         is_compared=_suits_others,
+        in_suite=True,
     ),
     Sb3(
         name="ppo",

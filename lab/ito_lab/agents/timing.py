@@ -1,5 +1,6 @@
 """Posing an ordinary Gymnasium environment in continuous time, for our agents alone. It is scored as it is."""
 
+import numbers
 from typing import Any
 
 import gymnasium as gym
@@ -18,10 +19,11 @@ def is_timed(problem: Problem) -> bool:
 
 def timing(problem: Problem, dt: Any = None, discount_rate: Any = None) -> dict[str, float]:
     """The two settings, where they are not given: the environment's own step, and a discount to suit its episodes."""
-    if dt is None and not any(map(problem.env.has_wrapper_attr, ("dt", "tau"))):
+    stated = [problem.env.get_wrapper_attr(name) for name in ("dt", "tau") if problem.env.has_wrapper_attr(name)]
+    if dt is None and not isinstance(next((each for each in stated if each is not None), None), numbers.Real):
         raise ValueError(
-            "The environment does not state how long a step is. Add --dt 1, or the true length if you know it. "
-            "In compare, write --set fitted.dt=1."
+            "The environment does not state, as a number, how long a step is. Add --dt 1, or the true length if you "
+            "know it. In compare, write --set fitted.dt=1."
         )
     dt = ContinuousTime(problem.env, dt).metadata["dt"]
     limit = (problem.env.spec and problem.env.spec.max_episode_steps) or _USUAL_STEPS
@@ -35,7 +37,10 @@ def in_continuous_time(problem: Problem, env: Any, settings: dict[str, Any]) -> 
     if is_timed(problem):
         if given:
             name = next(iter(given))
-            raise ValueError(f"This environment states its own {name}. Change it with --env {name}={given[name]}.")
+            raise ValueError(
+                f"This environment states its own dt and objective, in its metadata. "
+                f"Set {name} there, or with --env {name}={given[name]}."
+            )
         return env
     wrapper = ito_wrappers.vector.ContinuousTime if isinstance(env, gym.vector.VectorEnv) else ContinuousTime
     chosen: dict[str, Any] = timing(problem, **given)

@@ -11,10 +11,11 @@ from ito_lab.commands.options import add_json, add_reference, add_settings, pars
 from ito_lab.commands.study_options import add_study_options
 from ito_lab.compare import report, suite, suite_report
 from ito_lab.compare.entrants import NAMES, UNTUNED
-from ito_lab.compare.plan import Plan, plan_comparison, seed_range
+from ito_lab.compare.plan import POINTS, Plan, plan_comparison, seed_range
 from ito_lab.compare.results import read_comparison
 from ito_lab.compare.trial import run_trial
 from ito_lab.files import json_text
+from ito_lab.rendering import PRINT_FORMATS
 from ito_lab.study import run_study
 from ito_lab.study.store import stored_settings
 
@@ -75,6 +76,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ID=N",
         help="in the suite: give every agent N steps on this problem",
     )
+    parser.add_argument(
+        "--points", type=whole_number(1), metavar="N", help=f"points on each learning curve (default: {POINTS})"
+    )
+    parser.add_argument(
+        "--format", choices=PRINT_FORMATS, default="pdf", type=str.lower, help="of the figures for print (default: pdf)"
+    )
     add_reference(parser)
     add_settings(parser, "--env", "an argument of the environment")
     add_settings(parser, "--set", "a setting of one agent, as in ppo.learning_rate=0.001")
@@ -109,20 +116,23 @@ def _compare(arguments: argparse.Namespace, seeds: range) -> tuple[Path, str, di
         time_steps=arguments.dt,
         steps=arguments.steps,
         seeds=seeds,
+        points=arguments.points or POINTS,
         agent_settings=_by_agent(arguments.set),
         reference=arguments.reference,
         folder=arguments.out,
     )
     _run(plan, arguments)
     comparison = read_comparison(plan.folder)
-    report.write_report(comparison, plan.folder)
+    report.write_report(comparison, plan.folder, arguments.format)
     found = {"score": comparison.score, "rows": comparison.rows(), "warnings": comparison.warnings()}
     return plan.folder, report.terminal_text(comparison), found
 
 
 def _compare_suite(arguments: argparse.Namespace, seeds: range) -> tuple[Path, str, dict[str, Any]]:
-    if arguments.env or arguments.dt or arguments.reference:
-        raise ValueError("The suite's problems are fixed. For --env, --dt or --reference, compare on one of them.")
+    if arguments.env or arguments.dt or arguments.reference or arguments.points:
+        raise ValueError(
+            "The suite's problems are fixed. For --env, --dt, --reference or --points, compare on one of them."
+        )
     budgets = suite.suite_budgets(arguments.steps, dict(arguments.budget))
     plan = suite.plan_suite(
         budgets,
@@ -134,7 +144,7 @@ def _compare_suite(arguments: argparse.Namespace, seeds: range) -> tuple[Path, s
     )
     _run(plan, arguments)
     results = suite.read_suite(plan.folder, budgets, seeds)
-    suite_report.write_report(results, plan.folder)
+    suite_report.write_report(results, plan.folder, arguments.format)
     found = {
         "score": "share_missed",
         "rows": results.rows(),

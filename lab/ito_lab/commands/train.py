@@ -170,7 +170,7 @@ def _announce_discount(run: TrainingRun, agent: Any) -> None:
         print(
             f"The agent takes a step as {task.dt:g} units of time, and learns with a discount rate of "
             f"{task.discount_rate:.4g}, or {math.exp(-task.discount_rate * task.dt):.4g} a step. --discount-rate "
-            "changes that. Results are in the environment's own return.",
+            "and --dt change that. Results are in the environment's own return, and warnings in the discounted one.",
             file=sys.stderr,
         )
 

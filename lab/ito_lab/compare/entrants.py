@@ -75,8 +75,9 @@ def entrant(
     """
     kind = agent_kind(name.removesuffix(UNTUNED))
     agent, settings = kind.spelt_out()
-    found = problem.presets.get(search or ("tuned" if "tuned" in problem.presets else "suite"))
-    tuned = found["agents"].get(name) if found else None
+    searches = (problem.presets.get(each) for each in ([search] if search else ["tuned", "suite"]))
+    found = next((each for each in searches if each and name in each["agents"]), None)
+    tuned = found["agents"][name] if found else None
     if found and tuned is not None:
         tuned = problem.scaled(kind.at_time_step(tuned, found["dt"] / problem.metadata["dt"], steps), action_scale)
     origin = "given" if given else "default" if tuned is None else "tuned"

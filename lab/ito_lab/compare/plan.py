@@ -20,7 +20,7 @@ from ito_lab.study import Run
 from ito_lab.study.store import stored_settings
 
 FORMAT_VERSION = 2  # in version 1, action ranges and bounds did not follow the problem's parameters
-CHECKPOINTS = 6
+POINTS, MOST_POINTS = 6, 200  # on a learning curve
 MOST_SEEDS = 1000
 FIRST_TUNING_SEED = 1000
 
@@ -136,11 +136,14 @@ def plan_comparison(
     time_steps: Sequence[float] = (),
     steps: int | None = None,
     seeds: range = range(5),
+    points: int = POINTS,
     agent_settings: Mapping[str, Data] | None = None,
     reference: str | None = None,
     folder: Path | None = None,
 ) -> Plan:
     """`steps` is the budget at the smallest time step; larger ones get the same simulated time."""
+    if check_count("points", points) > MOST_POINTS:
+        raise ValueError(f"A curve has at most {MOST_POINTS} points, since each takes an evaluation. Lower --points.")
     shared = dict(env_arguments)
     if "dt" in shared:
         if time_steps:
@@ -174,7 +177,7 @@ def plan_comparison(
             who = entrant(name, problem, budget, given.get(name), action_scale=1.0 if is_first_version else None)
             check_makes(who, env_id, arguments)
             labels = {"agent": name, "dt": dt, "settings": who.origin, "budget": budget}
-            cell = trial_arguments(env_id, arguments, settings["score"], who, budget, CHECKPOINTS, labels) | files
+            cell = trial_arguments(env_id, arguments, settings["score"], who, budget, points, labels) | files
             if is_first_version:
                 del cell["comparison"]
             cells[name if dt is None else f"{name} dt={dt:.12g}"] = cell

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ito_lab.compare.entrants import UNTUNED, stored_kind
-from ito_lab.compare.plan import CHECKPOINTS
 from ito_lab.compare.results import LOWER_IS_BETTER, Cell, Comparison
 from ito_lab.compare.statistics import Estimate
 from ito_lab.problems.general import LEARNT
@@ -27,7 +26,7 @@ SCORE_LABELS = {
     "mean_return": "mean return (higher is better)",
 }
 _OTHER_COLOURS = ("#00767a", "#6b8e00", "#3f3f9f", "#9c2f8f", "#5f4b32", "#008f39", "#404040")
-_LEAST_REGRET_SHOWN = 1e-4  # the scale is linear below this, so that zero has a place
+_WIDEST_SPAN = 1e6  # of a logarithmic axis, from its least value
 
 
 def colour_of(agent: str) -> str:
@@ -50,6 +49,19 @@ def _line(axes: "Axes", cell: Cell, places: Sequence[float | None], estimates: S
         axes.vlines(x, low, high, color=colour, alpha=0.4)
 
 
+def _fit_to_losses(axes: "Axes") -> None:
+    """A logarithmic axis around the lines. It is linear near zero only if a line goes there."""
+    values = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
+    if not len(sizes := abs(values[np.isfinite(values) & (values != 0)])):
+        return
+    top = min(max(axes.dataLim.y1, sizes.max()), _WIDEST_SPAN * sizes.min())
+    if (least := np.nanmin(values)) > 0:
+        axes.set(yscale="log", ylim=(max(axes.dataLim.y0, least / 3) / 1.3, 1.3 * top))
+    else:
+        axes.set_yscale("symlog", linthresh=sizes.min(), linscale=0.4)
+        axes.set_ylim(1.3 * least - sizes.min() / 3, 1.3 * top)
+
+
 def _finish(axes: "Axes", score: str, label: str) -> None:
     from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -59,15 +71,14 @@ def _finish(axes: "Axes", score: str, label: str) -> None:
         axes.xaxis.set_major_formatter("{x:,.10g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
     if score in LOWER_IS_BETTER:
-        axes.set_yscale("symlog", linthresh=_LEAST_REGRET_SHOWN, linscale=0.4)
-        axes.set_ylim(-_LEAST_REGRET_SHOWN / 3, 2 * max(axes.dataLim.y1, _LEAST_REGRET_SHOWN))
+        _fit_to_losses(axes)
     axes.set_xlabel(label)
     axes.grid(alpha=0.25)
 
 
 def _draw_curves(axes: "Axes", comparison: Comparison, cells: Sequence[Cell], against: str) -> None:
-    marks = range(CHECKPOINTS)
     for cell in cells:
+        marks = range(cell.points)
         _line(axes, cell, [cell.spent(against, mark) for mark in marks], [cell.estimate(mark) for mark in marks])
     if (optimum := comparison.optimum(cells[0].dt)) is not None:
         axes.axhline(optimum, color="black", linewidth=1, label="optimum")

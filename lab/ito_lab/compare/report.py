@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 from ito_lab.compare import plots
 from ito_lab.compare.results import Cell, Comparison
 from ito_lab.files import csv_text, write_together
-from ito_lab.rendering import Page, Rows, png, terminal_table, with_error
+from ito_lab.rendering import Page, Rows, for_print, latex_table, png, terminal_table, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+PRINTED = ("95% interval", "worst run", "failed", "CPU seconds")
 _SPENT = ("steps", "seconds", "cpu_seconds")
 _METHOD = (
     "Every agent gets the same seeds and the same budget of steps. One evaluator scores the mean action on the same "
@@ -40,7 +41,7 @@ def _short_table(cells: list[Cell]) -> tuple[list[str], Rows]:
     def shown(name: str, value: Any) -> Any:
         return float(f"{value:.3g}") if value is not None and name.endswith("seconds") else value
 
-    rows = [cell.row() for cell in cells]
+    rows = [{name: each for name, each in cell.row().items() if name != "share_failed"} for cell in cells]
     names = [name.removeprefix(f"{cells[0].score}_") for name in rows[0]]
     return names, [list(map(shown, row, row.values())) for row in rows]
 
@@ -89,8 +90,25 @@ def page(comparison: Comparison, policies: "Figure | None") -> str:
     return page.html()
 
 
-def write_report(comparison: Comparison, folder: Path) -> None:
-    """Write summary.csv, curves.csv, headline.png, policy.png and report.html. All are derived from the stored runs."""
+def printed_figures(middle: Any, low: Any, high: Any, worst: Any, share_failed: float, seconds: Any) -> list[str]:
+    """The cells under `PRINTED`, after the score's own."""
+    middle, low, high, worst, seconds = (
+        "-" if each is None else f"{float(f'{each:.3g}'):g}" for each in (middle, low, high, worst, seconds)
+    )
+    return [middle, f"{low} to {high}", worst, f"{share_failed:.0%}", seconds]
+
+
+def _latex(comparison: Comparison) -> str:
+    score, rows = comparison.score, []
+    for cell in comparison.cells:
+        row = cell.row()
+        figures = printed_figures(*cell.estimate(), cell.worst, row["share_failed"], row["cpu_seconds"])
+        rows.append([cell.agent, cell.dt, *figures])
+    return latex_table(["agent", "dt", plots.SCORE_LABELS[score].partition(" (")[0], *PRINTED], rows)
+
+
+def write_report(comparison: Comparison, folder: Path, print_format: str = "pdf") -> None:
+    """Write the tables, the figures and the page. All are derived from the stored runs."""
     key = "share_missed" if comparison.score == "share_missed" else "score"
     points = [
         [cell.agent, cell.dt, run["seed"], *(point[name] for name in (*_SPENT, key))]
@@ -99,13 +117,15 @@ def write_report(comparison: Comparison, folder: Path) -> None:
         for point in run["curve"]
     ]
     rows = comparison.rows()
-    policies = plots.policies_figure(comparison)
+    policies, headline = plots.policies_figure(comparison), plots.headline_figure(comparison)
     files: dict[str, Any] = {
         "summary.csv": csv_text(list(rows[0]), [row.values() for row in rows]),
         "curves.csv": csv_text(["agent", "dt", "seed", *_SPENT, comparison.score], points),
-        "headline.png": png(plots.headline_figure(comparison)),
+        "summary.tex": _latex(comparison),
+        "headline.png": png(headline),
+        f"headline.{print_format}": for_print(headline, print_format),
         "report.html": page(comparison, policies),
     }
     if policies is not None:
-        files["policy.png"] = png(policies)
+        files |= {"policy.png": png(policies), f"policy.{print_format}": for_print(policies, print_format)}
     write_together(folder, files)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ito_lab.compare.entrants import report_order, stored_kind
-from ito_lab.compare.plan import CHECKPOINTS, FORMAT_VERSION
+from ito_lab.compare.plan import FORMAT_VERSION, POINTS
 from ito_lab.compare.statistics import Estimate, interquartile_error, interquartile_mean
 from ito_lab.problems.measures import YARDSTICKS, finite
 from ito_lab.study import read_study
@@ -39,14 +39,30 @@ class Cell:
     def label(self) -> str:
         return self.agent if self.dt is None else f"{self.agent} at dt={self.dt:.4g}"
 
-    def estimate(self, checkpoint: int = CHECKPOINTS - 1) -> Estimate:
-        key = "share_missed" if self.score == "share_missed" else "score"
-        scores = [run["curve"][checkpoint][key] if checkpoint < len(run["curve"]) else None for run in self.runs]
-        return interquartile_mean(scores, lower_is_better=self.score in LOWER_IS_BETTER)
+    @property
+    def points(self) -> int:
+        """On a whole curve. That of a failed run may be shorter."""
+        return self.runs[0].get("points", POINTS)
 
-    def spent(self, what: str, checkpoint: int = CHECKPOINTS - 1) -> float | None:
-        """`steps`, `seconds` or `cpu_seconds` up to a checkpoint, over the runs that reached it."""
-        amounts = [run["curve"][checkpoint][what] for run in self.runs if checkpoint < len(run["curve"])]
+    def _at(self, point: int, what: str) -> list[float | None]:
+        point %= self.points
+        return [run["curve"][point][what] if point < len(run["curve"]) else None for run in self.runs]
+
+    def scores(self, point: int = -1) -> list[float | None]:
+        return self._at(point, "share_missed" if self.score == "share_missed" else "score")
+
+    def estimate(self, point: int = -1) -> Estimate:
+        return interquartile_mean(self.scores(point), lower_is_better=self.score in LOWER_IS_BETTER)
+
+    @property
+    def worst(self) -> float | None:
+        """The final score of the worst run, or None if one failed."""
+        known = [each for each in self.scores() if each is not None]
+        return (max if self.score in LOWER_IS_BETTER else min)(known) if len(known) == len(self.runs) else None
+
+    def spent(self, what: str, point: int = -1) -> float | None:
+        """`steps`, `seconds` or `cpu_seconds` up to a point of the curve, over the runs that reached it."""
+        amounts = [each for each in self._at(point, what) if each is not None]
         return interquartile_mean(amounts).value if amounts else None
 
     def figure(self, name: str) -> float | None:
@@ -63,18 +79,20 @@ class Cell:
         return {name: value, f"{name}_error": error}
 
     def row(self) -> Data:
-        steps = self.spent("steps")
+        steps, failed = self.spent("steps"), sum(run["failure"] is not None for run in self.runs)
         return {
             "agent": self.agent,
             "dt": self.dt,
             "settings": self.runs[0]["settings"],
             "steps": None if steps is None else round(steps),
             "runs": len(self.runs),
-            "failed": sum(run["failure"] is not None for run in self.runs),
+            "failed": failed,
             **dict(zip((self.score, f"{self.score}_low", f"{self.score}_high"), self.estimate(), strict=True)),
             **{name: self.figure(name) for name in _OTHER_FIGURES.get(self.score, ())},
             "seconds": self.spent("seconds"),
             "cpu_seconds": self.spent("cpu_seconds"),
+            f"{self.score}_worst": self.worst,
+            "share_failed": failed / len(self.runs),
         }
 
 
@@ -97,8 +115,7 @@ class Comparison:
         return [cell for cell in self.cells if cell.dt == dt]
 
     def optimum(self, dt: float | None) -> float | None:
-        if self.score in LOWER_IS_BETTER:
-            return 0.0
+        """None for a regret or a share missed too, whose zero has no place on a logarithmic axis."""
         known = (cell.figure(f"optimal_{self.score}") for cell in self.at(dt))
         return next((value for value in known if value is not None), None)
 

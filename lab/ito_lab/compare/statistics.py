@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import trim_mean
 
+from ito_lab.problems.measures import finite
+
 _RESAMPLES = 2000
 _TRIMMED = 0.25
 
@@ -21,6 +23,13 @@ class Estimate(NamedTuple):
 
 def _resampled(values: np.ndarray) -> np.ndarray:
     return trim_mean(np.random.default_rng(0).choice(values, (_RESAMPLES, len(values))), _TRIMMED, axis=1)
+
+
+def median_interval(values: Sequence[float]) -> tuple[float | None, float | None]:
+    """The 95% bootstrap interval of the median. A bound is None where it is infinite, or there is only one value."""
+    medians = np.median(np.random.default_rng(0).choice(np.sort(values), (_RESAMPLES, len(values))), axis=1)
+    low, high = np.quantile(medians, [0.025, 0.975], method="inverted_cdf")
+    return (finite(low), finite(high)) if len(values) > 1 else (None, None)
 
 
 def interquartile_error(values: Sequence[float]) -> float:

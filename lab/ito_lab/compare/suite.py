@@ -13,6 +13,7 @@ from ito_lab.compare.entrants import check_entrants, entrant, full_name, report_
 from ito_lab.compare.plan import Plan, check_makes, problem_versions, trial_arguments
 from ito_lab.compare.results import run_warnings
 from ito_lab.compare.staleness import Versions
+from ito_lab.compare.statistics import median_interval
 from ito_lab.problems import open_problem, suite_ids
 from ito_lab.problems.measures import finite
 from ito_lab.study import Run, read_study
@@ -129,18 +130,20 @@ def _summary(runs: list[Data]) -> Data:
         known = [value for value in values if value is not None]
         return statistics.median(known) if known else None
 
-    shares = list(map(share_of, runs))
+    shares, failed = list(map(share_of, runs)), sum(run["failure"] is not None for run in runs)
     return {
         "settings": runs[0]["settings"],
         "steps": runs[0]["budget"],
         "runs": len(runs),
-        "failed": sum(run["failure"] is not None for run in runs),
+        "failed": failed,
         "warned": sum(bool(run["warnings"]) for run in runs),
         "share_missed": finite(statistics.median(shares)),
         "least_share_missed": finite(min(shares)),
         "most_share_missed": finite(max(shares)),
         "evaluation_error": median([run["figures"].get(f"{_SCORE}_error") for run in runs]),
         "cpu_seconds": median([run["curve"][-1]["cpu_seconds"] for run in runs if run["curve"]]),
+        **dict(zip(("share_missed_low", "share_missed_high"), median_interval(shares), strict=True)),
+        "share_failed": failed / len(runs),
     }
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ito_lab.compare.plots import colour_of
-from ito_lab.compare.report import SHARE_MISSED
+from ito_lab.compare.report import PRINTED, SHARE_MISSED, printed_figures
 from ito_lab.compare.suite import FLOOR, Suite, share_of
 from ito_lab.files import csv_text, write_together
-from ito_lab.rendering import Page, Rows, new_figure, plot_text, png, terminal_table
+from ito_lab.rendering import Page, Rows, for_print, latex_table, new_figure, plot_text, png, terminal_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,18 +94,27 @@ def headline_figure(suite: Suite) -> "Figure":
         for problem, steps in zip(problems, budgets, strict=True)
     ]
     axes.set_yticks(range(len(problems) + 1), [*labels, f"{_MEAN},\ncapped at 100%"])
-    axes.set(xscale="log", xlim=(FLOOR / 1.5, _MOST_SHOWN * 1.5), ylim=(len(problems) + 0.5, -0.5))
+    shown = np.clip([share_of(run) for runs in suite.cells.values() for run in runs], FLOOR, _MOST_SHOWN)
+    axes.set_xscale("log")
     axes.set_xticks(
         [FLOOR, 0.01, 0.1, 1, _MOST_SHOWN], ["0.1%\nor less", "1%", "10%", "100%\nplain policy", "1,000%\nor worse"]
     )
+    least, most = 10 ** np.floor(np.log10(shown.min())), 10 ** np.ceil(np.log10(shown.max()))
+    axes.set(xlim=(least / 1.5, most * 1.5), ylim=(len(problems) + 0.5, -0.5))
     axes.grid(axis="x", alpha=0.3)
     axes.set_title(f"Share of the possible gain missed after {usual:,} steps (left is better)", fontsize=11)
     figure.legend(loc="outside lower center", ncols=min(len(agents), 5), frameon=False, title=_caption(suite))
     return figure
 
 
-def write_report(suite: Suite, folder: Path) -> None:
-    """Write summary.csv, runs.csv, headline.png and report.html. All are derived from the stored runs."""
+def _summary_table(suite: Suite) -> tuple[list[str], Rows]:
+    keys = ("share_missed", "share_missed_low", "share_missed_high", "most_share_missed", "share_failed", "cpu_seconds")
+    rows = [[row["problem"], row["agent"], *printed_figures(*(row[key] for key in keys))] for row in suite.rows()]
+    return ["problem", "agent", "share missed", *PRINTED], rows
+
+
+def write_report(suite: Suite, folder: Path, print_format: str = "pdf") -> None:
+    """Write the tables, the figure and the page. All are derived from the stored runs."""
     figure, page = headline_figure(suite), Page("Agents compared on the suite")
     page.paragraph(SHARE_MISSED)
     page.figure(figure, "The share missed of each agent on each problem")
@@ -113,6 +122,8 @@ def write_report(suite: Suite, folder: Path) -> None:
     page.table(*_share_table(suite))
     page.heading("Time, warnings and failures")
     page.table(*_time_table(suite))
+    page.heading("Intervals and worst runs")
+    page.table(*_summary_table(suite))
     if warnings := suite.warnings():
         page.heading("Warnings")
         for warning in warnings:
@@ -133,7 +144,9 @@ def write_report(suite: Suite, folder: Path) -> None:
     files: dict[str, Any] = {
         "summary.csv": csv_text(list(rows[0]), [row.values() for row in rows]),
         "runs.csv": csv_text(header, runs),
+        "summary.tex": latex_table(*_summary_table(suite)),
         "headline.png": png(figure),
+        f"headline.{print_format}": for_print(figure, print_format),
         "report.html": page.html(),
     }
     write_together(folder, files)

@@ -24,6 +24,7 @@ from ito_lab.problems.policies import batch_policy
 
 Data = dict[str, Any]
 
+_HALVINGS = 5  # of the budget, to a curve's first point
 _RETURN_EPISODES = 20
 _KEPT_RETURNS = 512  # the means of so many groups of the sorted paths
 
@@ -54,14 +55,21 @@ def timed_agent(name: str, env_id: str, env_arguments: Data, seed: int, settings
 
 
 def checkpoints(steps: int, count: int) -> list[int]:
-    """Each has twice the steps of the one before, up to the budget."""
-    return [math.ceil(steps / 2**halvings) for halvings in reversed(range(count))]
+    """They are evenly spaced on a logarithmic axis, and the last is the budget."""
+    return [math.ceil(steps / 2 ** (_HALVINGS * left / max(count - 1, 1))) for left in reversed(range(count))]
 
 
 @functools.lru_cache(maxsize=16)
 def _problem(env_id: str, env_arguments: str, *_versions: str | None) -> Problem:
     """A worker solves each problem once, however many runs it has on it."""
     return open_problem(env_id, json.loads(env_arguments))
+
+
+def problem_of(arguments: Data) -> Problem:
+    env_id, env_arguments = arguments["env"], arguments["env_arguments"]
+    if "comparison" not in arguments:
+        env_arguments = with_first_bounds(env_id, env_arguments)
+    return _problem(env_id, json.dumps(env_arguments), arguments.get("env_file"), arguments.get("env_code"))
 
 
 def _other_score(score: str, problem: Problem, agent: Any, evaluation: Evaluation) -> float | None:
@@ -72,6 +80,12 @@ def _other_score(score: str, problem: Problem, agent: Any, evaluation: Evaluatio
     return float(played.returns.mean())
 
 
+def _own_interval(agent: Any) -> list[float] | None:
+    """Where the agent itself believes its objective to lie."""
+    interval = getattr(agent, "objective_interval", None)
+    return list(interval) if interval and np.isfinite(interval).all() else None
+
+
 def run_trial(arguments: Data) -> Data:
     """`curve` has a point for each checkpoint that was reached. `failure` says why there is no final score."""
     env_id, env_arguments, score = arguments["env"], arguments["env_arguments"], arguments["score"]
@@ -79,7 +93,7 @@ def run_trial(arguments: Data) -> Data:
     is_first_version = "comparison" not in arguments  # in such a folder, bounds and action ranges stay as they were
     if is_first_version:
         env_arguments = with_first_bounds(env_id, env_arguments)
-    problem = _problem(env_id, json.dumps(env_arguments), arguments.get("env_file"), arguments.get("env_code"))
+    problem = problem_of(arguments)
     if kind.is_baseline:  # from the problem that is solved already, so that no solving counts as the agent's time
         settings = {**problem_defaults(kind.name, problem, follows=not is_first_version), **settings}
     reference = user_code.load(arguments["reference"]) if "reference" in arguments else None
@@ -87,6 +101,7 @@ def run_trial(arguments: Data) -> Data:
     marks = checkpoints(arguments["steps"], arguments["checkpoints"])
     curve: list[Data] = []
     result = {**arguments["labels"], "seed": arguments["seed"], "curve": curve, "figures": {}, "warnings": []}
+    result["points"] = len(marks)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # those of a half-trained agent; the final ones are stored with the result
         untrained, agent, clock = timed_agent(kind.name, env_id, env_arguments, arguments["seed"], settings)
@@ -97,13 +112,15 @@ def run_trial(arguments: Data) -> Data:
                         agent.learn(mark - agent.num_timesteps)
                     is_last = mark == marks[-1] or agent.num_timesteps >= marks[-1]
                     few = FEW_EPISODES if problem.metadata.get("dt") else None
-                    evaluation = evaluate(agent, untrained=untrained) if is_last else evaluate(agent, episodes=few)
+                    episodes = arguments.get("episodes") if is_last else few
+                    evaluation = evaluate(agent, untrained=untrained if is_last else None, episodes=episodes)
                     if score not in evaluation.figures:
                         evaluation.figures[score] = _other_score(score, problem, agent, evaluation)
                 scores = {"score": evaluation.figures[score], "share_missed": evaluation.figures["share_missed"]}
                 curve.append({"steps": agent.num_timesteps, **vars(clock), **scores})
         except FloatingPointError as error:
             return {**result, "failure": str(error)}
+    result |= {"own_warnings": len(agent.notes), "own_interval": _own_interval(agent)}
     if failure := getattr(agent, "failure", None):
         curve[-1].update(score=None, share_missed=None)
         return {**result, "failure": failure}

@@ -94,10 +94,16 @@ class Problem:
         """How many times larger useful actions are than those for which the presets were chosen."""
         return 1.0
 
-    @functools.cached_property
+    @property
     def useful_action_range(self) -> float | None:
-        """About twice the largest optimal action, where the environment's bounds are too wide to say anything."""
-        if not self.has_continuous_actions or self.env.action_space.high.max() < _LOOSE_BOUND or not self.solution:
+        """The `optimal_action_range`, where the environment's bounds are too wide to say anything."""
+        is_loose = self.has_continuous_actions and self.env.action_space.high.max() >= _LOOSE_BOUND
+        return self.optimal_action_range if is_loose else None
+
+    @functools.cached_property
+    def optimal_action_range(self) -> float | None:
+        """About twice the largest optimal action."""
+        if not self.solution:
             return None
         largest = max(abs(self.solution.predict(cut.observations)[0]).max() for cut in self.optimal_slices)
         return power_of_two(2 * largest)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ito_lab import user_code
+from ito_lab.agents.timing import is_timed
 from ito_lab.files import json_text
 from ito_lab.problems import Problem
 from ito_lab.problems.policies import batch_policy
@@ -66,7 +67,10 @@ class Report:
         }
 
     def _own_estimate(self) -> dict[str, Any]:
-        if (interval := getattr(self.agent, "objective_interval", None)) is None or not np.isfinite(interval).all():
+        """Not on an ordinary environment, whose results are in its own return. The estimate is discounted."""
+        interval = getattr(self.agent, "objective_interval", None)
+        is_ordinary = self.problem is not None and not is_timed(self.problem)
+        if interval is None or is_ordinary or not np.isfinite(interval).all():
             return {}
         return {"estimated_objective": self.agent.objective, "estimated_interval": list(interval)}
 
@@ -96,7 +100,7 @@ class Report:
             print(json_text(self.result()), end="")
             return
         print(self._heading())
-        if (own := self._own_estimate()) and (self.problem is None or self.problem.metadata.get("dt")):
+        if own := self._own_estimate():
             objective, (low, high) = own.values()
             print(
                 f"The agent estimates its objective at {objective:.4g}, with a 95% interval of {low:.4g} to {high:.4g}."

@@ -151,7 +151,8 @@ class FitAndPlan(Tried):
         # The model chose this policy over the earlier ones. If it is wrong, the environment must choose.
         tried = self.tried(state, clock, trials, again, against_all=verdict.doubt is not None)
         if tried.kept.withheld is not None:
-            waves = played(self.trial_of(tried.parameters, state, trials), self.trial_episodes, clock.steps)
+            fresh = trials._replace(seed=trials.seed + 1)  # the episodes that chose the policy would flatter it
+            waves = played(self.trial_of(tried.parameters, state, fresh), self.trial_episodes, clock.steps)
             verdict = verdict._replace(estimate=plain_estimate(waves))
         return tried._replace(verdict=verdict)
 

@@ -51,8 +51,9 @@ def leaving_note(model: FittedModel, parameters: Parameters, episodes: Paths) ->
 def constant_note(parameters: Parameters, rivals: dict[str, float]) -> str:
     """`rivals` has the objectives in the contest that the constant action won."""
     lead = max(rivals.values()) - max(mean for name, mean in rivals.items() if not name.startswith("constant"))
+    action = ", ".join(f"{each:.4g}" for each in parameters.policy["frame"]["low"])
     return (
-        f"The agent hands over the constant action {parameters.policy['frame']['low'].round(4).tolist()}: on the "
+        f"The agent hands over the constant action [{action}]: on the "
         f"fitted model, its best plan earns {lead:.3g} less. {_MORE}"
     )
 

@@ -108,11 +108,12 @@ def checked(
         return not abs(size) <= max(_SURE * error, _MATERIAL * promise.gain)
 
     if matters(earned.sum(), float(np.linalg.norm(earned))):
-        return plain, "the model has the reward wrong where this policy goes"
+        return plain, f"the model has the reward wrong where this policy goes, by {earned.sum():+.3g} in all"
     if matters(gap, math.hypot(error, promise.error)) or matters(
         plain.value - promise.objective, math.hypot(plain.margin, error, promise.error)
     ):
-        return plain, "where this policy goes, the state moves or the episode ends otherwise than the model says"
+        fault = "where this policy goes, the state moves or the episode ends otherwise than the model says"
+        return plain, f"{fault}, which comes to {gap:+.3g} step by step"
     # The fit has seen far more steps than the trial, so the trial moves the estimate only as far as it must.
     doubt = max(promise.fit_error**2, _CAUTION * error**2 * len(earned) / len(model.rows.time), gap**2 - error**2)
     share = doubt / (doubt + error**2 + 1e-300)

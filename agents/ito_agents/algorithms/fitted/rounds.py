@@ -47,8 +47,9 @@ def last_plan(
 def after_trial(model: FittedModel, parameters: Parameters, verdict: Verdict, waves: list[Wave]) -> Verdict:
     estimate, fault = checked(model, parameters, verdict.promise, waves)
     note = fault and (
-        f"The fitted model's promise does not hold: on the environment the policy earns {estimate.value:.4g} +- "
-        f"{estimate.error:.2g}, and not {verdict.promise.objective:.4g}. It seems that {fault}. "
+        f"The fitted model's promise does not hold: the latest plan was to reach an objective of "
+        f"{verdict.promise.objective:.4g}, and its trial on the environment gave {estimate.value:.4g} +- "
+        f"{estimate.error:.2g}. It seems that {fault}. "
         + (verdict.doubt or "Learn for more steps, which will show the model those states.")
     )
     return Verdict(verdict.promise, estimate, note)

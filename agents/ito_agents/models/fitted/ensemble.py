@@ -21,7 +21,7 @@ _UPDATES, _BATCH, _MOST_STAGES = 50, 256, 60  # in a stage; rows in an update
 _RATE, _SLOWER, _SLOWDOWNS, _PROGRESS = 0.01, 0.4, 4, 0.02  # it slows when the unseen error falls by less
 _MOST_JUDGED, _MOST_SOLVED = 2048, 32_768  # rows
 _EXACT = 1e-5  # of an output's variance: an error below this is not worth the others' accuracy
-_CLIFF, _SQUEEZE, _STRAIGHT = 30.0, 0.5, 1e-6  # spreads; the `bend` of an output with a cliff, and of one without
+_HASTE_AT_A_CLIFF = 0.25  # log odds grow steep only slowly
 _RIDGES = 10.0 ** np.arange(-8, 1)
 _SURE, _ALL = 3.0, 0.85  # standard errors; a share beyond which the networks take an output alone
 
@@ -42,8 +42,7 @@ class Ensemble(NamedTuple):
     shares: Array
     unit: Array  # of each output, times its share
     level: Array
-    bend: Array  # the networks learn arsinh(bend * output) / bend, so that a steep penalty does not blur all the rest
-    most: Array  # that they may give
+    penalty: Array  # None; or the greatest penalty. A further output gives the log odds of its share that is paid.
     mix: Array  # of the members
     rarity: Array  # weights under which the members' variances add up to one at the edge of the data
 
@@ -52,48 +51,45 @@ class Ensemble(NamedTuple):
         members = jax.tree.map(lambda leaf: leaf.astype("f4"), self.members)
         return xp.stack([_features(net, seen) @ net["output"] for net in members], axis=-1).astype(inputs.dtype)
 
-    def _straight(self, bent: Array) -> Array:
-        return namespace(bent).sinh(self.bend * bent.clip(-self.most, self.most)) / self.bend
+    def _outputs(self, each: Array) -> Array:
+        """`each` has the members on its last axis, and so has the result."""
+        outputs = self.level[:, None] + self.unit[:, None] * each[..., : len(self.level), :]
+        if self.penalty is None:
+            return outputs
+        paid = self.penalty * (0.5 + 0.5 * namespace(each).tanh(each[..., -1:, :] / 2))
+        return outputs - paid * (np.arange(len(self.level)) == len(self.level) - 1)[:, None]
 
     def at(self, inputs: Array) -> tuple[Array, Array]:
         """The outputs, and the members' disagreement, which is 1 at the edge of the data."""
         each = self._each(inputs)
-        return self.level + self.unit * self._straight(each @ self.mix), each.var(axis=-1) @ self.rarity
+        return self._outputs(each) @ self.mix, each[..., : len(self.level), :].var(axis=-1) @ self.rarity
 
     def error_at(self, inputs: np.ndarray) -> np.ndarray:
-        return self.unit * self._straight(np.moveaxis(self._each(inputs), -1, 0)).std(axis=0, ddof=1)
+        return self._outputs(self._each(inputs)).std(axis=-1, ddof=1)
 
     def variant(self, rng: np.random.Generator) -> "Ensemble":
         return self._replace(mix=np.eye(MEMBERS)[rng.integers(MEMBERS)])
 
 
-def _robust_units(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted median of each column, and a spread that far values do not move."""
-    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0, weights=weights + 1e-300, method="inverted_cdf")
-    return middle, (high - low) / 2.56
-
-
-def has_cliff(rates: np.ndarray, ahead: np.ndarray, weights: np.ndarray) -> bool:
-    """Whether some rates are far beyond the usual, and stay so in the step `ahead`. Noise does not stay."""
-    middle, spread = _robust_units(rates, weights)
-    side = np.sign(rates - middle) * (abs(rates - middle) > _CLIFF * spread)
-    far = np.flatnonzero((side != 0) & (ahead > 0) & (weights > 0))
-    return bool(spread > 0 and len(far) and np.mean(side[far + ahead[far]] == side[far]) > 0.5)
+def _losses(outputs: Array, targets: Array, is_odds: Array) -> Array:
+    """Squares, but the cross entropy for an output that is log odds. Both are least at the target's mean."""
+    xp = namespace(outputs)
+    return xp.where(is_odds, xp.logaddexp(0, outputs) - targets * outputs, (outputs - targets) ** 2)
 
 
 @quick_jit
-def _trained(learner: Learner, inputs: Array, targets: Array, weights: Array, rate: Array) -> Learner:
+def _trained(learner: Learner, inputs: Array, targets: Array, weights: Array, rate: Array, is_odds: Array) -> Learner:
     def update(learner: Learner, batch: tuple[Array, Array, Array]) -> tuple[Learner, None]:
         def closeness(net: Tree) -> Array:
-            return -jnp.mean(batch[2] * (_features(net, batch[0]) @ net["output"] - batch[1]) ** 2)
+            return -jnp.mean(batch[2] * _losses(_features(net, batch[0]) @ net["output"], batch[1], is_odds))
 
         return learner.moved(jax.grad(closeness)(learner.params["net"]), rate), None
 
     return jax.lax.scan(update, learner, (inputs, targets, weights))[0]
 
 
-def _mean_squares(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return (weights * errors**2).sum(axis=0) / (weights.sum(axis=0) + 1e-30)
+def _means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return (weights * values).sum(axis=0) / (weights.sum(axis=0) + 1e-30)
 
 
 def _solved(features: np.ndarray, targets: np.ndarray, weights: np.ndarray, is_unseen: np.ndarray) -> np.ndarray:
@@ -108,29 +104,36 @@ def _solved(features: np.ndarray, targets: np.ndarray, weights: np.ndarray, is_u
 
 
 def _member(
-    inputs: np.ndarray, targets: np.ndarray, weights: np.ndarray, is_unseen: np.ndarray, rng: np.random.Generator
+    inputs: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    is_unseen: np.ndarray,
+    is_odds: np.ndarray,
+    rng: np.random.Generator,
 ) -> Tree:
     """Each output counts by the inverse of its own error, so that a noisy one does not blur an exact one."""
     size, width = inputs.shape[1], _NARROW if inputs.shape[1] <= _FEW_INPUTS else _WIDE
     layers = perceptron.new_layers(size, (width, width), 0, rng)[:-1]
     learner = Learner.of({"net": {"layers": layers, "output": np.zeros((width + size + 1, targets.shape[1]))}})
     seen, judged = np.flatnonzero(~is_unseen), rng.permutation(np.flatnonzero(is_unseen))[:_MOST_JUDGED]
-    errors, best, slowdowns = np.ones(targets.shape[1]), np.inf, 0
+    errors, best, slowdowns = np.ones(targets.shape[1]), np.inf, 0.0
+    haste = _HASTE_AT_A_CLIFF if is_odds.any() else 1.0
     for stage in range(_MOST_STAGES):
         rows, left = rng.choice(seen, (_UPDATES, _BATCH)), _MOST_STAGES - stage
         batches = (each.astype("f4") for each in (inputs[rows], targets[rows], weights[rows] / errors))
         rate = np.float32(_RATE * min(_SLOWER**slowdowns, left / _MOST_STAGES))
-        learner = jax.device_get(_trained(learner.in_single_precision(), *batches, rate)).with_new_axes()
+        learner = jax.device_get(_trained(learner.in_single_precision(), *batches, rate, is_odds)).with_new_axes()
         net = learner.params["net"]
-        errors = _EXACT + _mean_squares(
-            _features(net, inputs[judged]) @ net["output"] - targets[judged], weights[judged]
+        errors = _EXACT + _means(
+            _losses(_features(net, inputs[judged]) @ net["output"], targets[judged], is_odds), weights[judged]
         )
         score = np.log(errors[weights.any(axis=0)]).mean()
-        slowdowns, best = slowdowns + (not score < best - _PROGRESS), min(best, score)
+        slowdowns, best = slowdowns + haste * (not score < best - _PROGRESS), min(best, score)
         if slowdowns > _SLOWDOWNS:
             break
     some = rng.permutation(len(inputs))[:_MOST_SOLVED]
-    return {**net, "output": _solved(_features(net, inputs[some]), targets[some], weights[some], is_unseen[some])}
+    solved = _solved(_features(net, inputs[some]), targets[some], weights[some], is_unseen[some])
+    return {**net, "output": np.where(is_odds, net["output"], solved)}
 
 
 def _shares(own: np.ndarray, sparse: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -148,34 +151,33 @@ def fit_ensemble(
     sparse: np.ndarray,
     weights: np.ndarray,
     rng: np.random.Generator,
-    is_steep: Array,
+    penalties: np.ndarray | None,
 ) -> Ensemble | None:
     """None unless it helps to predict some column of `targets` better than the `sparse` fit alone.
 
-    `weights` has their shape. An output whose weights are all zero is left to the sparse fit.
+    `weights` has their shape. An output whose weights are all zero is left to the sparse fit. `penalties` are
+    to be taken from the last column. Their mean is learnt as a logistic curve, which can vanish where there are none.
     """
     if (weights > 0).sum(axis=0).max() < FEWEST_ROWS:
         return None
-    weights = weights / (weights.mean(axis=0) + 1e-300)
-    level, frame = (weights * targets).mean(axis=0), frame_of(rng.choice(inputs, 4096, p=_chances(weights)))
-    unit = np.sqrt(_mean_squares(targets - level, weights))
-    level, unit = np.where(is_steep, _robust_units(targets, weights), (level, unit + 1e-300))
-    bend = np.where(is_steep, _SQUEEZE, _STRAIGHT)
-    seen, wanted, rival = (
-        standardised(frame, inputs),
-        *(np.arcsinh(bend * (each - level) / unit) / bend * weights.any(axis=0) for each in (targets, sparse)),
-    )
+    weights, count = weights / (weights.mean(axis=0) + 1e-300), targets.shape[1]
+    level, frame = _means(targets, weights), frame_of(rng.choice(inputs, 4096, p=_chances(weights)))
+    unit = np.sqrt(_means((targets - level) ** 2, weights)) + 1e-12 * abs(level) + 1e-300
+    wanted, rival = ((each - level) / unit * weights.any(axis=0) for each in (targets, sparse))
+    penalty = None if penalties is None else np.asarray(penalties.max())
+    wanted = wanted if penalties is None else np.column_stack([wanted, penalties / penalty])
+    columns = np.arange(wanted.shape[1])
     folds = np.arange(len(inputs)) // min(_RUN, len(inputs) // (8 * _FOLDS)) % _FOLDS
-    members = tuple(_member(seen, wanted, weights, folds == each, rng) for each in range(MEMBERS))
-    most = np.where(is_steep, abs(wanted).max(axis=0), 1 / _STRAIGHT)
-    ensemble = Ensemble(frame, members, None, unit, level, bend + 0 * unit, most, np.full(MEMBERS, 1 / MEMBERS), None)
+    seen, counts = standardised(frame, inputs), weights[:, columns.clip(max=count - 1)]
+    members = tuple(_member(seen, wanted, counts, folds == each, columns == count, rng) for each in range(MEMBERS))
+    ensemble = Ensemble(frame, members, None, unit, level, penalty, np.full(MEMBERS, 1 / MEMBERS), None)
     each, unseen = ensemble._each(inputs), np.flatnonzero(folds < MEMBERS)
-    shares = _shares(each[unseen, :, folds[unseen]], rival[unseen], wanted[unseen], weights[unseen])
-    if not shares.any():
+    shares = _shares(each[unseen, :count, folds[unseen]], rival[unseen], wanted[unseen, :count], weights[unseen])
+    if not shares.any() and penalty is None:
         return None
-    variances = each.var(axis=-1)
+    variances = each[:, :count].var(axis=-1)
     rarity = shares / (np.median(variances, axis=0) + _EXACT / 100)
-    rarity = rarity / np.quantile(variances @ rarity, FAMILIAR)
+    rarity = rarity / (np.quantile(variances @ rarity, FAMILIAR) or 1.0)
     return ensemble._replace(shares=shares, unit=shares * unit, level=shares * level, rarity=rarity)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from ito_agents.core.task import Array, Task
 from ito_agents.core.transitions import Transitions
 from ito_agents.experience.replay import successors, take
-from ito_agents.models.fitted.ensemble import Ensemble, fit_ensemble, has_cliff
+from ito_agents.models.fitted.cliffs import penalties_in
+from ito_agents.models.fitted.ensemble import Ensemble, fit_ensemble
 from ito_agents.models.fitted.exits import fit_exit, whole_steps
 from ito_agents.models.fitted.guesses import gauges_of, guess_at
 from ito_agents.models.fitted.regression import Regression, Search, constant, refit
@@ -171,7 +172,7 @@ def _with_networks(
     targets: np.ndarray,
     weights: np.ndarray,
     rng: np.random.Generator,
-    is_steep: Array = False,
+    penalties: np.ndarray | None = None,
 ) -> tuple[list[Regression], Ensemble | None]:
     """What is left of the `fitted` columns of `targets`, and the networks in the first `inputs` that take the rest."""
     sparse, ones = np.column_stack([each.at(variables) for each in fitted]), np.ones(len(targets))
@@ -179,7 +180,8 @@ def _with_networks(
         counts.any() and _share_left(target, ones, counts, counts * (target - own) ** 2) > _WORTH_A_NETWORK
         for target, own, counts in zip(targets.T, sparse.T, weights.T, strict=True)
     ]
-    networks = fit_ensemble(variables[1 : 1 + inputs].T, targets, sparse, weights * is_open, rng, is_steep)
+    is_open[-1] |= penalties is not None
+    networks = fit_ensemble(variables[1 : 1 + inputs].T, targets, sparse, weights * is_open, rng, penalties)
     if networks is None:
         return fitted, None
     return [each.times(1 - share) for each, share in zip(fitted, networks.shares, strict=True)], networks
@@ -246,10 +248,13 @@ def _fit_rates(
         if loadings.any():
             amounts[-1] -= (loadings @ variables * shocks).sum(axis=0)
             sparse[-1] = _fit_reward(search, amounts[-1], dt, running)
+    weights, targets, reward = counts * dt * search.relevance, amounts / dt, sparse[-1][0].at(variables)
+    is_rough = _share_left(targets[-1], dt / dt, weights[-1], weights[-1] * (targets[-1] - reward) ** 2) > _EXACT
+    if (penalties := penalties_in(targets[-1], reward, ahead, weights[-1]) if is_rough else None) is not None:
+        targets[-1] += penalties
+        sparse[-1] = _fit_reward(search, targets[-1] * dt, dt, running * (search.relevance > 0))
     rates, variances = map(list, zip(*sparse, strict=True))
-    weights, targets = counts * dt * search.relevance, amounts / dt
-    is_steep = np.append(np.zeros(len(changes), bool), has_cliff(targets[-1], ahead, weights[-1]))
-    rates, networks = _with_networks(rates, variables, inputs, targets.T, weights.T, rng, is_steep)
+    rates, networks = _with_networks(rates, variables, inputs, targets.T, weights.T, rng, penalties)
     own = {} if networks is None else {"rates": networks}
     fit = Fit(scaling, rates[:-1], rates[-1], loadings, own)
     errors = amounts - fit.rates_at(variables).T * dt

@@ -10,6 +10,7 @@ from ito_agents.networks.scaling import frame_of
 
 _MOST_ENTRIES = 100_000_000  # of the table of candidates, at 4 bytes each. Beyond it, the search sees only some rows.
 _FEW = 32  # terms, beside two for each input
+_IRRELEVANT = 1e-5  # a row this far away can have rewards so large that no small weight would keep it in its place
 _COLLINEAR = 1e-4  # the share of a candidate's square that must be new, for single precision to tell it apart
 _EXACT = 1e-13  # a residual variance, as a share of the target's, that is only rounding
 # The share of the target's variance that a term must explain, even without noise. Simple terms always count, since a
@@ -70,7 +71,8 @@ def _relevance(inputs: np.ndarray) -> np.ndarray:
     """Weights that fall with the distance from the latest rows, which show where the policy lives."""
     frame = frame_of(inputs[-(len(inputs) // 3 + 1) :])
     spread = np.maximum(frame["spread"], frame_of(inputs)["spread"] / 10)
-    return 1 / (1 + np.mean(((inputs - frame["centre"]) / spread) ** 2, axis=1) / 4) ** 2
+    weights = 1 / (1 + np.mean(((inputs - frame["centre"]) / spread) ** 2, axis=1) / 4) ** 2
+    return weights * (weights > _IRRELEVANT)
 
 
 class Search:

@@ -1,0 +1,164 @@
+"""Run the studies behind docs/results.md, and write their runs to docs/results/.
+
+    python benchmarks/results.py PART [--agents NAME,...] [--out DIR] [--jobs N]
+
+    suite        every agent on the eleven problems
+    unseen       the fitted agent on applied and generated problems, and the baselines on the first generated ones
+    time-step    the paper's agent with networks, the proximal example and PPO, at ten times and a tenth of dt
+    paper-tasks  the paper's two tasks, where some agents are told the form of the answer
+    sindy        PySINDy with model-predictive control; `pip install pysindy` first
+
+The same command continues a folder. An agent's new runs replace its rows, and `docs/scripts/results.py` then rewrites
+the page. No setting was chosen on these seeds, or on the generated problems.
+"""
+
+import argparse
+import csv
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import suite_search
+from applied_problems import APPLIED
+from ito_lab.commands.study_options import add_study_options
+from ito_lab.compare import suite
+from ito_lab.compare.entrants import Entrant, entrant, full_name
+from ito_lab.compare.plan import FIRST_TUNING_SEED, simulated_time, trial_arguments
+from ito_lab.compare.trial import problem_of, run_trial
+from ito_lab.files import csv_text, write_atomically
+from ito_lab.problems import open_problem, suite_ids
+from ito_lab.problems.presets import read_presets
+from ito_lab.study import Run, run_study
+from planner import is_product
+
+Data = dict[str, Any]
+
+HERE = Path(__file__).resolve().parent
+RESULTS = HERE.parent / "docs" / "results"
+FILES = {"proximal": f"{HERE.parent}/examples/own/proximal.py:Proximal", "sindy": f"{HERE}/sindy_mpc.py:SindyMpc"}
+SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6000, 52, 20
+EPISODES = 256  # that score a policy
+KEYS = ("problem", "agent", "dt", "seed")
+COLUMNS = (*KEYS, "share_missed", "score", "cpu_seconds", "warned", "covered", "failed")
+
+
+def case(env_id: str, name: str, seed: int, steps: int, search: str | None, **env_arguments: Any) -> Data:
+    problem = open_problem(env_id, env_arguments)
+    who = entrant(FILES.get(name) or full_name(name, problem.metadata), problem, steps, search=search)
+    labels = {"problem": env_id, "agent": name, "dt": problem.metadata["dt"]}
+    return {**trial_arguments(env_id, env_arguments, problem.score, who, steps, 1, labels), "seed": seed}
+
+
+def suite_cases(agents: list[str], ids: tuple[str, ...] = ()) -> Iterator[Data]:
+    for env_id, name, seed in itertools.product(ids or suite_ids(), agents, SEEDS):
+        yield case(env_id, name, seed, suite.STEPS, suite.NAME)
+
+
+def sindy_cases(agents: list[str]) -> Iterator[Data]:
+    return suite_cases(agents, ("DoubleWell-v0", "Execution-v0", "Balance-v0"))
+
+
+def time_step_cases(agents: list[str]) -> Iterator[Data]:
+    """The runs at the problems' own `dt` are the suite's."""
+    for env_id, factor in itertools.product(("ErgodicLQ-v0", "DoubleWell-v0", "Escape-v0"), (10, 0.1)):
+        dt = round(factor * open_problem(env_id, {}).metadata["dt"], 9)
+        for name, seed in itertools.product(agents, SEEDS):
+            yield case(env_id, name, seed, round(suite.STEPS / factor), suite.NAME, dt=dt)
+
+
+def paper_cases(agents: list[str]) -> Iterator[Data]:
+    for env_id in ("ErgodicLQ-v0", "MeanVariance-v0"):
+        problem = open_problem(env_id, {})
+        steps = round(simulated_time(problem, None) / problem.metadata["dt"])
+        for name, seed in itertools.product(agents, range(SEEDS.start, SEEDS.start + 5)):
+            yield case(env_id, name, seed, steps, None)
+
+
+def _unseen_case(problem: str, name: str, seed: int) -> Data:
+    labels, who = {"problem": problem, "agent": name, "dt": None}, Entrant(name, name, {}, "default")
+    arguments = trial_arguments(f"{HERE}/planner.py:make", {"name": problem}, "objective", who, suite.STEPS, 1, labels)
+    return {**arguments, "seed": seed}
+
+
+def unseen_cases(agents: list[str]) -> Iterator[Data]:
+    """The baselines meet the first generated problems on which the fitted agent's runs found a share missed."""
+    if "fitted" in agents:
+        generated = (name for name in map(str, itertools.count(FIRST_GENERATED)) if not is_product(name))
+        yield from (_unseen_case(name, "fitted", SEEDS.start) for name in itertools.islice(generated, GENERATED))
+        yield from (_unseen_case(name, "fitted", seed) for name, seed in itertools.product(APPLIED, SEEDS))
+    scored = [row["problem"] for row in rows_of("unseen") if row["agent"] == "fitted" and row["share_missed"]]
+    for problem, name in itertools.product([each for each in scored if each.isdigit()][:WITH_BASELINES], agents):
+        if name != "fitted":
+            yield _unseen_case(problem, name, SEEDS.start)
+
+
+def _baseline_settings(arguments: Data) -> Data:
+    """On a generated problem: the suite's favour of a narrow range of actions, and SAC's setting or PPO's search."""
+    problem, steps = problem_of(arguments), arguments["steps"]
+    given = {"anneal_steps": steps, "action_range": problem.optimal_action_range}
+    if arguments["agent"] == "sac":
+        return {**read_presets("DoubleWell-v0")[suite.NAME]["agents"]["sac"], **given}
+    found = suite_search.ppo_candidates(problem, given, steps, FIRST_TUNING_SEED)
+    return min(found, key=suite_search.badness)["settings"]
+
+
+def one_run(arguments: Data) -> Data:
+    if "name" in arguments["env_arguments"]:
+        problem = problem_of(arguments)
+        if problem.solution is None:
+            problem.best_found = ""  # a plan would take a minute, and give no share
+        if arguments["agent"] != "fitted":
+            arguments = {**arguments, "settings": _baseline_settings(arguments)}
+    run = run_trial({**arguments, "episodes": EPISODES})
+    figures, (low, high) = run["figures"], run.get("own_interval") or (None, None)
+    return {
+        **{key: run[key] for key in KEYS},
+        "share_missed": figures.get("share_missed"),
+        "score": figures.get(arguments["score"]),
+        "cpu_seconds": run["curve"][-1]["cpu_seconds"] if run["curve"] else None,
+        "warned": int(bool(run.get("own_warnings"))),
+        "covered": None if low is None else int(run["failure"] is None and low <= figures["objective"] <= high),
+        "failed": int(run["failure"] is not None),
+    }
+
+
+def rows_of(part: str) -> list[Data]:
+    path = RESULTS / f"{part}.csv"
+    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines())) if path.exists() else []
+
+
+PARTS = {
+    "suite": (suite_cases, "fitted,q-learning,network,proximal,ppo,sac"),
+    "unseen": (unseen_cases, "fitted"),
+    "time-step": (time_step_cases, "network,proximal,ppo"),
+    "paper-tasks": (paper_cases, "newton,paper,network,network-default,ppo-linear,ppo"),
+    "sindy": (sindy_cases, "sindy"),
+}
+
+
+def main() -> None:
+    import results  # workers cannot import the main script
+
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--agents")
+    add_study_options(parser)
+    arguments = parser.parse_args()
+    cases, usual = PARTS[arguments.part]
+    agents = (arguments.agents or usual).split(",")
+    runs = [Run(" ".join(map(str, [*each["labels"].values(), each["seed"]])), each) for each in cases(agents)]
+    folder = (arguments.out or Path("runs/results")) / arguments.part
+    found = run_study(folder, {}, runs, results.one_run, jobs=arguments.jobs, scheduler=arguments.scheduler)
+    rounded = [
+        {key: float(f"{each:.4g}") if isinstance(each, float) else each for key, each in run.items()}
+        for run in found.values()
+    ]
+    rows = [*(row for row in rows_of(arguments.part) if row["agent"] not in agents), *rounded]
+    write_atomically(
+        RESULTS / f"{arguments.part}.csv", csv_text(COLUMNS, [[row[key] for key in COLUMNS] for row in rows])
+    )
+
+
+if __name__ == "__main__":
+    main()
