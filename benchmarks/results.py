@@ -1,6 +1,6 @@
 """Run the studies behind docs/results.md, and write their runs to docs/results/.
 
-    python benchmarks/results.py PART [--agents NAME,...] [--out DIR] [--jobs N]
+    python benchmarks/results.py PART [--agents NAME,...] [--seeds N] [--out DIR] [--jobs N]
 
     suite        every agent on the eleven problems
     unseen       the fitted agent on applied and generated problems, and the baselines on the first generated ones
@@ -56,7 +56,8 @@ def suite_cases(agents: list[str], ids: tuple[str, ...] = ()) -> Iterator[Data]:
 
 
 def sindy_cases(agents: list[str]) -> Iterator[Data]:
-    return suite_cases(agents, ("DoubleWell-v0", "Execution-v0", "Balance-v0"))
+    """Each of its actions takes a search, so fewer episodes score it."""
+    return ({**each, "episodes": 16} for each in suite_cases(agents, ("DoubleWell-v0", "Execution-v0", "Balance-v0")))
 
 
 def time_step_cases(agents: list[str]) -> Iterator[Data]:
@@ -110,7 +111,7 @@ def one_run(arguments: Data) -> Data:
             problem.best_found = ""  # a plan would take a minute, and give no share
         if arguments["agent"] != "fitted":
             arguments = {**arguments, "settings": _baseline_settings(arguments)}
-    run = run_trial({**arguments, "episodes": EPISODES})
+    run = run_trial({"episodes": EPISODES, **arguments})
     figures, (low, high) = run["figures"], run.get("own_interval") or (None, None)
     return {
         **{key: run[key] for key in KEYS},
@@ -143,11 +144,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--agents")
+    parser.add_argument("--seeds", type=int, default=5, help="run only the first so many")
     add_study_options(parser)
     arguments = parser.parse_args()
     cases, usual = PARTS[arguments.part]
     agents = (arguments.agents or usual).split(",")
-    runs = [Run(" ".join(map(str, [*each["labels"].values(), each["seed"]])), each) for each in cases(agents)]
+    wanted = (each for each in cases(agents) if each["seed"] < SEEDS.start + arguments.seeds)
+    runs = [Run(" ".join(map(str, [*each["labels"].values(), each["seed"]])), each) for each in wanted]
     folder = (arguments.out or Path("runs/results")) / arguments.part
     found = run_study(folder, {}, runs, results.one_run, jobs=arguments.jobs, scheduler=arguments.scheduler)
     rounded = [

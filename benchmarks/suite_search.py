@@ -58,6 +58,12 @@ SAC_CANDIDATES = [
 ]
 SAC_PROBLEMS = ("Merton-v0", "Execution-v0", "SwingUp-v0", "DoubleWell-v0")
 
+# The paper's agent with networks, for a short run: the best of three on eight problems.
+_NETWORKS: Data = {"policy": "network", "critic": "network"}
+_OFFLINE: Data = {"batch_size": 4, "learning_rate": 0.02, "policy_learning_rate": 0.006, "decay_after": 20.0}
+_ONLINE: Data = {"copies": 8, "learning_rate": 0.01, "policy_learning_rate": 0.001, "decay_exponent": 0.75}
+_ONLINE_DECAY_AFTER = 500
+
 # A favour that our agents do not get: a range of actions about twice as wide as the optimum needs.
 _ACTION_RANGES = {
     "MeanVariance-v0": 5.0, "ErgodicLQ-v0": 2.0, "Merton-v0": 2.5, "KimOmberg-v0": 1.5, "Execution-v0": 4.0,
@@ -82,6 +88,11 @@ def for_the_task(env_id: str, steps: int) -> Data:
     """What both baselines get on one of the suite's problems."""
     reach = {"action_range": _ACTION_RANGES[env_id]} if env_id in _ACTION_RANGES else {}
     return {"anneal_steps": steps, **_FOR_THE_TASK.get(env_id, {}), **reach}
+
+
+def network_settings(metadata: Data) -> Data:
+    online = {**_ONLINE, "decay_after": round(_ONLINE_DECAY_AFTER * metadata["dt"], 6)}
+    return {**_NETWORKS, **(_OFFLINE if metadata["objective"] == "episodic" else online)}
 
 
 def tried(agent: str, problem: Problem, settings: Data, steps: int, seed: int) -> Data:

@@ -79,16 +79,6 @@ CANDIDATES: dict[str, dict[str, list[Data]]] = {
             (0.03, "power", 50.0),
             (0.05, "power", 20.0),
         ),
-        "network": table(
-            {},
-            "copies optimizer learning_rate policy_learning_rate decay_after decay_exponent",
-            (64, "rmsprop", 0.01, 0.003, 1.0, 1.0),
-            (64, "adam", 0.02, 0.005, 1.0, 1.0),
-            (128, "rmsprop", 0.03, 0.005, 1.0, 1.0),
-            (128, "adam", 0.02, 0.01, 0.5, 1.0),
-            (32, "adam", 0.01, 0.003, 2.0, 1.0),
-            (32, "adam", 0.01, 0.001, 5.0, 1.0),
-        ),
         "ppo": LQ_PPO,
         "ppo-linear": LQ_PPO,
         "a2c": table(
@@ -100,16 +90,6 @@ CANDIDATES: dict[str, dict[str, list[Data]]] = {
             (50, 0.003, 0.95, 0.5, -1.5, False),
             (100, 0.002, 0.97, 0.3, -1.0, True),
             (10, 0.002, 0.8, 0.2, -1.5, False),
-        ),
-        "sac": table(
-            {**LQ_REPLAY, "copies": 25},
-            "learning_rate tau ent_coef discount_rate n_steps",
-            (0.003, 0.1, 0.005, 0.5, 1),
-            (0.003, 0.5, 0.002, 0.2, 1),
-            (0.003, 0.5, 0.01, 0.2, 1),
-            (0.003, 1.0, 0.005, 0.1, 1),
-            (0.001, 0.5, 0.005, 0.3, 1),
-            (0.003, 0.3, "auto_0.01", 0.3, 1),
         ),
         "td3": table(
             {**LQ_REPLAY, "copies": 25},
@@ -155,16 +135,6 @@ CANDIDATES: dict[str, dict[str, list[Data]]] = {
             (126, 0.002, 0.98, -1.5, True),
             (63, 0.001, 0.98, -1.0, False),
             (21, 0.002, 0.95, -0.5, True),
-        ),
-        "sac": table(
-            {**PORTFOLIO_REPLAY, "train_freq": 3},
-            "learning_rate tau ent_coef n_steps multiplier_step_size",
-            (0.003, 0.1, 0.002, 10, 0.3),
-            (0.003, 0.1, 0.01, 10, 0.2),
-            (0.003, 0.05, 0.002, 25, 0.2),
-            (0.001, 0.1, 0.005, 25, 0.3),
-            (0.003, 0.02, 0.005, 60, 0.3),
-            (0.003, 0.1, "auto_0.01", 10, 0.2),
         ),
         "td3": table(
             {**PORTFOLIO_REPLAY, "train_freq": 2, "multiplier_step_size": 0.2},
@@ -255,7 +225,14 @@ def tune_sac(ids: list[str], folder: Path, **where: Any) -> list[list[Any]]:
     ]
 
 
-SUITE_SEARCHES = {"ppo": tune_ppo, "sac": tune_sac}
+def store_network(ids: list[str], folder: Path, **where: Any) -> list[list[Any]]:
+    for env_id in ids:
+        settings = suite_search.network_settings(open_problem(env_id, {}).metadata)
+        store(env_id, suite.NAME, suite.STEPS, {"network": settings})
+    return []
+
+
+SUITE_SEARCHES = {"ppo": tune_ppo, "sac": tune_sac, "network": store_network}
 
 
 def main() -> None:
@@ -277,6 +254,7 @@ def main() -> None:
     else:
         rows = [row for each in ids for row in tune(each, [n for n in names if n in known[each]], folder, **where)]
     header = ["env", "agent", "chosen", "score", "value", "settings"]
+    folder.mkdir(parents=True, exist_ok=True)
     write_atomically(folder / "scores.csv", csv_text(header, rows))
     print(terminal_table(header[:-1], [row[:-1] for row in rows]))
 
