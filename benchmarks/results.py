@@ -38,6 +38,8 @@ HERE = Path(__file__).resolve().parent
 RESULTS = HERE.parent / "docs" / "results"
 FILES = {"proximal": f"{HERE.parent}/examples/own/proximal.py:Proximal", "sindy": f"{HERE}/sindy_mpc.py:SindyMpc"}
 SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6000, 52, 20
+# At the full rate, SAC's critics fit the noise. This one takes a gradient step for every 24 steps.
+LIGHT_SAC = {"train_freq": 3, "gradient_steps": 1, "learning_rate": 0.003, "tau": 0.1, "n_steps": 3}
 EPISODES = 256  # that score a policy
 KEYS = ("problem", "agent", "dt", "seed")
 COLUMNS = (*KEYS, "share_missed", "score", "cpu_seconds", "warned", "covered", "failed")
@@ -45,7 +47,8 @@ COLUMNS = (*KEYS, "share_missed", "score", "cpu_seconds", "warned", "covered", "
 
 def case(env_id: str, name: str, seed: int, steps: int, search: str | None, **env_arguments: Any) -> Data:
     problem = open_problem(env_id, env_arguments)
-    who = entrant(FILES.get(name) or full_name(name, problem.metadata), problem, steps, search=search)
+    agent, given = ("sac", LIGHT_SAC) if name == "sac-light" else (FILES.get(name, name), None)
+    who = entrant(full_name(agent, problem.metadata), problem, steps, given, search=search)
     labels = {"problem": env_id, "agent": name, "dt": problem.metadata["dt"]}
     return {**trial_arguments(env_id, env_arguments, problem.score, who, steps, 1, labels), "seed": seed}
 
@@ -130,7 +133,7 @@ def rows_of(part: str) -> list[Data]:
 
 
 PARTS = {
-    "suite": (suite_cases, "fitted,q-learning,network,proximal,ppo,sac"),
+    "suite": (suite_cases, "fitted,q-learning,network,proximal,ppo,sac,sac-light"),
     "unseen": (unseen_cases, "fitted"),
     "time-step": (time_step_cases, "network,proximal,ppo"),
     "paper-tasks": (paper_cases, "newton,paper,network,network-default,ppo-linear,ppo"),

@@ -42,7 +42,9 @@ class AmericanOptionEnv(DiffusionEnv):
     """Choose when to exercise a put, or a call on the dearest of several assets.
 
     The observation is `[t, prices...]`. An action above a half exercises the option, as the horizon does.
-    Arguments that are None take the values of the standard example of that `payoff`.
+    Arguments that are None take the values of the standard example of that `payoff`. The put has a spot of 36, a
+    strike of 40, a rate of 0.06, no dividends, and 50 dates in one year. The max-call has 100, 100, 0.05, a yield of
+    0.1, and nine dates in three years.
 
     Args:
         payoff: `"put"` or `"max-call"`.
