@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 from fitted_data import DT, model_of, transitions, well
-from ito_agents import fit_model
+from ito_agents import fit_model, plan
 from ito_agents.algorithms.fitted.exploration import next_exploration
 from ito_agents.core.precision import in_float64
 from ito_agents.core.task import read_task
@@ -186,3 +186,9 @@ def test_ruinous_noise_shrinks_without_a_gain_unless_no_reward_has_been_found(st
     following = next_exploration(model, np.array([1000.0]), poor)
     assert following.parameters.policy["frame"]["low"] == 0
     assert (following.spread < 100) == shrinks
+
+
+def test_a_fitted_portfolio_is_planned_in_proportion_to_its_gap():
+    env = gym.make("MeanVariance-v0", mu=0.6, dt=0.02)
+    policy = plan(fit_model(log_of(env, 5000, lambda rng: rng.normal(0, 2, 1)), env), seed=0, budget=0.05)
+    assert "lever" in policy.parameters.policy["frame"] and np.isfinite(policy.objective)

@@ -34,7 +34,7 @@ SMALLER_STEPS = "Try a smaller learning_rate or dt, and check that the system is
 
 @dataclass(frozen=True, kw_only=True)
 class StepSettings(Settings):
-    """How long the steps of the parameters and of the multiplier are. docs/agents.md explains each setting."""
+    """How long the steps of the parameters and of the multiplier are."""
 
     learning_rate: NonNegative
     schedule: str | Callable[[Array], Array] = "power"

@@ -118,7 +118,8 @@ class Ground:
         model, near = self.survey.model, core(self.survey.near)
         # Its gain follows from the states' units, and those of the core may be far smaller than what it must hold.
         tried = (
-            regulator(model, self.blank_in(seen), self.starts, self._runs_away) for seen in (near, self.survey.near)
+            regulator(model, self.blank_in(seen), self.starts, self._runs_away, self.symmetry.stretch == 1)
+            for seen in (near, self.survey.near)
         )
         found = list(filter(None, tried))
         if not found:

@@ -18,10 +18,13 @@ _ACTION_COST = 4.0  # against that of the states, each in its own spread: a gent
 _FORGIVEN = 0.999  # growth that is slower than this undoes per step needs no answer, and may have none
 
 
-def regulator(model: Model, blank: Parameters, starts: np.ndarray, runs_away: bool) -> Parameters | None:
+def regulator(
+    model: Model, blank: Parameters, starts: np.ndarray, runs_away: bool, is_seen: np.ndarray
+) -> Parameters | None:
     """The `blank` policy, whose frame gives the units, with the regulator's gain. None if there is no regulator.
 
     A drift that neither grows nor fades needs one only if the state `runs_away`, as along a chain of integrators.
+    The unit of a state that the policy does not see is far too large to probe with, so that state is not moved.
     """
     task, policy, multiplier = model.task, blank.policy, blank.multiplier
     frame, size = policy["frame"], task.state_size
@@ -29,7 +32,8 @@ def regulator(model: Model, blank: Parameters, starts: np.ndarray, runs_away: bo
         return None
     time, state, rest = np.float64(model.start_time), np.median(starts, axis=0), resting_action(task)
     spread = np.concatenate([frame["spread"][:size], frame["scale"]])
-    points = np.concatenate([state, rest]) + _NUDGE * spread * np.vstack([np.eye(len(spread)), -np.eye(len(spread))])
+    nudges = _NUDGE * spread * np.append(is_seen[:size], np.ones(task.action_size))
+    points = np.concatenate([state, rest]) + nudges * np.vstack([np.eye(len(spread)), -np.eye(len(spread))])
     calm = np.zeros((len(points), model.noise_size + 1))
     moved = probe(model, blank, np.full(len(points), time), points[:, :size], points[:, size:], calm)
     ahead, behind = np.split((moved.others[:, 0] - moved.shock - points[:, :size]) / spread[:size], 2)

@@ -16,6 +16,7 @@ _NUDGE = 0.1  # of a spread
 _BLIND = 1e6  # in a unit this much too large, a network does not see a state
 _LOOSE = 20  # times the usual size of an action: a bound that hardly ever binds
 _FIT_ERROR = 0.1
+_ROUNDING, _FIT_ROUNDING = 1e-6, 1e-4  # a fit's terms are in single precision
 _EVEN = 0.3  # the most by which the slope of a logarithm may vary, for its function to count as an exponential
 
 
@@ -43,9 +44,9 @@ def sample_of(model: Model, visits: Visits) -> Visits:
     return sample._replace(time=np.where(is_last, model.task.horizon - float(model.step_length), sample.time))
 
 
-def _is_same(new: np.ndarray, old: np.ndarray, size: np.ndarray | float = 0.0) -> bool:
-    """To within a millionth of each value, and of their range: a large constant must not hide a change."""
-    allowed = 1e-6 * np.minimum(np.abs(old), np.ptp(old, axis=0)) + 1e-12 * (np.abs(old) + size)
+def _is_same(new: np.ndarray, old: np.ndarray, size: np.ndarray | float = 0.0, share: float = _ROUNDING) -> bool:
+    """To within a `share` of each value, and of their range: a large constant must not hide a change."""
+    allowed = share * np.minimum(np.abs(old), np.ptp(old, axis=0)) + 1e-12 * (np.abs(old) + size)
     return bool((np.abs(new - old) <= allowed).all())
 
 
@@ -130,7 +131,7 @@ def symmetry_of(model: Model, blank: Parameters, visits: Visits, lever: np.ndarr
         factor = _factor(new, old) if may_tilt else 1.0
         is_idle = (
             _is_same(new.state - shift - sample.state, old.state - sample.state, np.abs(old.state))
-            and _is_same(new.earned, factor * old.earned)
+            and _is_same(new.earned, factor * old.earned, share=_ROUNDING if model.visited is None else _FIT_ROUNDING)
             and _is_same(new.shares, old.shares)
         )
         stretch[index] = _BLIND if is_idle else 1.0
