@@ -94,6 +94,6 @@ def test_a_sweep_gives_everyone_the_same_time_and_seeds():
     assert plan_comparison("ErgodicLQ-v0", {}, agents=["paper"], steps=400).folder != plan.folder
 
 
-def test_the_network_agent_keeps_its_number_of_updates_at_another_time_step():
+def test_the_network_agents_steps_follow_the_root_of_the_time_step():
     fine, coarse = (entrant("network", open_problem("ErgodicLQ-v0", {"dt": dt}), 1).settings for dt in (0.01, 0.04))
-    assert (coarse["copies"] * 4, coarse["decay_after"] / 4) == (fine["copies"], fine["decay_after"])
+    assert coarse == fine | {name: 2 * fine[name] for name in ("learning_rate", "policy_learning_rate")}

@@ -189,6 +189,6 @@ def test_ruinous_noise_shrinks_without_a_gain_unless_no_reward_has_been_found(st
 
 
 def test_a_fitted_portfolio_is_planned_in_proportion_to_its_gap():
-    env = gym.make("MeanVariance-v0", mu=0.6, dt=0.02)
-    policy = plan(fit_model(log_of(env, 5000, lambda rng: rng.normal(0, 2, 1)), env), seed=0, budget=0.05)
+    env, own = gym.make("MeanVariance-v0", mu=0.3, sigma=0.1, dt=0.02), np.random.default_rng(1)
+    policy = plan(fit_model(log_of(env, 8000, lambda _: own.normal(0, 2, 1)), env), seed=0, budget=0.05)
     assert "lever" in policy.parameters.policy["frame"] and np.isfinite(policy.objective)
