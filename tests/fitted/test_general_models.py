@@ -192,3 +192,11 @@ def test_a_fitted_portfolio_is_planned_in_proportion_to_its_gap():
     env, own = gym.make("MeanVariance-v0", mu=0.3, sigma=0.1, dt=0.02), np.random.default_rng(1)
     policy = plan(fit_model(log_of(env, 8000, lambda _: own.normal(0, 2, 1)), env), seed=0, budget=0.05)
     assert "lever" in policy.parameters.policy["frame"] and np.isfinite(policy.objective)
+
+
+def test_rows_that_hardly_counted_are_a_guess():
+    rng = np.random.default_rng(0)
+    x, a, reached = map(np.vstack, zip(wandering(rng, 150, 100.0), wandering(rng, 4000, 1.0), strict=True))
+    fit = model_of(transitions(x, a, ((x > 0.5) - a**2)[:, 0] * DT, reached)).fit
+    guesses = fit.guess_at(fit.scaling.variables(np.hstack([x, a])).T)
+    assert guesses[150:].mean() < 0.01 and guesses[np.hypot(x, a)[:, 0] > 50].min() > 0.9

@@ -16,6 +16,7 @@ _DISCOUNT_TIMES = 4  # after which the rest of an episode is extrapolated
 _SHARE_OF_STEPS, _FEWEST_STEPS = 1 / 8, 100  # of such an episode
 _BLOCK = 256  # steps
 _FEWEST_EPISODES, _SURE = 3, 3.0  # before a policy passes; standard errors
+_MOST_WAVES = 1000  # where episodes last a step or two, each costs far more than its steps
 _MOSTLY = 7 / 8
 _LOST = -1e100  # the return of an episode that overflows
 
@@ -119,6 +120,6 @@ def clear_loss(own: Trial, rival: Trial, episodes: int, learnt: int) -> np.ndarr
             return None
     if not _is_clear_loss(gains()):
         return None
-    while steps < learnt:
+    while steps < learnt and len(waves) < _MOST_WAVES:
         steps = play()
     return np.hstack(waves) if _is_clear_loss(gains()) else None

@@ -196,6 +196,8 @@ class Climb:
         if self.model.visited is None:
             # Where nothing else limits them, a poor policy and long steps would each make the other worse.
             self.model = paced(self.model, paths, counts, 4 if math.isinf(span_of(self._task)) else 100)
+        else:  # a good policy keeps far closer than the data do, and needs shorter steps for that
+            self.model = paced(self._ground.survey.model, paths, counts)
         self._begin_at(drawn(paths, np.where(counts, paths.weight, 0.0), self._rng), parameters)
         self._goal = self._goal._replace(centres=centres)
 

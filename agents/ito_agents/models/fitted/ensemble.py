@@ -22,6 +22,7 @@ _RATE, _SLOWER, _SLOWDOWNS, _PROGRESS = 0.01, 0.4, 4, 0.02  # it slows when the 
 _MOST_JUDGED, _MOST_SOLVED = 2048, 32_768  # rows
 _EXACT = 1e-5  # of an output's variance: an error below this is not worth the others' accuracy
 _HASTE_AT_A_CLIFF = 0.25  # log odds grow steep only slowly
+_COUNTS = 1e-3  # of the greatest weight: a lighter row is hardly fitted
 _RIDGES = 10.0 ** np.arange(-8, 1)
 _SURE, _ALL = 3.0, 0.85  # standard errors; a share beyond which the networks take an output alone
 
@@ -45,9 +46,13 @@ class Ensemble(NamedTuple):
     penalty: Array  # None; or the greatest penalty. A further output gives the log odds of its share that is paid.
     mix: Array  # of the members
     rarity: Array  # weights under which the members' variances add up to one at the edge of the data
+    reach: Array = None  # the mean square of the standardised inputs there
+
+    def _seen(self, inputs: Array) -> Array:
+        return standardised(self.frame, inputs[..., : len(self.frame["centre"])])
 
     def _each(self, inputs: Array) -> Array:
-        xp, seen = namespace(inputs), standardised(self.frame, inputs[..., : len(self.frame["centre"])]).astype("f4")
+        xp, seen = namespace(inputs), self._seen(inputs).astype("f4")
         members = jax.tree.map(lambda leaf: leaf.astype("f4"), self.members)
         return xp.stack([_features(net, seen) @ net["output"] for net in members], axis=-1).astype(inputs.dtype)
 
@@ -60,9 +65,13 @@ class Ensemble(NamedTuple):
         return outputs - paid * (np.arange(len(self.level)) == len(self.level) - 1)[:, None]
 
     def at(self, inputs: Array) -> tuple[Array, Array]:
-        """The outputs, and the members' disagreement, which is 1 at the edge of the data."""
-        each = self._each(inputs)
-        return self._outputs(each) @ self.mix, each[..., : len(self.level), :].var(axis=-1) @ self.rarity
+        """The outputs, and how strange the inputs are, which is 1 at the edge of the data.
+
+        Members can agree on a wrong guess, so the distance from the rows that counted tells too.
+        """
+        each, distance = self._each(inputs), (self._seen(inputs) ** 2).mean(axis=-1) / self.reach
+        disagreement = each[..., : len(self.level), :].var(axis=-1) @ self.rarity
+        return self._outputs(each) @ self.mix, namespace(inputs).maximum(disagreement, distance**2)
 
     def error_at(self, inputs: np.ndarray) -> np.ndarray:
         return self._outputs(self._each(inputs)).std(axis=-1, ddof=1)
@@ -175,10 +184,11 @@ def fit_ensemble(
     shares = _shares(each[unseen, :count, folds[unseen]], rival[unseen], wanted[unseen, :count], weights[unseen])
     if not shares.any() and penalty is None:
         return None
-    variances = each[:, :count].var(axis=-1)
+    counted = weights.max(axis=1) > _COUNTS * weights.max()
+    variances, reach = each[counted, :count].var(axis=-1), (seen[counted] ** 2).mean(axis=1).max()
     rarity = shares / (np.median(variances, axis=0) + _EXACT / 100)
     rarity = rarity / (np.quantile(variances @ rarity, FAMILIAR) or 1.0)
-    return ensemble._replace(shares=shares, unit=shares * unit, level=shares * level, rarity=rarity)
+    return ensemble._replace(shares=shares, unit=shares * unit, level=shares * level, rarity=rarity, reach=reach)
 
 
 def _chances(weights: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from ito_agents.experience.coverage import LEAST_ROWS
 from ito_agents.experience.replay import spread_positions
 from ito_agents.models.environment import is_over
 from ito_agents.models.filters.front import Sensed
-from ito_agents.models.fitted.dynamics import build_dynamics, redrawn
+from ito_agents.models.fitted.dynamics import Dynamics, build_dynamics, redrawn
 from ito_agents.models.fitted.fitting import FEWEST_ENDINGS, Fit, fit_diffusion, inputs_of
 from ito_agents.models.model import Front, Model, Step, Visits
 from ito_agents.networks.scaling import time_scale
@@ -78,6 +78,7 @@ class FittedModel(Model):
             self.task, (task, rows) = replace(task, discount_rate=0.0), _without_total(task, rows)
         self.fitted_task, self.rows, self.fit = task, rows, fit or fit_diffusion(task, rows, seed)
         self.dynamics, self.time_scale = build_dynamics(task, self.fit, rows, math.inf)
+        self._in_shorter_steps: dict[int, Dynamics] = {}
         self._has_exits = self.fit.exit_odds is not None
         inputs = inputs_of(task, rows.time, rows.state, rows.action)
         self._low, self._middle, self._high = np.quantile(inputs, [0.005, 0.5, 0.995], axis=0)
@@ -170,7 +171,9 @@ class FittedModel(Model):
         """Returns this model with at most so many of the task's `steps` taken at once."""
         model = copy.copy(self)
         if float(self.step_length) > (steps + 0.5) * self.task.dt:
-            model.dynamics = build_dynamics(self.fitted_task, self.fit, self.rows, steps)[0]
+            if steps not in self._in_shorter_steps:
+                self._in_shorter_steps[steps] = build_dynamics(self.fitted_task, self.fit, self.rows, steps)[0]
+            model.dynamics = self._in_shorter_steps[steps]
         return model
 
     @property
