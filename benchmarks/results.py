@@ -37,7 +37,7 @@ Data = dict[str, Any]
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE.parent / "docs" / "results"
 FILES = {"proximal": f"{HERE.parent}/examples/own/proximal.py:Proximal", "sindy": f"{HERE}/sindy_mpc.py:SindyMpc"}
-SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6000, 52, 20
+SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6100, 52, 20
 # At the full rate, SAC's critics fit the noise. This one takes a gradient step for every 24 steps.
 LIGHT_SAC = {"train_freq": 3, "gradient_steps": 1, "learning_rate": 0.003, "tau": 0.1, "n_steps": 3}
 EPISODES = 256  # that score a policy
@@ -60,7 +60,7 @@ def suite_cases(agents: list[str], ids: tuple[str, ...] = ()) -> Iterator[Data]:
 
 def sindy_cases(agents: list[str]) -> Iterator[Data]:
     """Each of its actions takes a search, so fewer episodes score it."""
-    return ({**each, "episodes": 16} for each in suite_cases(agents, ("DoubleWell-v0", "Execution-v0", "Balance-v0")))
+    return ({**each, "episodes": 48} for each in suite_cases(agents, ("DoubleWell-v0", "Execution-v0", "Balance-v0")))
 
 
 def time_step_cases(agents: list[str]) -> Iterator[Data]:
