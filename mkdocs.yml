@@ -46,17 +46,21 @@ nav:
       - Your first agent: tutorials/first-agent.md
       - Your own problem: tutorials/own-problem.md
       - From a log to a controller: tutorials/from-a-log-to-a-controller.md
-      - From prices to trades: tutorials/from-prices-to-trades.md
       - Why continuous time: continuous-time.md
       - Which agent: choosing.md
       - glossary.md
+  - The paper:
+      - paper-agents.md
+      - The equations: equations.md
+      - reproduce.md
+      - compare.md
+  - Results: results.md
   - Guides:
       - Commands:
           - training.md
           - logs.md
           - controllers.md
           - export.md
-          - compare.md
           - studies.md
       - Environments:
           - Your own environment: environments.md
@@ -72,12 +76,6 @@ nav:
           - newton.md
           - algorithms.md
           - engines.md
-          - The paper's equations: equations.md
-      - Portfolios:
-          - prices.md
-          - backtest.md
-          - strategies.md
-          - allocate.md
   - Problems:
       - problems/index.md
       - problems/mean-variance.md
@@ -94,11 +92,12 @@ nav:
       - problems/american-option.md
       - problems/hedging.md
       - problems/dividends.md
-  - Results:
-      - suite.md
-      - The paper's two tasks: paper-tasks.md
-      - reproduce.md
-      - benchmarks.md
+  - Portfolios:
+      - From prices to trades: tutorials/from-prices-to-trades.md
+      - prices.md
+      - backtest.md
+      - strategies.md
+      - allocate.md
   - Reference:
       - reference/index.md
       - reference/ito_envs.md

@@ -1,12 +1,9 @@
 """Whether every agent still learns as well as it did when `gate.json` was recorded, within sampling error.
 
     python benchmarks/gate.py [--only WORD] [--first-seed N] [--seeds N] [--out DIR] [--record]
-    python benchmarks/gate.py --headline
 
 Run it after a change to the agents. It takes about five minutes on two cores, and exits with 1 if a case has become
 worse. Its seeds differ from the recorded ones, so a change of the random streams is no reason to record again.
-
-`--headline` repeats the README's figure for the fitted agent with one seed.
 """
 
 import argparse
@@ -25,7 +22,6 @@ from scipy import stats
 
 import ito_agents
 from ito_envs import solutions
-from ito_lab.problems import suite_ids
 from ito_lab.rendering import markdown_table
 from ito_lab.study import Run, run_study
 
@@ -66,9 +62,6 @@ CASES = {
     ),
     "EMV": Case("EMV", "MeanVariance-v0", 50_000_000),
 }
-HEADLINE = {f"headline, {name}": Case("FittedActorCritic", name, 25_000) for name in suite_ids()}
-# The published geometric mean is 0.4%, and that of one seed scatters by a factor of about 1.3. The worst run: 12%.
-MOST_MEAN, MOST_OF_ONE = 0.008, 0.25
 
 
 def share_missed(case: Case, seed: int) -> float:
@@ -84,7 +77,7 @@ def share_missed(case: Case, seed: int) -> float:
 
 
 def one_run(arguments: dict[str, Any]) -> dict[str, float]:
-    return {"share_missed": share_missed((CASES | HEADLINE)[arguments["case"]], arguments["seed"])}
+    return {"share_missed": share_missed(CASES[arguments["case"]], arguments["seed"])}
 
 
 def logarithms(shares: Sequence[float]) -> np.ndarray:
@@ -107,15 +100,6 @@ def measured(names: list[str], seeds: range, folder: str) -> dict[str, list[floa
     return {name: [results[f"{name} {seed}"]["share_missed"] for seed in seeds] for name in names}
 
 
-def check_headline(seed: int) -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        shares = {name: share for name, (share,) in measured(list(HEADLINE), range(seed, seed + 1), scratch).items()}
-    mean = stats.gmean(np.maximum(list(shares.values()), LEAST / 10))
-    print(markdown_table(["case", "share missed"], [*map(list, shares.items()), ["geometric mean", mean]]))
-    if mean > MOST_MEAN or max(shares.values()) > MOST_OF_ONE:
-        sys.exit(f"The README's headline no longer holds: the limits are {MOST_MEAN} on average, and {MOST_OF_ONE}.")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", default="", help="run the cases whose name holds this word")
@@ -123,10 +107,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--out", help="keep the runs here, so that the same command continues")
     parser.add_argument("--record", action="store_true", help="replace the record of these cases")
-    parser.add_argument("--headline", action="store_true", help="check the README's headline instead")
     arguments = parser.parse_args()
-    if arguments.headline:
-        return check_headline(arguments.first_seed)
     if not (names := [name for name in CASES if arguments.only in name]):
         parser.error(f"No case has {arguments.only!r} in its name. They are: {'; '.join(CASES)}.")
     seeds = RECORDED_SEEDS if arguments.record else range(arguments.first_seed, arguments.first_seed + arguments.seeds)

@@ -170,7 +170,7 @@ def fault(line, *, is_whole):
         return None
     program, name, *words = shlex.split(re.split(r" [>|] ", line)[0], comments=True)
     is_for_run = program == "./run" and re.search(rf"^{re.escape(name)}\)$", (ROOT / "run").read_text(), re.MULTILINE)
-    if is_for_run or name in ("--help", "--version"):
+    if (is_for_run and name not in COMMANDS) or name in ("--help", "--version"):
         return None
     if name not in COMMANDS:
         return "no such command"

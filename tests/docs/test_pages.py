@@ -2,6 +2,7 @@
 
 import codeop
 import re
+import runpy
 
 import pytest
 
@@ -70,6 +71,13 @@ def test_every_command_is_valid():
 )
 def test_a_wrong_command_would_be_noticed(line, is_whole):
     assert fault(line, is_whole=is_whole)
+
+
+def test_the_results_are_those_of_their_files():
+    script = runpy.run_path(str(ROOT / "docs/scripts/results.py"))
+    for page in (PAGES["README.md"], PAGES["docs/results.md"]):
+        assert script["rewritten"](page) == page
+        assert script["rewritten"](edited := page.replace("% |", "1% |")) != edited
 
 
 def test_the_readme_links_to_what_exists():

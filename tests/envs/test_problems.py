@@ -1,10 +1,7 @@
 """The nine problems: their equations, and what Gymnasium, Stable-Baselines3 and JAX require of them."""
 
-import ast
-import inspect
 import json
 import pickle
-import re
 import warnings
 from pathlib import Path
 
@@ -226,9 +223,7 @@ def test_a_bad_argument_is_named(env_id, arguments, message):
 
 
 @pytest.mark.parametrize("env_id", ["MeanVariance-v0", "ErgodicLQ-v0", *IDS])
-def test_a_page_lists_each_argument_with_its_default(env_id):
+def test_a_page_points_to_the_class_that_lists_its_arguments(env_id):
     pages = (path.read_text() for path in (Path(__file__).parents[2] / "docs/problems").glob("*.md"))
     (page,) = (page for page in pages if page.startswith(f"# {env_id}\n"))
-    listed = {name: ast.literal_eval(value) for name, value in re.findall(r"^\| `(\w+)` \| `(.+?)` \|", page, re.M)}
-    parameters = inspect.signature(type(gym.make(env_id).unwrapped)).parameters
-    assert listed == {name: parameter.default for name, parameter in parameters.items()}
+    assert f"[`{type(gym.make(env_id).unwrapped).__name__}`](../reference/" in page

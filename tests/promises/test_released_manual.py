@@ -32,7 +32,7 @@ def test_the_snippets_run(name):
 
 
 def test_a_page_that_has_changed_would_be_run():
-    shown = snippets(PAGES["docs/agents.md"])
+    shown = snippets(PAGES["docs/environments.md"])
     assert is_still_shown(shown) and is_still_shown(shown[:2])
     assert not is_still_shown(shown[1:]) and not is_still_shown([*shown[:-1], (0, "pass\n")])
     assert sum(len(page["snippets"]) for page in RELEASED.values()) > 40
