@@ -12,7 +12,6 @@ from ito_agents.networks.positions import resting_action
 
 _ROUNDS, _ELITE = 6, PATHS // 8
 _SWEEPS, _MOST_GROUPS = 2, 12
-_FEWEST_SEARCHES = 8  # a narrow peak needs both the right action and the right time
 _RUSH = 2.5  # times the action that is held afterwards
 
 
@@ -42,8 +41,7 @@ def best_rush(model: Model, blank: Parameters, actions: np.ndarray, rng: np.rand
     task, still, steps = model.task, holding(blank, 0 * actions[0]), natural_steps(model)
     lasting = steps / 2 if task.horizon is None else task.horizon / float(model.step_length)
     best = np.stack([np.median(actions, axis=0), np.zeros(task.action_size)])  # what is held, and the steps of the rush
-    groups = np.array_split(np.arange(task.action_size), min(task.action_size, _MOST_GROUPS))
-    for entries in max(_SWEEPS, _FEWEST_SEARCHES // len(groups)) * groups:
+    for entries in _SWEEPS * np.array_split(np.arange(task.action_size), min(task.action_size, _MOST_GROUPS)):
         tried, drawn = np.tile(best[:, None], (1, PATHS, 1)), rng.choice(actions, PATHS - 1)[:, entries]
         tried[:, 1:, entries] = drawn, lasting * rng.random(drawn.shape) ** 2
         played = blocks(model, still, steps, shake=_rushing(resting_action(task), *tried), is_noisy=False)
