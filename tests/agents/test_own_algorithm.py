@@ -137,6 +137,6 @@ def test_the_example_learns_and_anneals_to_a_standstill():
     env, seen = gym.make("DoubleWell-v0"), []
     agent = Agent(env, algorithm=Proximal, seed=0)
     untrained = solutions.score(env, agent, episodes=64).share_missed
-    agent.learn(50 * 2048, callback=lambda agent: seen.append(flat(jax.device_get(agent.state["weights"]))))
+    agent.learn(50 * 2048, callback=lambda agent: seen.append(flat(jax.device_get(agent.state["policy"]))))
     assert solutions.score(env, agent, episodes=64).share_missed < 0.25 < 1 < untrained
     assert (seen[-1] == seen[-2]).all() and (seen[-2] != seen[-3]).any()
