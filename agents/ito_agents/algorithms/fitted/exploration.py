@@ -81,7 +81,7 @@ def next_exploration(model: FittedModel, last: np.ndarray, parameters: Parameter
         parameters, played = middle, plain
     size = np.sqrt(np.average((played.action - resting_action(task)) ** 2, (0, 1), played.weight))
     spread = np.minimum(np.maximum(2 * size, last / _MOST_SHRINKING), _LATER_SHARE * action_ranges(task))
-    if losses.mean() >= 0:
+    if not losses.mean() < 0:  # it is NaN if both overflow
         spread = np.maximum(spread, last / _excess(model, middle, last, plain.total))
     wider = np.minimum(5 * last, _FIRST_SHARE * action_ranges(task))
     spread, memory = np.where(_has_effect(model, parameters), spread, wider), model.time_scale / 2
