@@ -77,8 +77,9 @@ def entrant(
     agent, settings = kind.spelt_out()
     searches = (problem.presets.get(each) for each in ([search] if search else ["tuned", "suite"]))
     found = next((each for each in searches if each and name in each["agents"]), None)
-    tuned = found["agents"][name] if found else None
-    if found and tuned is not None:
-        tuned = problem.scaled(kind.at_time_step(tuned, found["dt"] / problem.metadata["dt"], steps), action_scale)
+    tuned = None
+    if found:
+        ratio = found["dt"] / problem.metadata["dt"]
+        tuned = problem.scaled(kind.at_time_step(found["agents"][name], ratio, steps), action_scale)
     origin = "given" if given else "default" if tuned is None else "tuned"
     return Entrant(name, agent, {**settings, **(tuned or {}), **(given or {})}, origin)

@@ -65,10 +65,14 @@ def _problem(env_id: str, env_arguments: str, *_versions: str | None) -> Problem
     return open_problem(env_id, json.loads(env_arguments))
 
 
+def _env_arguments(arguments: Data) -> Data:
+    """In a folder of version 1, bounds stay as they were."""
+    given = arguments["env_arguments"]
+    return given if "comparison" in arguments else with_first_bounds(arguments["env"], given)
+
+
 def problem_of(arguments: Data) -> Problem:
-    env_id, env_arguments = arguments["env"], arguments["env_arguments"]
-    if "comparison" not in arguments:
-        env_arguments = with_first_bounds(env_id, env_arguments)
+    env_id, env_arguments = arguments["env"], _env_arguments(arguments)
     return _problem(env_id, json.dumps(env_arguments), arguments.get("env_file"), arguments.get("env_code"))
 
 
@@ -88,11 +92,9 @@ def _own_interval(agent: Any) -> list[float] | None:
 
 def run_trial(arguments: Data) -> Data:
     """`curve` has a point for each checkpoint that was reached. `failure` says why there is no final score."""
-    env_id, env_arguments, score = arguments["env"], arguments["env_arguments"], arguments["score"]
+    env_id, env_arguments, score = arguments["env"], _env_arguments(arguments), arguments["score"]
     kind, settings = agent_kind(arguments["agent"]), arguments["settings"]
-    is_first_version = "comparison" not in arguments  # in such a folder, bounds and action ranges stay as they were
-    if is_first_version:
-        env_arguments = with_first_bounds(env_id, env_arguments)
+    is_first_version = "comparison" not in arguments  # in such a folder, action ranges stay as they were
     problem = problem_of(arguments)
     if kind.is_baseline:  # from the problem that is solved already, so that no solving counts as the agent's time
         settings = {**problem_defaults(kind.name, problem, follows=not is_first_version), **settings}

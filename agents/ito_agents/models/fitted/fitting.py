@@ -231,7 +231,7 @@ def _covariance(
 
 
 def _fit_rates(
-    search: Search, rows: Transitions, ahead: np.ndarray, whole: np.ndarray, scaling: Scaling, rng: np.random.Generator
+    task: Task, search: Search, rows: Transitions, whole: np.ndarray, scaling: Scaling, rng: np.random.Generator
 ) -> tuple[Fit, np.ndarray]:
     """A fit without endings, and what it leaves of each row's reward. Only steps that are `whole` show the drift."""
     variables, dt, inputs = search.variables, rows.dt, len(scaling.centre)
@@ -250,7 +250,8 @@ def _fit_rates(
             sparse[-1] = _fit_reward(search, amounts[-1], dt, running)
     weights, targets, reward = counts * dt * search.relevance, amounts / dt, sparse[-1][0].at(variables)
     is_rough = _share_left(targets[-1], dt / dt, weights[-1], weights[-1] * (targets[-1] - reward) ** 2) > _EXACT
-    if (penalties := penalties_in(targets[-1], reward, ahead, weights[-1]) if is_rough else None) is not None:
+    penalties = penalties_in(targets[-1], reward, successors(task, rows), weights[-1]) if is_rough else None
+    if penalties is not None:
         targets[-1] += penalties
         sparse[-1] = _fit_reward(search, targets[-1] * dt, dt, running * (search.relevance > 0))
     rates, variances = map(list, zip(*sparse, strict=True))
@@ -282,7 +283,7 @@ def fit_diffusion(task: Task, rows: Transitions, seed: int = 0) -> Fit:
     search = Search(variables, range(inputs.shape[1]), wall_bells(scaling, rows.next_state))
     final = reaches_horizon(task, rows)
     exits = rows.terminated & ~final
-    fit, left = _fit_rates(search, rows, successors(task, rows), whole_steps(task, variables, exits), scaling, rng)
+    fit, left = _fit_rates(task, search, rows, whole_steps(task, variables, exits), scaling, rng)
     lumps = {
         "final_reward": _fit_lump(task, reached[:, final], left[final], rng),
         "exit_reward": _fit_lump(task, reached[:, exits], left[exits], rng),
