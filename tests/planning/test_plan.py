@@ -49,9 +49,11 @@ def test_when_the_climbs_fail_the_next_best_rival_wins(planned, monkeypatch):
     assert np.ptp(constant) == 0 and -0.5 < constant[0, 0] < -0.03  # it drains the tank, as resting would not
 
 
-def test_a_plan_that_is_still_improving_asks_for_more_budget():
+def test_a_plan_that_is_still_improving_asks_for_more_budget(monkeypatch):
+    monkeypatch.setattr(climb, "_POLICY_RATE", climb._POLICY_RATE / 10)
+    monkeypatch.setattr(search, "_rushing", lambda ground, local: local)  # which needs no gradient to get close
     with pytest.warns(UserWarning, match="Raise the budget"):
-        plan("Execution-v0", seed=0, budget=0.05)
+        plan(Tank(), seed=0, budget=0.05)
 
 
 def test_a_seed_repeats_its_plan_and_the_bar_counts_the_stages(capsys):

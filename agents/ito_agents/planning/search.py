@@ -11,6 +11,7 @@ from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import is_like
 from ito_agents.families.planned import QUICK_STATES, holding, is_constant
 from ito_agents.models.model import Model
+from ito_agents.models.rollout import simulate
 from ito_agents.networks.positions import is_control, middle_action, positions, resting_action
 from ito_agents.networks.scaling import typical_spread
 from ito_agents.planning.climb import Climb, Ground
@@ -70,10 +71,11 @@ def _around(ground: Ground, action: np.ndarray) -> Climb:
     return Climb(ground, ground.blank_in(visits), visits)
 
 
-def _rushing(ground: Ground) -> Climb:
+def _rushing(ground: Ground, local: Climb) -> Climb:
     """A climb from the policy that imitates the best rush. A critic alone may never learn what lies at its end."""
     model, rng = ground.survey.model, ground.rng
-    paths = best_rush(model, ground.blank, ground.survey.far.action, rng)
+    known = simulate(model, local.parameters)
+    paths = best_rush(model, ground.blank, ground.survey.far.action, known.state[known.weight > 0], rng)
     visits = drawn(paths, np.where(is_calm(model, paths), paths.weight, 0.0), rng)
     start = ground.blank_in(visits)
     frame = start.policy["frame"]
@@ -98,7 +100,7 @@ def _climbs(ground: Ground, stages: int) -> tuple[dict[str, Climb], int]:
         climbs["global"], stages = Climb(ground, ground.blank_in(far), far).run(long, roams=True), stages - long
     # Without feedback an unstable system is lost, and a variance or a tail cannot be judged without noise.
     if controls and not (ground.is_unstable or task.has_multiplier):
-        climbs["distant"], stages = _rushing(ground).run(short), stages - short
+        climbs["distant"], stages = _rushing(ground, climbs["local"]).run(short), stages - short
     return climbs, stages
 
 
