@@ -42,8 +42,8 @@ class Excursion(NamedTuple):
         count: The most transitions in this batch.
         since: The step at which the excursion began, with a seeded reset. A new one begins when this changes.
         memory: The time in which the lasting noise forgets.
-        bold_share: The share of the steps in which that noise is larger, and lasts longer.
-        boldest: For each entry of the action, how many times larger it may then be.
+        bold_share: For how long pushes search for a distant reward, as a share of the steps before `since`.
+        boldest: For each entry of the action, the largest push in units of the noise.
     """
 
     count: int  # type: ignore[assignment]

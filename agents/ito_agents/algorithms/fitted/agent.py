@@ -36,6 +36,7 @@ from ito_agents.families.planned import FittedCritic, FittedPolicy, blank_parame
 from ito_agents.models.fitted.choosing import MOST_ROWS, fitted_model, model_behind
 from ito_agents.models.fitted.fitting import FEWEST_ENDINGS
 from ito_agents.models.fitted.model import FittedModel, shortage, unfit_reason
+from ito_agents.models.fitted.relevance import pays_more_far_away
 from ito_agents.networks.filtering import with_filter
 from ito_agents.planning.search import best_policy, quick_policy
 from ito_agents.planning.updates import ITERATIONS
@@ -180,7 +181,7 @@ class FitAndPlan(Tried):
                 blank = blank_parameters(model.task, self.width, rng)._replace(multiplier=last.parameters.multiplier)
                 own = model.front and model.front.filter
                 previous = with_filter(last.parameters, None) if is_comparable else blank
-                is_settled = had_contest and not is_constant(previous.policy)
+                is_settled = had_contest and not (is_constant(previous.policy) or pays_more_far_away(model.rows))
                 if closes:
                     parameters, notes, verdict = last_plan(model, blank, previous, math.ceil(_LAST_SHARE * stages), rng)
                 elif steps >= _CONTESTED_FROM and not is_settled:

@@ -14,17 +14,20 @@ from ito_agents.experience.requests import Excursion
 from ito_agents.families import Family
 from ito_agents.families.planned import holding, is_constant
 from ito_agents.models.fitted.model import FittedModel
-from ito_agents.models.rollout import PATHS, mirrored_noise, probe, simulate
+from ito_agents.models.rollout import PATHS, Paths, mirrored_noise, probe, simulate
 from ito_agents.networks.positions import action_ranges, is_control, middle_action, resting_action
+from ito_agents.networks.scaling import typical_spread
 from ito_agents.planning.runaways import is_lost
 from ito_agents.planning.survey import shake_of, span_of
 
 _FIRST_SHARE, _LATER_SHARE = 0.3, 0.2  # of an action's range
 _CLEAR_LOSS = 0.75  # standard deviations of a path's loss
 _NOISE_SIZE = 1.28  # of an excursion's two parts together
-_BOLDEST, _BOLD_RANGE = 8.0, 0.75  # times the usual noise; of an action's range
+_BOLDEST, _BOLD_RANGE = 16.0, 1.5  # times the usual noise; of an action's range
 _BOLD_SHARE, _BOLD_STEPS = 0.4, 1500  # at most; about so many in each later round
 _SURVIVING, _MOST_HALVINGS = 0.5, 4  # of the time that the policy lasts without noise
+_WIDER = 3.0  # times the states' spread without noise. Rows that lie wider still would blur the fit.
+_UNMOVED, _NO_GAIN = 0.05, 1e-3  # of a state's spread; of the noise's cost
 _MOST_STEPS_TO_A_STOP = 200
 _MOST_SHRINKING, _RUINOUS = 15, 100  # of the noise, in a round; standard deviations of the return
 
@@ -66,6 +69,20 @@ def _excess(model: FittedModel, still: Parameters, spread: np.ndarray, totals: n
     return min(math.sqrt(cost / chance), _MOST_SHRINKING) if cost > _RUINOUS * chance > 1e-9 * cost > 0 else 1.0
 
 
+def _extent(paths: Paths) -> np.ndarray:
+    return typical_spread(paths.state[paths.weight > 0])
+
+
+def _is_idle(model: FittedModel, rest: Parameters, spread: np.ndarray, played: Paths) -> bool:
+    """Whether a policy that `played` so neither moves the state nor earns anything, beside what the noise costs."""
+    idle = simulate(model, rest)
+    steps = min(len(idle.time), len(played.time))
+    if (abs(played.state[:steps] - idle.state[:steps]).mean(axis=(0, 1)) > _UNMOVED * _extent(idle)).any():
+        return False
+    cost = idle.total.mean() - simulate(model, rest, shake=shake_of(spread)).total.mean()
+    return bool(abs(played.total.mean() - idle.total.mean()) < _NO_GAIN * cost)
+
+
 def next_exploration(model: FittedModel, last: np.ndarray, parameters: Parameters) -> Exploration:
     """Noise of about the policy's own size; or more than the `last`, for an action that has shown no effect yet.
 
@@ -79,15 +96,20 @@ def next_exploration(model: FittedModel, last: np.ndarray, parameters: Parameter
     losses = plain.total - played.total
     if losses.mean() > _CLEAR_LOSS * losses.std() and is_lost(model, plain).mean() < 0.5:
         parameters, played = middle, plain
+    rest = holding(parameters, np.clip(resting_action(task), *model.trusted_actions))
+    has_gained = losses.mean() < 0  # it is NaN if both overflow
+    if _is_idle(model, rest, last, played):
+        parameters, has_gained = rest, False
     size = np.sqrt(np.average((played.action - resting_action(task)) ** 2, (0, 1), played.weight))
     spread = np.minimum(np.maximum(2 * size, last / _MOST_SHRINKING), _LATER_SHARE * action_ranges(task))
-    if not losses.mean() < 0:  # it is NaN if both overflow
+    if not has_gained:
         spread = np.maximum(spread, last / _excess(model, middle, last, plain.total))
     wider = np.minimum(5 * last, _FIRST_SHARE * action_ranges(task))
     spread, memory = np.where(_has_effect(model, parameters), spread, wider), model.time_scale / 2
-    for _ in range(_MOST_HALVINGS if played.move.exits.any() and not task.can_stop else 0):
+    room = _WIDER * np.maximum(_extent(played), _extent(plain)) if has_gained else np.inf
+    for _ in range(0 if task.can_stop else _MOST_HALVINGS):
         shaken = simulate(model, parameters, shake=shake_of(spread, math.exp(-float(model.step_length) / memory)))
-        if shaken.weight.sum() > _SURVIVING * played.weight.sum():
+        if shaken.weight.sum() > _SURVIVING * played.weight.sum() and (_extent(shaken) <= room).all():
             break
         spread = spread / 2
     return Exploration(parameters, spread, np.array(memory))
@@ -97,7 +119,7 @@ def excursion(task: Task, exploration: Exploration, count: int, since: int) -> E
     """The search for a distant reward fades, unless nothing better than a constant action has been found."""
     fading = 1 if is_constant(exploration.parameters.policy) else _BOLD_STEPS / max(since, 1)
     room = np.nan_to_num(_BOLD_RANGE * action_ranges(task) / (exploration.spread + 1e-300), nan=1.0)
-    boldest = np.where(is_control(task), room.clip(1, _BOLDEST), 1.0)
+    boldest = np.where(is_control(task), room.clip(1, _BOLDEST), 0.0)
     share = min(_BOLD_SHARE, fading) if since else 0.0
     return Excursion(count, since, float(exploration.memory), share, tuple(boldest.tolist()))
 

@@ -27,6 +27,7 @@ _MARGIN = 0.15  # how far the model is trusted beyond the data, as a share of th
 _STEPS_PER_TIME_SCALE = 10  # with more, a window sees too little time, and the critic swings
 _FEWEST_STEPS = 50  # to the horizon, or to the time in which the discount falls to 1/e
 _FEWEST_TERMS = 48  # room in the basis, which doubles when need be: each size is one compilation
+_BEYOND_THE_BEST = 2.0  # times the lead of the best reward rate over the usual one
 _NEVER = -50.0  # log odds
 
 
@@ -74,6 +75,7 @@ class Dynamics(NamedTuple):
     networks: dict[str, Ensemble]
     exit_range: Array
     pay_of_a_guess: Array  # at most, per unit of time: about the worst that was seen
+    most_pay: Array  # well above the best that was seen. Terms can grow faster than the doubt about them.
     loadings: Array
     watch: Watch
     least_variance: Array
@@ -121,6 +123,7 @@ class Dynamics(NamedTuple):
         if "rates" in self.networks:
             added, disagreement = self.networks["rates"].at(variables[..., 1:])
             drift, rate, strangeness = drift + added[..., :-1], rate + added[..., -1], strangeness.clip(disagreement)
+        rate = rate.clip(max=self.most_pay)
         return drift, covariance, rate - guess_at(strangeness) * (rate - self.pay_of_a_guess).clip(0)
 
     def luck_at(self, time: Array, state: Array, action: Array, shock: Array, noise: Array) -> Array:
@@ -239,6 +242,7 @@ def build_dynamics(task: Task, fit: Fit, rows: Transitions, most_merged: float) 
         )
         watch = watch_of(odds, shaken, moved, merged)
     worst = min(np.quantile(rates, 0.01), 0.0 if fit.exit_odds else math.inf)  # an end forfeits the whole rate
+    paid = rows.reward / rows.dt
     lumps = rows.reward[rows.terminated] - rates[rows.terminated, 0] * task.dt
 
     least = np.where(fit.scaling.log_factor > 0, fit.scaling.least, -np.inf)
@@ -253,6 +257,7 @@ def build_dynamics(task: Task, fit: Fit, rows: Transitions, most_merged: float) 
         networks=fit.networks,
         exit_range=fit.exit_range,
         pay_of_a_guess=np.array(worst - np.abs(lumps).max(initial=0) / min(span, rows.next_time.max())),
+        most_pay=np.array(paid.max() + _BEYOND_THE_BEST * (paid.max() - np.median(paid)) + 1e-6 * abs(paid).max()),
         loadings=fit.loadings,
         watch=watch,
         least_variance=1e-4 * np.median(np.abs(variance), axis=0) + 1e-12 * typical_spread(states) ** 2 / crossing,

@@ -19,10 +19,12 @@ _FOLDS, _RUN = 6, 16  # each member leaves out one fold, in runs of rows, since 
 _NARROW, _WIDE, _FEW_INPUTS = 32, 64, 4
 _UPDATES, _BATCH, _MOST_STAGES = 50, 256, 60  # in a stage; rows in an update
 _RATE, _SLOWER, _SLOWDOWNS, _PROGRESS = 0.01, 0.4, 4, 0.02  # it slows when the unseen error falls by less
-_MOST_JUDGED, _MOST_SOLVED = 2048, 32_768  # rows
+_POOL, _MOST_JUDGED, _MOST_SOLVED = 4096, 2048, 32_768  # rows
+_EVEN = 0.2  # of the rows in an update, which are drawn alike
 _EXACT = 1e-5  # of an output's variance: an error below this is not worth the others' accuracy
 _HASTE_AT_A_CLIFF = 0.25  # log odds grow steep only slowly
 _COUNTS = 1e-3  # of the greatest weight: a lighter row is hardly fitted
+_HARMLESS = 0.15  # of the reward's spread. Unlike a drift's, a doubt about it does not grow along a path.
 _RIDGES = 10.0 ** np.arange(-8, 1)
 _SURE, _ALL = 3.0, 0.85  # standard errors; a share beyond which the networks take an output alone
 
@@ -123,19 +125,32 @@ def _member(
     """Each output counts by the inverse of its own error, so that a noisy one does not blur an exact one."""
     size, width = inputs.shape[1], _NARROW if inputs.shape[1] <= _FEW_INPUTS else _WIDE
     layers = perceptron.new_layers(size, (width, width), 0, rng)[:-1]
+    # Half of the units bend at outlying rows. They would take long to get there from the middle.
+    outlying = weights.sum(axis=1) * (1 + (inputs**2).mean(axis=1))
+    bends = rng.choice(inputs, width // 2, p=outlying / outlying.sum())
+    layers[0]["bias"][: width // 2] -= np.einsum("ui,iu->u", bends, layers[0]["weights"][:, : width // 2])
     learner = Learner.of({"net": {"layers": layers, "output": np.zeros((width + size + 1, targets.shape[1]))}})
     seen, judged = np.flatnonzero(~is_unseen), rng.permutation(np.flatnonzero(is_unseen))[:_MOST_JUDGED]
     errors, best, slowdowns = np.ones(targets.shape[1]), np.inf, 0.0
     haste = _HASTE_AT_A_CLIFF if is_odds.any() else 1.0
+
+    def losses(rows: np.ndarray) -> np.ndarray:
+        net = learner.params["net"]
+        return _losses(_features(net, inputs[rows].astype("f4")) @ net["output"], targets[rows], is_odds)
+
     for stage in range(_MOST_STAGES):
-        rows, left = rng.choice(seen, (_UPDATES, _BATCH)), _MOST_STAGES - stage
-        batches = (each.astype("f4") for each in (inputs[rows], targets[rows], weights[rows] / errors))
+        pool, left = rng.choice(seen, _POOL), _MOST_STAGES - stage
+        # Rows are drawn by how hard they pull, and weigh less for it. A small, sharp feature is then learnt sooner.
+        pulls = (np.sqrt(abs(losses(pool)) / errors) * weights[pool]).sum(axis=1)
+        odds = _EVEN + (1 - _EVEN) * pulls / pulls.mean() if pulls.any() else np.ones(_POOL)
+        drawn = rng.choice(_POOL, (_UPDATES, _BATCH), p=odds / odds.sum())
+        rows = pool[drawn]
+        counts = weights[rows] / errors / odds[drawn][..., None]
+        batches = (each.astype("f4") for each in (inputs[rows], targets[rows], counts))
         rate = np.float32(_RATE * min(_SLOWER**slowdowns, left / _MOST_STAGES))
         learner = jax.device_get(_trained(learner.in_single_precision(), *batches, rate, is_odds)).with_new_axes()
         net = learner.params["net"]
-        errors = _EXACT + _means(
-            _losses(_features(net, inputs[judged]) @ net["output"], targets[judged], is_odds), weights[judged]
-        )
+        errors = _EXACT + _means(losses(judged), weights[judged])
         score = np.log(errors[weights.any(axis=0)]).mean()
         slowdowns, best = slowdowns + haste * (not score < best - _PROGRESS), min(best, score)
         if slowdowns > _SLOWDOWNS:
@@ -188,6 +203,7 @@ def fit_ensemble(
     variances, reach = each[counted, :count].var(axis=-1), (seen[counted] ** 2).mean(axis=1).max()
     rarity = shares / (np.median(variances, axis=0) + _EXACT / 100)
     rarity = rarity / (np.quantile(variances @ rarity, FAMILIAR) or 1.0)
+    rarity[-1] = min(rarity[-1], (shares[-1] / _HARMLESS) ** 2)
     return ensemble._replace(shares=shares, unit=shares * unit, level=shares * level, rarity=rarity, reach=reach)
 
 

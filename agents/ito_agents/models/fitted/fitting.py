@@ -15,6 +15,7 @@ from ito_agents.models.fitted.ensemble import Ensemble, fit_ensemble
 from ito_agents.models.fitted.exits import fit_exit, whole_steps
 from ito_agents.models.fitted.guesses import gauges_of, guess_at
 from ito_agents.models.fitted.regression import Regression, Search, constant, refit
+from ito_agents.models.fitted.relevance import places_that_matter, relevance_of
 from ito_agents.models.fitted.terms import Scaling, Term, wall_bells
 
 MOST_COUPLED_STATES = 4  # beyond this many, correlations between the states' noises are taken as constant
@@ -23,6 +24,7 @@ _NEGLIGIBLE = 1e-4  # noise that is at most this share of a step's variance is t
 _EXACT = 1e-12  # a share that is only rounding
 _WORTH_A_NETWORK = 1e-5  # networks do not get below this share
 _MOST_LOADINGS, _LEFT_BY_LUCK = 200, 0.7
+_DWARFED = 0.25  # the share of a reward's variance
 _NONE = constant(0.0)
 _SURE = 16.0  # a squared t-statistic
 _NOISE_CAUTION = 1.5  # squared residuals have heavy tails
@@ -193,7 +195,8 @@ def _fit_lump(
     if len(lumps) < FEWEST_ENDINGS:
         return constant(float(lumps.mean()) if len(lumps) else 0.0), None
     ones, size = np.ones(len(lumps)), task.observation_size
-    sparse = _fit_reward(Search(variables, range(size)), lumps, ones, ones)[0]
+    search = Search(variables, range(size), relevance_of(variables[1 : 1 + size].T))
+    sparse = _fit_reward(search, lumps, ones, ones)[0]
     (sparse,), networks = _with_networks([sparse], variables, size, lumps[:, None], ones[:, None], rng)
     return sparse, networks
 
@@ -230,6 +233,20 @@ def _covariance(
     return covariance
 
 
+def _action_cost(
+    search: Search, fitted: Regression, rates: np.ndarray, counts: np.ndarray, actions: range
+) -> Regression | None:
+    """The quadratic in the action alone that is in the `fitted` reward, if it dwarfs the rest and would blur that."""
+    own = [term for term in fitted.terms if 0 < len(term.factors) <= 2 and not term.bells and term.used <= set(actions)]
+    if fitted.sign or not own:
+        return None
+    others = [term for term in fitted.terms if term.used.isdisjoint(actions)]
+    whole = refit([*own, *others], search.variables, rates, counts)
+    cost = Regression(tuple(own), whole.coefficients[: len(own)], whole.covariance[: len(own), : len(own)])
+    rest = rates - cost.at(search.variables)
+    return cost if rest[counts > 0].var() < _DWARFED * rates[counts > 0].var() else None
+
+
 def _fit_rates(
     task: Task, search: Search, rows: Transitions, whole: np.ndarray, scaling: Scaling, rng: np.random.Generator
 ) -> tuple[Fit, np.ndarray]:
@@ -250,14 +267,21 @@ def _fit_rates(
             sparse[-1] = _fit_reward(search, amounts[-1], dt, running)
     weights, targets, reward = counts * dt * search.relevance, amounts / dt, sparse[-1][0].at(variables)
     is_rough = _share_left(targets[-1], dt / dt, weights[-1], weights[-1] * (targets[-1] - reward) ** 2) > _EXACT
+    actions = range(1 + inputs - task.action_size, 1 + inputs)
+    cost = _action_cost(search, sparse[-1][0], targets[-1], running, actions) if is_rough and running.any() else None
+    if cost is not None:
+        targets[-1] -= cost.at(variables)
+        sparse[-1] = _fit_rate(search, targets[-1] * dt, dt, running)
+        reward = sparse[-1][0].at(variables)
     penalties = penalties_in(targets[-1], reward, successors(task, rows), weights[-1]) if is_rough else None
     if penalties is not None:
         targets[-1] += penalties
-        sparse[-1] = _fit_reward(search, targets[-1] * dt, dt, running * (search.relevance > 0))
+        fit_rest = _fit_reward if cost is None else _fit_rate
+        sparse[-1] = fit_rest(search, targets[-1] * dt, dt, running * (search.relevance > 0))
     rates, variances = map(list, zip(*sparse, strict=True))
     rates, networks = _with_networks(rates, variables, inputs, targets.T, weights.T, rng, penalties)
     own = {} if networks is None else {"rates": networks}
-    fit = Fit(scaling, rates[:-1], rates[-1], loadings, own)
+    fit = Fit(scaling, rates[:-1], rates[-1] if cost is None else rates[-1].plus(cost), loadings, own)
     errors = amounts - fit.rates_at(variables).T * dt
     for index in [] if networks is None else np.flatnonzero(networks.shares):
         squares = counts[index] * errors[index] ** 2 / dt
@@ -280,7 +304,8 @@ def fit_diffusion(task: Task, rows: Transitions, seed: int = 0) -> Fit:
         variables_at(rows.time, rows.state, rows.action),
         variables_at(rows.next_time, rows.next_state, rows.action),
     )
-    search = Search(variables, range(inputs.shape[1]), wall_bells(scaling, rows.next_state))
+    relevance = relevance_of(inputs, places_that_matter(rows))
+    search = Search(variables, range(inputs.shape[1]), relevance, wall_bells(scaling, rows.next_state))
     final = reaches_horizon(task, rows)
     exits = rows.terminated & ~final
     fit, left = _fit_rates(task, search, rows, whole_steps(task, variables, exits), scaling, rng)
@@ -293,6 +318,6 @@ def fit_diffusion(task: Task, rows: Transitions, seed: int = 0) -> Fit:
         **{name: sparse for name, (sparse, _) in lumps.items()},  # type: ignore[arg-type]
         networks=fit.networks | {name: own for name, (_, own) in lumps.items() if own is not None},
         exit_odds=fit_exit(task, variables[:, ~final], reached[:, ~final], exits[~final]) if exits.any() else None,
-        gauges=gauges_of([*fit.drift, fit.reward], variables, rng),
+        gauges=gauges_of([*fit.drift, fit.reward], variables[:, relevance > 0], rng),
         exit_range=np.quantile(reached[:, exits] if exits.any() else reached, [0, 1], axis=1),
     )

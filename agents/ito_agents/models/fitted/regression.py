@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ito_agents.models.fitted.terms import TIERS, Bell, Candidates, Term
-from ito_agents.networks.scaling import frame_of
 
 _MOST_ENTRIES = 100_000_000  # of the table of candidates, at 4 bytes each. Beyond it, the search sees only some rows.
 _FEW = 32  # terms, beside two for each input
-_IRRELEVANT = 1e-5  # a row this far away can have rewards so large that no small weight would keep it in its place
 _COLLINEAR = 1e-4  # the share of a candidate's square that must be new, for single precision to tell it apart
 _EXACT = 1e-13  # a residual variance, as a share of the target's, that is only rounding
 # The share of the target's variance that a term must explain, even without noise. Simple terms always count, since a
@@ -46,6 +45,11 @@ class Regression(NamedTuple):
             return self._replace(sign=factor * self.sign)
         return self._replace(coefficients=factor * self.coefficients, covariance=factor**2 * self.covariance)
 
+    def plus(self, other: "Regression") -> "Regression":
+        """Neither may be an exponential."""
+        coefficients = np.append(self.coefficients, other.coefficients)
+        return Regression(self.terms + other.terms, coefficients, block_diag(self.covariance, other.covariance))
+
 
 def constant(value: float) -> Regression:
     return Regression((Term(),), np.array([value]), np.zeros((1, 1)))
@@ -67,20 +71,14 @@ def refit(terms: Sequence[Term], variables: np.ndarray, target: np.ndarray, weig
     return Regression(tuple(terms), coefficients / sizes, covariance)
 
 
-def _relevance(inputs: np.ndarray) -> np.ndarray:
-    """Weights that fall with the distance from the latest rows, which show where the policy lives."""
-    frame = frame_of(inputs[-(len(inputs) // 3 + 1) :])
-    spread = np.maximum(frame["spread"], frame_of(inputs)["spread"] / 10)
-    weights = 1 / (1 + np.mean(((inputs - frame["centre"]) / spread) ** 2, axis=1) / 4) ** 2
-    return weights * (weights > _IRRELEVANT)
-
-
 class Search:
     """Chooses terms in the inputs `among` for any target on the same rows. `variables` is (variables, rows)."""
 
-    def __init__(self, variables: np.ndarray, among: Sequence[int], walls: Sequence[Bell] = ()) -> None:
-        self.variables, self._candidates = variables, Candidates.of(variables, among, walls)
-        self.relevance = _relevance(variables[1:][list(among)].T)
+    def __init__(
+        self, variables: np.ndarray, among: Sequence[int], relevance: np.ndarray, walls: Sequence[Bell] = ()
+    ) -> None:
+        self.variables, self.relevance = variables, relevance
+        self._candidates = Candidates.of(variables, among, walls)
         terms, rows = self._candidates.terms, variables.shape[1]
         self._places = {term: place for place, term in enumerate(terms)}
         self._most_terms, self._few = min(32 + 6 * len(among), max(1, rows // 3)), _FEW + 2 * len(among)
