@@ -1,5 +1,7 @@
 """Reaching a reward that lies far from where the policy lives, and fitting it from the few rows that passed it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -7,7 +9,6 @@ from scipy.signal import lfilter
 from fitted_data import DT, model_of, transitions
 from ito_agents.algorithms.fitted.exploration import next_exploration
 from ito_agents.core.precision import in_float64
-from ito_agents.core.transitions import Transitions
 from ito_agents.experience.pushes import Pushes
 from ito_agents.experience.requests import Excursion
 from ito_agents.experience.runaways import LOOK_EVERY
@@ -23,7 +24,7 @@ def pushed(step, state, boldest, share=0.4, seed=0):
     for _ in range(4500 // LOOK_EVERY):
         for _ in range(LOOK_EVERY):
             state = step(state, pushes.now[0, 0], rng.standard_normal())
-        row = Transitions(*[None] * len(Transitions._fields))._replace(state=np.reshape(state, (1, -1)))
+        row = SimpleNamespace(state=np.reshape(state, (1, -1)))
         lost.append(pushes.look(row, np.zeros(1, dtype=bool))[0])
         states.append(state)
     return np.array(states), np.array(lost)
@@ -102,3 +103,29 @@ def test_no_reward_pays_far_more_than_the_best_that_was_seen():
     dynamics = model_of(transitions(x, a, x[:, 0] * DT, x + a * DT)).dynamics
     paid = dynamics.coefficients_at(np.zeros(2), np.array([[1.5], [5.0]]), np.zeros((2, 1)))[2]
     assert paid[0] == pytest.approx(1.5) and paid[1] < 3.1
+
+
+@pytest.mark.parametrize("call", [250, 4500])
+def test_short_calls_push_about_as_long_as_one_call(call):
+    request, rng, count = Excursion(1, 3000, 10.0, bold_share=0.4, boldest=(4.0,)), np.random.default_rng(0), 0
+    for done in range(0, 4500, call):
+        pushes = Pushes(request, 1.0, 1, rng, done)
+        for _ in range(call // LOOK_EVERY):
+            pushes.look(SimpleNamespace(state=rng.standard_normal((1, 1))), np.zeros(1, dtype=bool))
+            count += LOOK_EVERY * pushes.now.any()
+    assert count == pytest.approx(0.4 * 3000, rel=0.15)
+
+
+@pytest.mark.parametrize("other", [lambda age: age**1.5, lambda age: 30.0 * (age > 1000)])
+def test_a_state_that_no_push_moved_does_not_end_an_episode(other):
+    def step(state, push, noise):
+        return np.array([0.9 * state[0] + 0.1 * push + 0.3 * noise, state[1] + 1, other(state[1])])
+
+    assert not pushed(step, np.zeros(3), 4.0, share=0.2)[1].any()
+
+
+def test_the_action_s_cost_leaves_the_reward_s_error_small():
+    x, a, noise = np.random.default_rng(0).standard_normal((3, 2000, 1))
+    model = model_of(transitions(x, a, (2 * x * a - 5 * a**2 - x**2 + 0.05 * noise)[:, 0] * DT, x + a * DT))
+    value, error = model.reward_rate([0.0], [2.0])
+    assert abs(value + 20) < 4 * error < 0.04

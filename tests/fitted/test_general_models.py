@@ -200,3 +200,18 @@ def test_rows_that_hardly_counted_are_a_guess():
     fit = model_of(transitions(x, a, ((x > 0.5) - a**2)[:, 0] * DT, reached)).fit
     guesses = fit.guess_at(fit.scaling.variables(np.hstack([x, a])).T)
     assert guesses[150:].mean() < 0.01 and guesses[np.hypot(x, a)[:, 0] > 50].min() > 0.9
+
+
+def test_a_reward_of_nothing_but_a_penalty_is_fitted_where_episodes_end_in_it():
+    x, a, reached = wandering(np.random.default_rng(0), 3000, 1.0)
+    rows = transitions(x, a, -100 * DT * (x[:, 0] > 1), reached, terminated=np.arange(3000) % 50 == 49)
+    rates = model_of(rows, objective="episodic").reward_rate([[0.0], [1.5]], [0.0]).value
+    np.testing.assert_allclose(rates, [0, -100], atol=5)
+
+
+def test_episodes_of_one_step_are_fitted():
+    x, a = np.random.default_rng(0).standard_normal((2, 500, 1))
+    rows = transitions(x, a, -1 - (x - a)[:, 0] ** 2, x + a * DT, terminated=np.ones(500, dtype=bool))
+    model = model_of(rows, objective="episodic")
+    assert model.dynamics.coefficients_at(np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1)))[2] == pytest.approx(0)
+    assert model.fit.exit_reward.coefficients.any()

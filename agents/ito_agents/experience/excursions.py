@@ -36,8 +36,8 @@ class Explorer:
         self._lanes.reset(seed, reset_options(task, task.target, episode))
         self._noises, self._played = self._noise(request.memory / task.dt), 0
         self._watch, self._has_failed = RunawayWatch(task.dt), np.zeros(self._lanes.copies, dtype=bool)
-        pusher = np.random.default_rng([seed, 2])
-        self._pushes = Pushes(request, task.dt, self._lanes.copies, pusher) if request.bold_share else None
+        pusher, done = np.random.default_rng([seed, 2]), progress.steps - request.since - self._to_repeat
+        self._pushes = Pushes(request, task.dt, self._lanes.copies, pusher, done) if request.bold_share else None
 
     def _noise(self, memory: float) -> Iterator[np.ndarray]:
         """`memory` is in steps."""

@@ -25,10 +25,12 @@ class Pushes:
     A push that stalls is reversed at its full size, which also swings up an oscillator.
     """
 
-    def __init__(self, request: Excursion, dt: float, copies: int, rng: np.random.Generator) -> None:
+    def __init__(self, request: Excursion, dt: float, copies: int, rng: np.random.Generator, done: int = 0) -> None:
+        """`done` steps of this excursion were played by earlier calls, and cannot be played again."""
         earlier, self._memory = request.since / copies / LOOK_EVERY, max(request.memory / dt / LOOK_EVERY, 1.0)
-        self._first = max(math.ceil(_CALM_SHARE * earlier), _FEWEST_LOOKS)
-        self._last, self._looks = self._first + request.bold_share * earlier, 0
+        watching, self._pushing = _CALM_SHARE * earlier - done / copies / LOOK_EVERY, request.bold_share * earlier
+        self._first = max(math.ceil(watching), _FEWEST_LOOKS)
+        self._last, self._looks = self._first + self._pushing + min(watching, 0), 0
         self._boldest, self._rng = np.array(request.boldest), rng
         self._usual: list[np.ndarray] = []
         self._signs = rng.choice([-1.0, 1.0], (copies, len(self._boldest)))
@@ -52,24 +54,26 @@ class Pushes:
         self._record_age = np.where(is_growing | (way > self._record), self._age, self._record_age)
         self._record = np.maximum(self._record, way)
         has_stalled = self._age - self._record_age > np.maximum(self._memory, _PATIENCE * self._age)
-        has_stalled |= self._age > (self._last - self._first) / 2  # the other direction needs time too
+        has_stalled |= self._age > self._pushing / 2  # the other direction needs time too
         is_too_bold = has_failed | (np.minimum(abs(place).max(axis=1), way) > _FAR)
         self._size[is_too_bold] **= self._rng.random(is_too_bold.sum())
         self._reverse(is_too_bold | has_stalled, place)
         self._size = np.minimum(self._size * 2 ** (1 / self._pace / self._memory), self._boldest.max())
 
     def look(self, row: Transitions, has_failed: np.ndarray) -> np.ndarray:
-        """Returns the copies that have stayed far away for long. `has_failed` marks episodes that ended early."""
+        """Returns the copies that a push has left far away for long. `has_failed` marks episodes that ended early."""
         self._looks += 1
         if self._looks <= self._first:
             self._usual.append(row.state)
             if self._looks == self._first:
-                self._frame = frame_of(np.concatenate(self._usual))
+                self._frame = frame_of(usual := np.concatenate(self._usual))
+                self._frame["spread"][np.ptp(usual, axis=0) == 0] = np.inf  # it has shown no scale
                 self._start = standardised(self._frame, row.state)
             return self._away > 0
         place = standardised(self._frame, row.state)
         if self._looks < self._last:
             self._push(place, has_failed)
         self.now = self._signs * np.minimum(self._size[:, None], self._boldest) * (self._looks < self._last)
-        self._away = np.where(abs(place).max(axis=1) > _FAR, self._away + 1, 0)
+        is_pushed_away = (abs(place).max(axis=1) > _FAR) & ((self._away > 0) | (self._looks <= self._last))
+        self._away = np.where(is_pushed_away, self._away + 1, 0)
         return self._away > _STRAYING * self._memory

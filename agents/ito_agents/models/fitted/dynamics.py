@@ -242,7 +242,7 @@ def build_dynamics(task: Task, fit: Fit, rows: Transitions, most_merged: float) 
         )
         watch = watch_of(odds, shaken, moved, merged)
     worst = min(np.quantile(rates, 0.01), 0.0 if fit.exit_odds else math.inf)  # an end forfeits the whole rate
-    paid = rows.reward / rows.dt
+    paid = np.where(rows.terminated, rates[:, 0], rows.reward / rows.dt)
     lumps = rows.reward[rows.terminated] - rates[rows.terminated, 0] * task.dt
 
     least = np.where(fit.scaling.log_factor > 0, fit.scaling.least, -np.inf)

@@ -187,7 +187,7 @@ def fit_ensemble(
     weights, count = weights / (weights.mean(axis=0) + 1e-300), targets.shape[1]
     level, frame = _means(targets, weights), frame_of(rng.choice(inputs, 4096, p=_chances(weights)))
     unit = np.sqrt(_means((targets - level) ** 2, weights)) + 1e-12 * abs(level) + 1e-300
-    wanted, rival = ((each - level) / unit * weights.any(axis=0) for each in (targets, sparse))
+    wanted, rival = (np.where(weights > 0, each - level, 0.0) / unit for each in (targets, sparse))
     penalty = None if penalties is None else np.asarray(penalties.max())
     wanted = wanted if penalties is None else np.column_stack([wanted, penalties / penalty])
     columns = np.arange(wanted.shape[1])

@@ -242,7 +242,9 @@ def _action_cost(
         return None
     others = [term for term in fitted.terms if term.used.isdisjoint(actions)]
     whole = refit([*own, *others], search.variables, rates, counts)
-    cost = Regression(tuple(own), whole.coefficients[: len(own)], whole.covariance[: len(own), : len(own)])
+    cost = Regression(
+        tuple(own), whole.coefficients[: len(own)], np.zeros((len(own), len(own)))
+    )  # the rest's fit has the errors
     rest = rates - cost.at(search.variables)
     return cost if rest[counts > 0].var() < _DWARFED * rates[counts > 0].var() else None
 
@@ -266,9 +268,10 @@ def _fit_rates(
             amounts[-1] -= (loadings @ variables * shocks).sum(axis=0)
             sparse[-1] = _fit_reward(search, amounts[-1], dt, running)
     weights, targets, reward = counts * dt * search.relevance, amounts / dt, sparse[-1][0].at(variables)
-    is_rough = _share_left(targets[-1], dt / dt, weights[-1], weights[-1] * (targets[-1] - reward) ** 2) > _EXACT
+    misfit = weights[-1] * (targets[-1] - reward) ** 2
+    is_rough = weights[-1].any() and _share_left(targets[-1], dt / dt, weights[-1], misfit) > _EXACT
     actions = range(1 + inputs - task.action_size, 1 + inputs)
-    cost = _action_cost(search, sparse[-1][0], targets[-1], running, actions) if is_rough and running.any() else None
+    cost = _action_cost(search, sparse[-1][0], targets[-1], running, actions) if is_rough else None
     if cost is not None:
         targets[-1] -= cost.at(variables)
         sparse[-1] = _fit_rate(search, targets[-1] * dt, dt, running)
