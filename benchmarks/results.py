@@ -31,13 +31,14 @@ from ito_lab.problems import open_problem, suite_ids
 from ito_lab.problems.presets import read_presets
 from ito_lab.study import Run, run_study
 from planner import is_product
+from random_problems import draw
 
 Data = dict[str, Any]
 
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE.parent / "docs" / "results"
 FILES = {"proximal": f"{HERE.parent}/examples/own/proximal.py:Proximal", "sindy": f"{HERE}/sindy_mpc.py:SindyMpc"}
-SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6100, 52, 20
+SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6100, 41, 20
 # At the full rate, SAC does poorly on noisy problems. This one takes a gradient step for every 24 steps.
 LIGHT_SAC = {"train_freq": 3, "gradient_steps": 1, "learning_rate": 0.003, "tau": 0.1, "n_steps": 3}
 EPISODES = 256  # that score a policy
@@ -85,10 +86,16 @@ def _unseen_case(problem: str, name: str, seed: int) -> Data:
     return {**arguments, "seed": seed}
 
 
+def _is_quickly_solved(name: str) -> bool:
+    """The solver takes many minutes for two states with jumps."""
+    drawn = draw(int(name))
+    return not (is_product(name) or (drawn.second and drawn.intensity))
+
+
 def unseen_cases(agents: list[str]) -> Iterator[Data]:
     """The baselines meet the first generated problems on which the fitted agent's runs found a share missed."""
     if "fitted" in agents:
-        generated = (name for name in map(str, itertools.count(FIRST_GENERATED)) if not is_product(name))
+        generated = (name for name in map(str, itertools.count(FIRST_GENERATED)) if _is_quickly_solved(name))
         yield from (_unseen_case(name, "fitted", SEEDS.start) for name in itertools.islice(generated, GENERATED))
         yield from (_unseen_case(name, "fitted", seed) for name, seed in itertools.product(APPLIED, SEEDS))
     scored = [row["problem"] for row in rows_of("unseen") if row["agent"] == "fitted" and row["share_missed"]]

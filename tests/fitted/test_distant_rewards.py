@@ -2,13 +2,16 @@
 
 from types import SimpleNamespace
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+import ito_envs  # noqa: F401
 from fitted_data import DT, model_of, transitions
-from ito_agents.algorithms.fitted.exploration import next_exploration
+from ito_agents.algorithms.fitted.exploration import Exploration, excursion, next_exploration
 from ito_agents.core.precision import in_float64
+from ito_agents.core.task import read_task
 from ito_agents.experience.pushes import Pushes
 from ito_agents.experience.requests import Excursion
 from ito_agents.experience.runaways import LOOK_EVERY
@@ -129,3 +132,13 @@ def test_the_action_s_cost_leaves_the_reward_s_error_small():
     model = model_of(transitions(x, a, (2 * x * a - 5 * a**2 - x**2 + 0.05 * noise)[:, 0] * DT, x + a * DT))
     value, error = model.reward_rate([0.0], [2.0])
     assert abs(value + 20) < 4 * error < 0.04
+
+
+def test_the_search_lasts_as_long_in_time_when_the_steps_are_shorter():
+    def time_of_search(dt):
+        task = read_task(gym.make("DoubleWell-v0", dt=dt))
+        blank = blank_parameters(task, 4, np.random.default_rng(0))
+        blank.policy["frame"]["high"] = np.ones(1)  # so that it is no constant
+        return excursion(task, Exploration(blank, np.ones(1), np.array(0.5)), 1, 10**6).bold_share * 10**6 * dt
+
+    assert time_of_search(0.001) == pytest.approx(time_of_search(0.01))

@@ -25,6 +25,7 @@ _CLEAR_LOSS = 0.75  # standard deviations of a path's loss
 _NOISE_SIZE = 1.28  # of an excursion's two parts together
 _BOLDEST, _BOLD_RANGE = 16.0, 1.5  # times the usual noise; of an action's range
 _BOLD_SHARE, _BOLD_STEPS = 0.4, 1500  # at most; about so many in each later round
+_BOLD_MEMORIES = 100  # at least: a slow system needs time, however short its steps are
 _SURVIVING, _MOST_HALVINGS = 0.5, 4  # of the time that the policy lasts without noise
 _WIDER = 3.0  # times the states' spread without noise. Rows that lie wider still would blur the fit.
 _UNMOVED, _NO_GAIN = 0.05, 1e-3  # of a state's spread; of the noise's cost
@@ -117,7 +118,8 @@ def next_exploration(model: FittedModel, last: np.ndarray, parameters: Parameter
 
 def excursion(task: Task, exploration: Exploration, count: int, since: int) -> Excursion:
     """The search for a distant reward fades, unless nothing better than a constant action has been found."""
-    fading = 1 if is_constant(exploration.parameters.policy) else _BOLD_STEPS / max(since, 1)
+    steps = max(_BOLD_STEPS, _BOLD_MEMORIES * float(exploration.memory) / task.dt)
+    fading = 1 if is_constant(exploration.parameters.policy) else steps / max(since, 1)
     room = np.nan_to_num(_BOLD_RANGE * action_ranges(task) / (exploration.spread + 1e-300), nan=1.0)
     boldest = np.where(is_control(task), room.clip(1, _BOLDEST), 0.0)
     share = min(_BOLD_SHARE, fading) if since else 0.0
