@@ -13,7 +13,6 @@ from ito_agents.experience.runaways import LOOK_EVERY
 from ito_agents.networks.scaling import frame_of, standardised
 
 _CALM_SHARE, _FEWEST_LOOKS = 0.2, 8  # of the earlier steps: so long it first watches where the state usually is
-_FAR = 20.0  # spreads of the usual states
 _SLOWEST = 6.0  # memories in which a push doubles, at most
 _PATIENCE = 0.25  # of a push's age, without getting farther
 _STRAYING = 32.0  # memories
@@ -31,7 +30,7 @@ class Pushes:
         watching, self._pushing = _CALM_SHARE * earlier - done / copies / LOOK_EVERY, request.bold_share * earlier
         self._first = max(math.ceil(watching), _FEWEST_LOOKS)
         self._last, self._looks = self._first + self._pushing + min(watching, 0), 0
-        self._boldest, self._rng = np.array(request.boldest), rng
+        self._boldest, self._farthest, self._rng = np.array(request.boldest), request.farthest, rng
         self._usual: list[np.ndarray] = []
         self._signs = rng.choice([-1.0, 1.0], (copies, len(self._boldest)))
         self._size, self._pace = np.ones(copies), np.ones(copies)
@@ -55,7 +54,7 @@ class Pushes:
         self._record = np.maximum(self._record, way)
         has_stalled = self._age - self._record_age > np.maximum(self._memory, _PATIENCE * self._age)
         has_stalled |= self._age > self._pushing / 2  # the other direction needs time too
-        is_too_bold = has_failed | (np.minimum(abs(place).max(axis=1), way) > _FAR)
+        is_too_bold = has_failed | (np.minimum(abs(place).max(axis=1), way) > self._farthest)
         self._size[is_too_bold] **= self._rng.random(is_too_bold.sum())
         self._reverse(is_too_bold | has_stalled, place)
         self._size = np.minimum(self._size * 2 ** (1 / self._pace / self._memory), self._boldest.max())
@@ -74,6 +73,6 @@ class Pushes:
         if self._looks < self._last:
             self._push(place, has_failed)
         self.now = self._signs * np.minimum(self._size[:, None], self._boldest) * (self._looks < self._last)
-        is_pushed_away = (abs(place).max(axis=1) > _FAR) & ((self._away > 0) | (self._looks <= self._last))
+        is_pushed_away = (abs(place).max(axis=1) > self._farthest) & ((self._away > 0) | (self._looks <= self._last))
         self._away = np.where(is_pushed_away, self._away + 1, 0)
         return self._away > _STRAYING * self._memory

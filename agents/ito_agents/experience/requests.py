@@ -44,6 +44,7 @@ class Excursion(NamedTuple):
         memory: The time in which the lasting noise forgets.
         bold_share: For how long pushes search for a distant reward, as a share of the steps before `since`.
         boldest: For each entry of the action, the largest push in units of the noise.
+        farthest: A push ends once the state is so many of its usual spreads away.
     """
 
     count: int  # type: ignore[assignment]
@@ -51,6 +52,7 @@ class Excursion(NamedTuple):
     memory: float
     bold_share: float = 0.0
     boldest: tuple[float, ...] = (1.0,)
+    farthest: float = 20.0
 
 
 Request = WholeEpisodes | Steps | Excursion

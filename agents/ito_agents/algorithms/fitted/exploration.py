@@ -26,6 +26,7 @@ _NOISE_SIZE = 1.28  # of an excursion's two parts together
 _BOLDEST, _BOLD_RANGE = 16.0, 1.5  # times the usual noise; of an action's range
 _BOLD_SHARE, _BOLD_STEPS = 0.4, 1500  # at most; about so many in each later round
 _BOLD_MEMORIES = 100  # at least: a slow system needs time, however short its steps are
+_FAR, _FAR_WITHIN_BOUNDS = 20.0, 50.0  # spreads of a state. Narrow bounds keep a push from being wild.
 _SURVIVING, _MOST_HALVINGS = 0.5, 4  # of the time that the policy lasts without noise
 _WIDER = 3.0  # times the states' spread without noise. Rows that lie wider still would blur the fit.
 _UNMOVED, _NO_GAIN = 0.05, 1e-3  # of a state's spread; of the noise's cost
@@ -123,7 +124,8 @@ def excursion(task: Task, exploration: Exploration, count: int, since: int) -> E
     room = np.nan_to_num(_BOLD_RANGE * action_ranges(task) / (exploration.spread + 1e-300), nan=1.0)
     boldest = np.where(is_control(task), room.clip(1, _BOLDEST), 0.0)
     share = min(_BOLD_SHARE, fading) if since else 0.0
-    return Excursion(count, since, float(exploration.memory), share, tuple(boldest.tolist()))
+    farthest = _FAR_WITHIN_BOUNDS if boldest.max() < _BOLDEST else _FAR
+    return Excursion(count, since, float(exploration.memory), share, tuple(boldest.tolist()), farthest)
 
 
 def behaviour_of(task: Task, policy: Family, exploration: Exploration, boldness: float) -> Behaviour:
