@@ -38,7 +38,7 @@ Data = dict[str, Any]
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE.parent / "docs" / "results"
 FILES = {"proximal": f"{HERE.parent}/examples/own/proximal.py:Proximal", "sindy": f"{HERE}/sindy_mpc.py:SindyMpc"}
-SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6100, 41, 20
+SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6200, 52, 20
 # At the full rate, SAC does poorly on noisy problems. This one takes a gradient step for every 24 steps.
 LIGHT_SAC = {"train_freq": 3, "gradient_steps": 1, "learning_rate": 0.003, "tau": 0.1, "n_steps": 3}
 EPISODES = 256  # that score a policy

@@ -214,4 +214,5 @@ def test_episodes_of_one_step_are_fitted():
     rows = transitions(x, a, -1 - (x - a)[:, 0] ** 2, x + a * DT, terminated=np.ones(500, dtype=bool))
     model = model_of(rows, objective="episodic")
     assert model.dynamics.coefficients_at(np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1)))[2] == pytest.approx(0)
-    assert model.fit.exit_reward.coefficients.any()
+    paid = model.dynamics.endings_at(np.zeros(()), np.ones(1), -np.ones(1)).exit_reward
+    assert paid == pytest.approx(-1 - (2 + DT) ** 2, rel=1e-3)

@@ -192,10 +192,11 @@ def _with_networks(
 def _fit_lump(
     task: Task, variables: np.ndarray, lumps: np.ndarray, rng: np.random.Generator
 ) -> tuple[Regression, Ensemble | None]:
+    """Its terms may have the action. An exit cuts its step short, and so saves a part of what that action costs."""
     if len(lumps) < FEWEST_ENDINGS:
         return constant(float(lumps.mean()) if len(lumps) else 0.0), None
     ones, size = np.ones(len(lumps)), task.observation_size
-    search = Search(variables, range(size), relevance_of(variables[1 : 1 + size].T))
+    search = Search(variables, range(size + task.action_size), relevance_of(variables[1 : 1 + size].T))
     sparse = _fit_reward(search, lumps, ones, ones)[0]
     (sparse,), networks = _with_networks([sparse], variables, size, lumps[:, None], ones[:, None], rng)
     return sparse, networks
