@@ -32,6 +32,9 @@ class Steps(NamedTuple):
     memory: float = 0.0
 
 
+FARTHEST = 20.0  # spreads of a state
+
+
 class Excursion(NamedTuple):
     """Steps for finding out how a system moves, under one behaviour and through the environment's own `step`.
 
@@ -52,7 +55,7 @@ class Excursion(NamedTuple):
     memory: float
     bold_share: float = 0.0
     boldest: tuple[float, ...] = (1.0,)
-    farthest: float = 20.0
+    farthest: float = FARTHEST
 
 
 Request = WholeEpisodes | Steps | Excursion

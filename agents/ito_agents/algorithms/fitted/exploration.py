@@ -10,7 +10,7 @@ from ito_agents.core.task import Task
 from ito_agents.core.transitions import Parameters
 from ito_agents.experience.player import Behaviour
 from ito_agents.experience.replay import spread_positions
-from ito_agents.experience.requests import Excursion
+from ito_agents.experience.requests import FARTHEST, Excursion
 from ito_agents.families import Family
 from ito_agents.families.planned import holding, is_constant
 from ito_agents.models.fitted.model import FittedModel
@@ -26,7 +26,7 @@ _NOISE_SIZE = 1.28  # of an excursion's two parts together
 _BOLDEST, _BOLD_RANGE = 16.0, 1.5  # times the usual noise; of an action's range
 _BOLD_SHARE, _BOLD_STEPS = 0.4, 1500  # at most; about so many in each later round
 _BOLD_MEMORIES = 100  # at least: a slow system needs time, however short its steps are
-_FAR, _FAR_WITHIN_BOUNDS = 20.0, 50.0  # spreads of a state. Narrow bounds keep a push from being wild.
+_FAR_WITHIN_BOUNDS = 50.0  # spreads of a state. Narrow bounds keep a push from being wild.
 _SURVIVING, _MOST_HALVINGS = 0.5, 4  # of the time that the policy lasts without noise
 _WIDER = 3.0  # times the states' spread without noise. Rows that lie wider still would blur the fit.
 _UNMOVED, _NO_GAIN = 0.05, 1e-3  # of a state's spread; of the noise's cost
@@ -62,12 +62,17 @@ def _has_effect(model: FittedModel, parameters: Parameters) -> np.ndarray:
     return np.array([(each != before).any() for each in after])
 
 
+def _cost_of_noise(model: FittedModel, still: Parameters, spread: np.ndarray, totals: np.ndarray) -> float:
+    """By how much it lowers the mean of the `totals` that `still` earns without it."""
+    return totals.mean() - simulate(model, still, shake=shake_of(spread)).total.mean()
+
+
 def _excess(model: FittedModel, still: Parameters, spread: np.ndarray, totals: np.ndarray) -> float:
     """How many times too large a noise is whose cost drowns all that chance does to the `totals` of a constant action.
 
     Where chance does nothing to them, the reward may not have been found yet, and no noise is too large.
     """
-    cost, chance = totals.mean() - simulate(model, still, shake=shake_of(spread)).total.mean(), totals.std()
+    cost, chance = _cost_of_noise(model, still, spread, totals), totals.std()
     return min(math.sqrt(cost / chance), _MOST_SHRINKING) if cost > _RUINOUS * chance > 1e-9 * cost > 0 else 1.0
 
 
@@ -81,7 +86,7 @@ def _is_idle(model: FittedModel, rest: Parameters, spread: np.ndarray, played: P
     steps = min(len(idle.time), len(played.time))
     if (abs(played.state[:steps] - idle.state[:steps]).mean(axis=(0, 1)) > _UNMOVED * _extent(idle)).any():
         return False
-    cost = idle.total.mean() - simulate(model, rest, shake=shake_of(spread)).total.mean()
+    cost = _cost_of_noise(model, rest, spread, idle.total)
     return bool(abs(played.total.mean() - idle.total.mean()) < _NO_GAIN * cost)
 
 
@@ -124,7 +129,7 @@ def excursion(task: Task, exploration: Exploration, count: int, since: int) -> E
     room = np.nan_to_num(_BOLD_RANGE * action_ranges(task) / (exploration.spread + 1e-300), nan=1.0)
     boldest = np.where(is_control(task), room.clip(1, _BOLDEST), 0.0)
     share = min(_BOLD_SHARE, fading) if since else 0.0
-    farthest = _FAR_WITHIN_BOUNDS if boldest.max() < _BOLDEST else _FAR
+    farthest = _FAR_WITHIN_BOUNDS if boldest.max() < _BOLDEST else FARTHEST
     return Excursion(count, since, float(exploration.memory), share, tuple(boldest.tolist()), farthest)
 
 

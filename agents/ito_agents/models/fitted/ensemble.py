@@ -149,13 +149,12 @@ def _member(
         batches = (each.astype("f4") for each in (inputs[rows], targets[rows], counts))
         rate = np.float32(_RATE * min(_SLOWER**slowdowns, left / _MOST_STAGES))
         learner = jax.device_get(_trained(learner.in_single_precision(), *batches, rate, is_odds)).with_new_axes()
-        net = learner.params["net"]
         errors = _EXACT + _means(losses(judged), weights[judged])
         score = np.log(errors[weights.any(axis=0)]).mean()
         slowdowns, best = slowdowns + haste * (not score < best - _PROGRESS), min(best, score)
         if slowdowns > _SLOWDOWNS:
             break
-    some = rng.permutation(len(inputs))[:_MOST_SOLVED]
+    net, some = learner.params["net"], rng.permutation(len(inputs))[:_MOST_SOLVED]
     solved = _solved(_features(net, inputs[some]), targets[some], weights[some], is_unseen[some])
     return {**net, "output": np.where(is_odds, net["output"], solved)}
 

@@ -243,9 +243,8 @@ def _action_cost(
         return None
     others = [term for term in fitted.terms if term.used.isdisjoint(actions)]
     whole = refit([*own, *others], search.variables, rates, counts)
-    cost = Regression(
-        tuple(own), whole.coefficients[: len(own)], np.zeros((len(own), len(own)))
-    )  # the rest's fit has the errors
+    # It has no errors of its own: the fit of the rest has them.
+    cost = Regression(tuple(own), whole.coefficients[: len(own)], np.zeros((len(own), len(own))))
     rest = rates - cost.at(search.variables)
     return cost if rest[counts > 0].var() < _DWARFED * rates[counts > 0].var() else None
 
