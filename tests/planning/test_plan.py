@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from ito_agents import Model, PlannedPolicy, Step, fit_model, load, plan
-from ito_agents.families.planned import blank_parameters
+from ito_agents.families.planned import blank_parameters, holding
 from ito_agents.models.known import SimulatorModel
 from ito_agents.models.rollout import simulate
 from ito_agents.planning import climb, search
@@ -47,6 +47,26 @@ def test_when_the_climbs_fail_the_next_best_rival_wins(planned, monkeypatch):
     np.testing.assert_allclose(kept.mean_action(STATES), planned.mean_action(STATES), atol=1e-6)
     constant = plan(Tank(), seed=1, budget=0.1).mean_action(STATES)
     assert np.ptp(constant) == 0 and -0.5 < constant[0, 0] < -0.03  # it drains the tank, as resting would not
+
+
+def test_a_climb_that_falls_off_its_hill_starts_again_with_shorter_steps(planned):
+    class Stumbling:
+        """Long steps ruin its policy, and short ones keep it."""
+
+        model, parameters, stride = Tank(), planned.parameters, 1.0
+
+        def __init__(self, longest_safe):
+            self.longest_safe = longest_safe
+
+        def run(self, stages):
+            if self.stride > self.longest_safe:
+                self.parameters = holding(self.parameters, np.ones(1))
+            return self
+
+    for longest_safe, stride in ((2.0, 1.0), (0.5, 0.35), (0.0, 0.35**2)):
+        with jax.enable_x64():
+            found = search._no_worse(Stumbling(longest_safe), 4)
+        assert found.stride == pytest.approx(stride) and found.parameters is Stumbling.parameters
 
 
 def test_a_plan_that_is_still_improving_asks_for_more_budget(monkeypatch):

@@ -27,6 +27,7 @@ from ito_agents.planning.variance import with_variance
 _LOCAL, _GLOBAL = 0.15, 0.25  # of the stages. The rest polish.
 _FEW_ACTIONS = 2  # with more, bold random actions hardly ever combine well
 _CHECKS, _SETBACK, _SHORTER = 3, 0.25, 0.35  # in the first half of a polish; a share of the gain; of its steps
+_TRIES = 2
 _FOR_SETTLING = 0.005  # of the gain, which it may cost
 _FOR_A_VARIANCE = 200  # times the usual size of an action
 _STILL_GAINING = 0.03  # of the gain over a constant action, in the second half of the polish
@@ -89,6 +90,22 @@ def _rushing(ground: Ground, local: Climb) -> Climb:
     return Climb(ground, start._replace(policy=policy), visits)
 
 
+def _holds(climb: Climb, contest: Contest, floor: float) -> bool:
+    mean, error = mean_and_error(contest.of(climb.parameters))
+    return mean > -math.inf and mean + 2 * error >= floor
+
+
+def _no_worse(climb: Climb, stages: int) -> Climb:
+    """A climb that falls off the narrow hill where it began starts again with shorter steps."""
+    contest = Contest(climb.model, climb.parameters.multiplier, 0, False)
+    floor = mean_and_error(contest.of(climb.parameters))[0]
+    for _ in range(_TRIES):
+        if _holds(tried := copy.copy(climb).run(stages), contest, floor):
+            return tried
+        climb.stride *= _SHORTER
+    return climb
+
+
 def _climbs(ground: Ground, stages: int) -> tuple[dict[str, Climb], int]:
     """Also returns how many of the `stages` are left."""
     task, far = ground.survey.model.task, ground.survey.far
@@ -100,7 +117,7 @@ def _climbs(ground: Ground, stages: int) -> tuple[dict[str, Climb], int]:
         climbs["global"], stages = Climb(ground, ground.blank_in(far), far).run(long, roams=True), stages - long
     # Without feedback an unstable system is lost, and a variance or a tail cannot be judged without noise.
     if controls and not (ground.is_unstable or task.has_multiplier):
-        climbs["distant"], stages = _rushing(ground, climbs["local"]).run(short), stages - short
+        climbs["distant"], stages = _no_worse(_rushing(ground, climbs["local"]), short), stages - short
     return climbs, stages
 
 
@@ -120,8 +137,7 @@ def _half_polished(climb: Climb, stages: int, contest: Contest, floor: float) ->
     pieces = min(_CHECKS, stages)
     for piece, own in enumerate(np.array_split(np.arange(stages), pieces)):
         tried = copy.copy(climb).run(len(own), part=(piece / pieces / 2, (piece + 1) / pieces / 2))
-        mean, error = mean_and_error(contest.of(tried.parameters))
-        if mean > -math.inf and mean + 2 * error >= floor:
+        if _holds(tried, contest, floor):
             climb = tried
         else:
             climb.stride *= _SHORTER
