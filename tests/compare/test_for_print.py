@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from ito_lab.compare import plots
+from ito_lab.compare.report import printed_figures
 from ito_lab.compare.results import Cell, Comparison
 from ito_lab.compare.statistics import median_interval
 from ito_lab.compare.trial import checkpoints
@@ -50,8 +51,13 @@ def test_points_are_even_on_a_logarithmic_axis():
 
 
 def test_the_interval_of_a_median_is_open_where_runs_failed():
-    assert median_interval([1.0, 2.0, 3.0]) == (1.0, 3.0)
-    assert median_interval([1.0, 2.0, np.inf]) == (1.0, None) and median_interval([1.0]) == (None, None)
+    assert median_interval([1.0, 2.0, 3.0]) == pytest.approx((2 - 4.3027 / 3**0.5, 2 + 4.3027 / 3**0.5), abs=1e-3)
+    assert median_interval([1.0, 2.0, 3.0, 4.0, 5.0, np.inf]) == (1.0, None)
+    assert median_interval([1.0, 2.0, np.inf]) == median_interval([1.0]) == (None, None)
+
+
+def test_a_printed_figure_keeps_three_digits():
+    assert printed_figures(1.1, 0.05, 1234.0, None, 0.0, 136.2) == ["1.10", "0.0500 to 1230", "-", "0%", "136"]
 
 
 def test_a_name_stays_text_in_latex():

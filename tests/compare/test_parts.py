@@ -21,6 +21,7 @@ def test_the_interquartile_mean_ranks_failures_last():
     assert interquartile_mean([1, 2, 3, 4, None]).value == 2
     assert interquartile_mean([1, 2, 3, 4, None], lower_is_better=True).value == 3
     assert interquartile_mean([1, 2, 3, 4, None], lower_is_better=True).high is None
+    assert interquartile_mean([*range(39), None], lower_is_better=True).high < 30
     assert interquartile_mean([1, 2, 3, None, None]).value is None
     assert interquartile_mean([7.0]) == (7.0, None, None)
 
@@ -29,20 +30,21 @@ def test_the_interquartile_mean_ranks_failures_last():
 @given(st.lists(st.floats(-1e3, 1e3), min_size=2, max_size=12))
 def test_the_interval_holds_the_estimate_whatever_the_order(scores):
     value, low, high = interquartile_mean(scores)
-    assert min(scores) - 1e-9 <= low <= value + 1e-9 and value - 1e-9 <= high <= max(scores) + 1e-9
+    assert low <= value <= high and min(scores) - 1e-9 <= value <= max(scores) + 1e-9
     assert interquartile_mean(scores[::-1]) == (value, low, high)
 
 
-def test_the_interval_covers_the_truth_as_often_as_it_says():
-    trials = 200
-    intervals = [interquartile_mean(list(scores)) for scores in np.random.default_rng(0).normal(size=(trials, 20))]
+@pytest.mark.parametrize("runs", [2, 3, 5, 20])
+def test_the_interval_covers_the_truth_as_often_as_it_says(runs):
+    trials = 400
+    intervals = [interquartile_mean(list(scores)) for scores in np.random.default_rng(0).normal(size=(trials, runs))]
 
     def shortfall_in_standard_errors(truth):
         covered = np.mean([each.low <= truth <= each.high for each in intervals])
         return (0.95 - covered) / math.sqrt(0.95 * 0.05 / trials)
 
     assert abs(shortfall_in_standard_errors(0.0)) < 3
-    assert shortfall_in_standard_errors(0.3) > 3
+    assert shortfall_in_standard_errors(0.3 if runs == 20 else 3.0) > 3
 
 
 def test_the_discounted_optimum_maximises_the_discounted_sum():

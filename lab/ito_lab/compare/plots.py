@@ -26,7 +26,7 @@ SCORE_LABELS = {
     "mean_return": "mean return (higher is better)",
 }
 _OTHER_COLOURS = ("#00767a", "#6b8e00", "#3f3f9f", "#9c2f8f", "#5f4b32", "#008f39", "#404040")
-_WIDEST_SPAN = 1e6  # of a logarithmic axis, from its least value
+_WIDEST_SPAN, _WIDEST_FOR_FINE_TICKS = 1e6, 100  # of a logarithmic axis, from its least value
 
 
 def colour_of(agent: str) -> str:
@@ -51,12 +51,17 @@ def _line(axes: "Axes", cell: Cell, places: Sequence[float | None], estimates: S
 
 def _fit_to_losses(axes: "Axes") -> None:
     """A logarithmic axis around the lines. It is linear near zero only if a line goes there."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
     values = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
     if not len(sizes := abs(values[np.isfinite(values) & (values != 0)])):
         return
     top = min(max(axes.dataLim.y1, sizes.max()), _WIDEST_SPAN * sizes.min())
     if (least := np.nanmin(values)) > 0:
         axes.set(yscale="log", ylim=(max(axes.dataLim.y0, least / 3) / 1.3, 1.3 * top))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < _WIDEST_FOR_FINE_TICKS * least else (1,)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
     else:
         axes.set_yscale("symlog", linthresh=sizes.min(), linscale=0.4)
         axes.set_ylim(1.3 * least - sizes.min() / 3, 1.3 * top)
@@ -79,17 +84,17 @@ def _finish(axes: "Axes", score: str, label: str) -> None:
 def _draw_curves(axes: "Axes", comparison: Comparison, cells: Sequence[Cell], against: str) -> None:
     for cell in cells:
         marks = range(cell.points)
-        _line(axes, cell, [cell.spent(against, mark) for mark in marks], [cell.estimate(mark) for mark in marks])
+        _line(axes, cell, [cell.spent(against, mark) for mark in marks], [cell.band(mark) for mark in marks])
     if (optimum := comparison.optimum(cells[0].dt)) is not None:
         axes.axhline(optimum, color="black", linewidth=1, label="optimum")
-    label = "steps" if against == "steps" else "wall time in seconds"
+    label = "steps" if against == "steps" else "CPU seconds"
     _finish(axes, comparison.score, label if cells[0].dt is None else f"{label}, at dt = {cells[0].dt:.3g}")
 
 
 def _draw_sweep(axes: "Axes", comparison: Comparison, cells: Sequence[Cell]) -> None:
     for agent in dict.fromkeys(cell.agent for cell in cells):
         own = [cell for cell in cells if cell.agent == agent]
-        _line(axes, own[0], [cell.dt for cell in own], [cell.estimate() for cell in own])
+        _line(axes, own[0], [cell.dt for cell in own], [cell.band() for cell in own])
     time_steps = np.array(comparison.time_steps, dtype=float)
     optima = np.array([comparison.optimum(dt) for dt in comparison.time_steps], dtype=float)
     if np.isfinite(optima).any():
@@ -114,7 +119,7 @@ def _with_legend(figure: "Figure") -> "Figure":
 
 def curves_figure(comparison: Comparison, dt: float | None) -> "Figure":
     figure, panels = _panels(comparison, 2, 11, 4)
-    for axes, against in zip(panels, ("steps", "seconds"), strict=True):
+    for axes, against in zip(panels, ("steps", "cpu_seconds"), strict=True):
         _draw_curves(axes, comparison, comparison.at(dt), against)
     return _with_legend(figure)
 
@@ -169,6 +174,6 @@ def headline_figure(comparison: Comparison) -> "Figure":
     if len(comparison.time_steps) > 1:
         _draw_sweep(right, comparison, cells)
     else:
-        _draw_curves(right, comparison, finest, "seconds")
+        _draw_curves(right, comparison, finest, "cpu_seconds")
     figure.suptitle(plot_text(comparison.settings["env"]))
     return _with_legend(figure)

@@ -16,8 +16,9 @@ _SPENT = ("steps", "seconds", "cpu_seconds")
 _METHOD = (
     "Every agent gets the same seeds and the same budget of steps. One evaluator scores the mean action on the same "
     "random numbers, without the entropy bonus. A figure is the interquartile mean over the seeds, with a 95% "
-    "bootstrap interval; a failed run ranks last, and a dash means that there is no finite figure. Times are for one "
-    "thread, and count compilation but not evaluation. A name that ends in -default has the agent's untuned settings."
+    "interval; a failed run ranks last, and a dash means that there is no finite figure. A curve's band spans the "
+    "middle half of the seeds. Times are for one thread, and count compilation but not evaluation. A name that ends in "
+    "-default has the agent's untuned settings."
 )
 SHARE_MISSED = (
     "The share missed is (best - learnt) / (best - plain), in the task's own objective. 0 is the optimum, and 1 is no "
@@ -52,7 +53,7 @@ def _yardstick_table(cells: list[Cell], names: list[str]) -> tuple[list[str], Ro
 
 
 def terminal_text(comparison: Comparison) -> str:
-    caption = f"{plots.SCORE_LABELS[comparison.score]}: interquartile mean over seeds, with its 95% bootstrap interval"
+    caption = f"{plots.SCORE_LABELS[comparison.score]}: interquartile mean over seeds, with its 95% interval"
     parts = [f"{comparison.settings['env']}, {caption}", terminal_table(*_short_table(comparison.cells))]
     if comparison.yardsticks:
         parts.append(terminal_table(*_yardstick_table(comparison.cells, comparison.yardsticks)))
@@ -76,7 +77,7 @@ def page(comparison: Comparison, policies: "Figure | None") -> str:
         page.table(*_short_table(comparison.at(dt)))
         if comparison.yardsticks:
             page.table(*_yardstick_table(comparison.at(dt), comparison.yardsticks))
-        page.figure(plots.curves_figure(comparison, dt), "Learning curves against steps and against wall time")
+        page.figure(plots.curves_figure(comparison, dt), "Learning curves against steps and against CPU time")
     if policies is not None:
         page.heading("Policies")
         page.figure(policies, "Each agent's mean action against the state")
@@ -90,11 +91,16 @@ def page(comparison: Comparison, policies: "Figure | None") -> str:
     return page.html()
 
 
+def _three_digits(value: float | None) -> str:
+    if value is None:
+        return "-"
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:#.3g}" if 0 < abs(rounded) < 100 else f"{rounded:g}"
+
+
 def printed_figures(middle: Any, low: Any, high: Any, worst: Any, share_failed: float, seconds: Any) -> list[str]:
     """The cells under `PRINTED`, after the score's own."""
-    middle, low, high, worst, seconds = (
-        "-" if each is None else f"{float(f'{each:.3g}'):g}" for each in (middle, low, high, worst, seconds)
-    )
+    middle, low, high, worst, seconds = map(_three_digits, (middle, low, high, worst, seconds))
     return [middle, f"{low} to {high}", worst, f"{share_failed:.0%}", seconds]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from ito_lab.compare.entrants import report_order, stored_kind
 from ito_lab.compare.plan import FORMAT_VERSION, POINTS
-from ito_lab.compare.statistics import Estimate, interquartile_error, interquartile_mean
+from ito_lab.compare.statistics import Estimate, interquartile_error, interquartile_mean, middle_half
 from ito_lab.problems.measures import YARDSTICKS, finite
 from ito_lab.study import read_study
 
@@ -53,6 +53,9 @@ class Cell:
 
     def estimate(self, point: int = -1) -> Estimate:
         return interquartile_mean(self.scores(point), lower_is_better=self.score in LOWER_IS_BETTER)
+
+    def band(self, point: int = -1) -> Estimate:
+        return middle_half(self.scores(point), lower_is_better=self.score in LOWER_IS_BETTER)
 
     @property
     def worst(self) -> float | None:
