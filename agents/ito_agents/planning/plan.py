@@ -137,8 +137,12 @@ def plan(
     earlier = None if previous is None else with_filter(previous.parameters, None)
     rng, stages = np.random.default_rng(seed), max(4, round(budget * _usual_stages(model)))
     with np.errstate(all="ignore"), tqdm(total=stages, unit="stage", disable=not progress_bar) as bar:
+
+        def tick() -> None:
+            bar.update(bar.n < stages)  # a climb that starts again takes further stages
+
         try:
-            found = best_policy(model, blank_parameters(task, _WIDTH, rng), earlier, stages, rng, bar.update)
+            found = best_policy(model, blank_parameters(task, _WIDTH, rng), earlier, stages, rng, tick)
         except FloatingPointError as cause:
             raise DivergenceError(f"The plan failed: {cause}. Check the equations, or use a smaller dt.") from None
         objective, error = on_fresh_paths(model, found, seed)

@@ -14,6 +14,7 @@ from ito_lab.control.folder import FORMAT_VERSION, ControlRun
 from ito_lab.control.formula import Formula
 from ito_lab.files import json_text
 from ito_lab.rendering import new_figure, plot_text, png, terminal_table
+from ito_lab.tables.request import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -128,8 +129,10 @@ class ControlReport:
         bounds = zip(run.logged.names["action"], task.action_low, task.action_high, strict=True)
         return "\n\n".join(
             [
-                f"A model of {len(run.plant.rows.dt):,} steps, with {run.plant.hidden_states} hidden state(s). It "
-                f"responds in about {self._response_time:.3g}, and the discount rate is {task.discount_rate:.3g}.",
+                f"A model of {len(run.plant.rows.dt):,} steps, with "
+                f"{counted(run.plant.hidden_states, 'hidden state')}. "
+                f"In the log's unit of time, it responds in about {self._response_time:.3g}, and the discount rate is "
+                f"{task.discount_rate:.3g}.",
                 terminal_table(["free run on unseen rows", "error", "spread in the log"], list(errors)),
                 terminal_table(["controller", "cost per unit of time", "95% interval"], costs)
                 + "".join(
@@ -138,7 +141,8 @@ class ControlReport:
                     for name, ends in run.aim.set_points.items()
                     if name not in run.logged.names["set_point"]
                 ),
-                f"Call the controller every {task.dt:.3g} with: {', '.join(run.observation_names)}. It returns: "
+                f"Call the controller at intervals of {task.dt:.3g} with: {', '.join(run.observation_names)}. "
+                "It returns: "
                 + ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in bounds)
                 + f".\nTo export it: {command_line('itogym', 'export', folder, 'controller.onnx')}",
             ]

@@ -70,9 +70,9 @@ def rows_of(path: Path, options: LogOptions, findings: Findings) -> tuple[LogRow
 
 
 def announce(path: Path, log: Log, episodes: int, findings: Findings, more: str = "") -> None:
+    lengths = " to ".join(dict.fromkeys(f"{each:.3g}" for each in (log["dt"].min(), log["dt"].max())))
     print(
-        f"{path}: {counted(len(log['dt']), 'step')} in {counted(episodes, 'episode')}, "
-        f"each lasting {log['dt'].min():.3g} to {log['dt'].max():.3g}.{more}",
+        f"{path}: {counted(len(log['dt']), 'step')} in {counted(episodes, 'episode')}, each lasting {lengths}.{more}",
         *findings.doubts,
         *findings.notes,
         sep="\n",
