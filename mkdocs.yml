@@ -30,6 +30,7 @@ plugins:
           options:
             merge_init_into_class: true
             show_source: false
+            docstring_section_style: list # a table would call each keyword of **settings required
             show_root_toc_entry: false
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 

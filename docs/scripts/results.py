@@ -63,7 +63,7 @@ def baseline_wins() -> str:
     best, lines = found.filter(BASELINES).min(axis=1), []
     for agent in found.columns.drop(BASELINES, errors="ignore"):
         lost = ", ".join(f"`{problem}`" for problem in found.index[best < found[agent]])
-        lines.append(f"- A baseline beats `{agent}` on {lost}." if lost else f"- No baseline beats `{agent}` on any.")
+        lines.append(f"- {'A' if lost else 'No'} baseline beats `{agent}` on {lost or 'any problem'}.")
     mean = percent(geometric_mean(list(best), cap=1.0))
     return "\n".join([*lines, f"- The best baseline of each problem has a capped geometric mean of {mean}.\n"])
 
@@ -72,7 +72,7 @@ def headline() -> str:
     runs = runs_of("suite")
     found, worst = means(medians(runs)), medians(runs).max()
     rows = [[agent, percent(found[agent]), percent(worst[agent])] for agent in found.index]
-    return markdown_table(["agent", "geometric mean", "worst problem"], rows)
+    return markdown_table(["agent", "capped geometric mean", "worst problem"], rows)
 
 
 def _tail_row(label: str, runs: pd.DataFrame) -> list[object]:
@@ -162,7 +162,7 @@ def figures() -> dict[str, bytes]:
         for key, own in runs_of("suite").groupby(["problem", "agent"], sort=False)
     }
     shares = headline_figure(Suite(range(1), cells))
-    shares.legends[0].set_title("Large marks are medians, and small ones single runs")
+    shares.legends[0].set_title("Large marks are medians, and a thin line joins the single runs")
     steps, problems = new_figure(9, 3), _time_steps().clip(upper=10).groupby("problem")
     for axes, (problem, found) in zip(steps.subplots(1, len(problems), sharey=True), problems, strict=True):
         for agent in found.columns:
