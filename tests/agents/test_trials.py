@@ -8,7 +8,7 @@ import pytest
 
 from ito_agents import QLearning
 from ito_agents.algorithms.tried import keeping
-from ito_agents.experience.trials import clear_loss
+from ito_agents.experience.trials import Wave, clear_loss, mean_return
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -23,6 +23,12 @@ def losses_found(draw_gain, trials=300, learnt=0):
 
     found = [clear_loss(returns(draw_gain), returns(lambda rng: 0.0), 24, learnt) for _ in range(trials)]
     return np.mean([each is not None for each in found])
+
+
+@pytest.mark.parametrize(("length", "played"), [(1, 1000), (100, 250), (25_000, 24)])
+def test_a_policy_whose_episodes_never_end_plays_few_of_them(length, played):
+    trial = (Wave(np.array([float(count)]), count * length, None) for count in itertools.count(1))
+    assert mean_return(trial, 1000, 24, 25_000) == (played + 1) / 2
 
 
 def test_only_a_real_loss_is_found():

@@ -16,7 +16,7 @@ from ito_agents.core.task import Tree
 from ito_agents.core.transitions import Parameters
 from ito_agents.core.trees import group, json_array, named_leaves
 from ito_agents.experience.player import Behaviour
-from ito_agents.experience.trials import Trial, Trials, clear_loss
+from ito_agents.experience.trials import Trial, Trials, clear_loss, mean_return
 
 _MOST_KEPT = 4  # besides the first
 _UNTRIED = "Learning was broken off, so the policy was not tried on the environment. Call learn(0) to try it."
@@ -102,7 +102,7 @@ class Tried(ActorCritic):
         else:
             return state._replace(kept=kept)
         waves = played.shape[1] // self.setup.copies
-        means = [np.mean([next(again).returns for _ in range(waves)]) for _, again in rivals]
+        means = [mean_return(again, waves, self.trial_episodes, clock.steps) for _, again in rivals]
         best = int(np.argmax(means))
         beaten_by = f"that of step {steps[index]:,}" if index else "the first"
         chosen = f"that of step {steps[best]:,}, which earned {means[best]:.4g}" if best else "the first"

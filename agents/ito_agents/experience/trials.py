@@ -1,5 +1,6 @@
 """Trying policies on the environment itself, without exploring, to see which earns more."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -123,3 +124,13 @@ def clear_loss(own: Trial, rival: Trial, episodes: int, learnt: int) -> np.ndarr
     while steps < learnt and len(waves) < _MOST_WAVES:
         steps = play()
     return np.hstack(waves) if _is_clear_loss(gains()) else None
+
+
+def mean_return(trial: Trial, waves: int, episodes: int, learnt: int) -> float:
+    """Over so many `waves`. Long episodes make do with so many `episodes`, once they have taken the `learnt` steps."""
+    returns: list[float] = []
+    for wave in itertools.islice(trial, waves):
+        returns.extend(wave.returns)
+        if len(returns) >= max(episodes, _FEWEST_EPISODES) and wave.steps_so_far >= learnt:
+            break
+    return float(np.mean(returns))
