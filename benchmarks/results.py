@@ -38,7 +38,7 @@ Data = dict[str, Any]
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE.parent / "docs" / "results"
 FILES = {"proximal": f"{HERE.parent}/examples/own/proximal.py:Proximal", "sindy": f"{HERE}/sindy_mpc.py:SindyMpc"}
-SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6200, 52, 20
+SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6400, 52, 22
 # At the full rate, SAC does poorly on noisy problems. This one takes a gradient step for every 24 steps.
 LIGHT_SAC = {"train_freq": 3, "gradient_steps": 1, "learning_rate": 0.003, "tau": 0.1, "n_steps": 3}
 EPISODES = 256  # that score a policy
@@ -87,21 +87,18 @@ def _unseen_case(problem: str, name: str, seed: int) -> Data:
 
 
 def _is_quickly_solved(name: str) -> bool:
-    """The solver takes many minutes for two states with jumps."""
+    """The solver can take many minutes for two states with jumps or exits."""
     drawn = draw(int(name))
-    return not (is_product(name) or (drawn.second and drawn.intensity))
+    return not (is_product(name) or (drawn.second and (drawn.intensity or drawn.can_exit)))
 
 
 def unseen_cases(agents: list[str]) -> Iterator[Data]:
-    """The baselines meet the first generated problems on which the fitted agent's runs found a share missed."""
+    generated = (name for name in map(str, itertools.count(FIRST_GENERATED)) if _is_quickly_solved(name))
+    for index, problem in enumerate(itertools.islice(generated, GENERATED)):
+        met = (name for name in agents if name == "fitted" or index < WITH_BASELINES)
+        yield from (_unseen_case(problem, name, SEEDS.start) for name in met)
     if "fitted" in agents:
-        generated = (name for name in map(str, itertools.count(FIRST_GENERATED)) if _is_quickly_solved(name))
-        yield from (_unseen_case(name, "fitted", SEEDS.start) for name in itertools.islice(generated, GENERATED))
         yield from (_unseen_case(name, "fitted", seed) for name, seed in itertools.product(APPLIED, SEEDS))
-    scored = [row["problem"] for row in rows_of("unseen") if row["agent"] == "fitted" and row["share_missed"]]
-    for problem, name in itertools.product([each for each in scored if each.isdigit()][:WITH_BASELINES], agents):
-        if name != "fitted":
-            yield _unseen_case(problem, name, SEEDS.start)
 
 
 def _baseline_settings(arguments: Data) -> Data:
