@@ -52,6 +52,7 @@ def test_it_crosses_the_double_well_and_knows_its_value(scored_well):
 
 def test_with_the_update_reversed_it_serves_a_constant_and_says_so(monkeypatch):
     monkeypatch.setattr(climb, "_POLICY_RATE", -10 * climb._POLICY_RATE)
+    monkeypatch.setattr(search, "_rushing", lambda ground, local: local)  # which beats a constant without any update
     with pytest.warns(UserWarning, match=r"hands over the constant action \[[-\d.e]+\].*plan earns [\d.]+ less"):
         agent = FittedActorCritic(well(), seed=0, updates=100).learn(1000)
     assert np.ptp(agent.mean_action(np.linspace(-2, 2, 9)[:, None])) == 0
