@@ -27,7 +27,7 @@ from ito_agents.planning.variance import with_variance
 _LOCAL, _GLOBAL = 0.15, 0.25  # of the stages. The rest polish.
 _FEW_ACTIONS = 2  # with more, bold random actions hardly ever combine well
 _CHECKS, _SETBACK, _SHORTER = 3, 0.25, 0.35  # in the first half of a polish; a share of the gain; of its steps
-_TRIES = 2
+_TRIES = 2  # of the distant climb
 _FOR_SETTLING = 0.005  # of the gain, which it may cost
 _FOR_A_VARIANCE = 200  # times the usual size of an action
 _STILL_GAINING = 0.03  # of the gain over a constant action, in the second half of the polish

@@ -51,8 +51,8 @@ class Cell:
     def scores(self, point: int = -1) -> list[float | None]:
         return self._at(point, "share_missed" if self.score == "share_missed" else "score")
 
-    def estimate(self, point: int = -1) -> Estimate:
-        return interquartile_mean(self.scores(point), lower_is_better=self.score in LOWER_IS_BETTER)
+    def estimate(self) -> Estimate:
+        return interquartile_mean(self.scores(), lower_is_better=self.score in LOWER_IS_BETTER)
 
     def band(self, point: int = -1) -> Estimate:
         return middle_half(self.scores(point), lower_is_better=self.score in LOWER_IS_BETTER)
