@@ -5,6 +5,7 @@ import html
 import importlib
 import io
 import math
+import re
 import threading
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -66,7 +67,8 @@ def latex_table(header: Sequence[str], rows: Rows) -> str:
     """A `tabular` that needs no package."""
 
     def line(cells: Sequence[Any]) -> str:
-        return " & ".join(cell_text(each).translate(_LATEX) for each in cells) + " \\\\\n"
+        text = " & ".join(cell_text(each).translate(_LATEX) for each in cells)
+        return re.sub(r"(?<!\S)-(?=\d)", "$-$", text) + " \\\\\n"  # a minus sign, where TeX would set a hyphen
 
     start, rule = f"\\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}\n", "\\hline\n"
     return f"{start}{rule}{line(header)}{rule}{''.join(map(line, rows))}{rule}\\end{{tabular}}\n"

@@ -60,6 +60,11 @@ def test_a_printed_figure_keeps_three_digits():
     assert printed_figures(1.1, 0.05, 1234.0, None, 0.0, 136.2) == ["1.10", "0.0500 to 1230", "-", "0%", "136"]
 
 
+def test_a_negative_number_has_a_minus_sign_in_latex():
+    row = latex_table(["agent", "n", "range"], [["mine-2", -1.5, "-3 to -1e-05"]]).splitlines()[4]
+    assert row == r"mine-2 & $-$1.5 & $-$3 to $-$1e-05 \\"
+
+
 def test_a_name_stays_text_in_latex():
     row = latex_table(["agent", "n"], [[r"[a_b&c%\input{x}$^~#", 1]]).splitlines()[4]
     assert row == r"{[}a\_b\&c\%\textbackslash{}input\{x\}\$\textasciicircum{}\textasciitilde{}\# & 1 \\"

@@ -25,7 +25,7 @@ SCORE_LABELS = {
     "average_reward": "average reward (higher is better)",
     "mean_return": "mean return (higher is better)",
 }
-_OTHER_COLOURS = ("#00767a", "#6b8e00", "#3f3f9f", "#9c2f8f", "#5f4b32", "#008f39", "#404040")
+_OTHER_COLOURS = ("#00767a", "#6b8e00", "#3f3f9f", "#9c2f8f", "#e88a8a", "#008f39", "#404040")
 _WIDEST_SPAN, _WIDEST_FOR_FINE_TICKS = 1e6, 100  # of a logarithmic axis, from its least value
 
 

@@ -43,7 +43,7 @@ def _short_table(cells: list[Cell]) -> tuple[list[str], Rows]:
         return float(f"{value:.3g}") if value is not None and name.endswith("seconds") else value
 
     rows = [{name: each for name, each in cell.row().items() if name != "share_failed"} for cell in cells]
-    names = [name.removeprefix(f"{cells[0].score}_") for name in rows[0]]
+    names = [name.removeprefix(f"{cells[0].score}_").replace("_", " ").replace("cpu", "CPU") for name in rows[0]]
     return names, [list(map(shown, row, row.values())) for row in rows]
 
 
