@@ -75,8 +75,8 @@ def headline() -> str:
     return markdown_table(["agent", "capped geometric mean", "worst problem"], rows)
 
 
-def _tail_row(label: str, runs: pd.DataFrame) -> list[object]:
-    shares = runs.share_missed.dropna()
+def _tail_row(label: str, shares: pd.Series) -> list[object]:
+    shares = shares.dropna()
     tails = (shares.median(), shares.quantile(0.9, interpolation="higher"), shares.max())
     return [label, len(shares), *map(percent, tails), (shares > GOOD).sum(), (shares > BAD).sum()]
 
@@ -85,12 +85,23 @@ def _tail_table(rows: list[list[object]]) -> str:
     return markdown_table(["", "runs", "median", "ninth decile", "worst", "above 5%", "above 20%"], rows)
 
 
-def generated() -> str:
-    """Every agent on the same problems: those that all of them have met."""
+def _generated_shares() -> pd.DataFrame:
+    """A row for each generated problem that every agent has met."""
     runs = runs_of("unseen")
-    runs = runs[runs.problem.str.isdigit()]
-    runs = runs[runs.groupby("problem").agent.transform("nunique") == runs.agent.nunique()]
-    return _tail_table([_tail_row(agent, own) for agent, own in runs.groupby("agent", sort=False)])
+    return medians(runs[runs.problem.str.isdigit()]).dropna()
+
+
+def generated() -> str:
+    return _tail_table([_tail_row(str(agent), shares) for agent, shares in _generated_shares().items()])
+
+
+def generated_wins() -> str:
+    found, lines = _generated_shares(), []
+    for agent in found.columns.drop("fitted"):
+        won = found[found[agent] < found.fitted].map(percent)
+        wins = ", ".join(f"{name} ({row[agent]} against {row.fitted})" for name, row in won.iterrows())
+        lines.append(f"- `{agent}` beats `fitted` on {f'problem {wins}' if wins else 'no problem'}.\n")
+    return "".join(lines)
 
 
 def fitted_tail() -> str:
@@ -99,7 +110,7 @@ def fitted_tail() -> str:
     groups = {"the suite": own, "applied": unseen[~is_generated], "generated": unseen[is_generated], "all": runs}
     good, bad = runs[runs.share_missed <= GOOD], runs[runs.share_missed > BAD]
     return (
-        f"{_tail_table([_tail_row(*each) for each in groups.items() if len(each[1])])}\n"
+        f"{_tail_table([_tail_row(label, own.share_missed) for label, own in groups.items()])}\n"
         f"It warns in {bad.warned.sum()} of the {len(bad)} runs above 20%, and in {good.warned.sum()} of the "
         f"{len(good)} within 5%. Its own 95% interval covers the true objective in {runs.covered.sum():.0f} of all "
         f"{len(runs)} runs, of which {runs.share_missed.isna().sum()} have no share.\n"
@@ -146,7 +157,7 @@ def as_it_is(name: str) -> Callable[[], str]:
 
 PARTS = {
     each.__name__: each
-    for each in (suite, baseline_wins, headline, generated, fitted_tail, time_step, paper_tasks, sindy)
+    for each in (suite, baseline_wins, headline, generated, generated_wins, fitted_tail, time_step, paper_tasks, sindy)
 } | {name: as_it_is(name) for name in ("fitted-tasks", "planner", "others")}
 
 
