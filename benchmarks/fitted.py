@@ -18,24 +18,14 @@ import gymnasium as gym
 import jax
 import numpy as np
 
-from factor import MARKET
 from fitted_problems import OWN, OtherUnits, poor_log
 from ito_agents import FittedActorCritic
 from ito_agents.experience.excursions import Explorer
 from ito_envs import solutions
-from ito_lab.agents import agent_for
-from ito_lab.problems import Problem, open_problem
 from known_forms import ESTIMATORS
 
 STEPS = 25_000
 THREE = ("DoubleWell-v0", "Execution-v0", "ErgodicLQ-v0")
-GYMNASIUM = {
-    "Pendulum-v1": (5000, {}),
-    "InvertedPendulum-v5": (10_000, {}),
-    "Reacher-v5": (10_000, {}),
-    "MountainCarContinuous-v0": (STEPS, {"dt": 1}),
-    "InvertedDoublePendulum-v5": (STEPS, {}),
-}
 
 
 def learnt(env: gym.Env, seed: int, steps: int = STEPS) -> FittedActorCritic:
@@ -75,51 +65,6 @@ def balance(seeds: range) -> None:
 def ten_wells(seeds: range) -> None:
     env = gym.make("DoubleWell-v0", dimensions=10)
     show("ten double wells", env, [learnt(env, seed, 100_000) for seed in seeds])
-
-
-def ordinary(seeds: range) -> None:
-    for name, (steps, settings) in GYMNASIUM.items():
-        problem = open_problem(name, {})
-        agents = (agent_for("fitted", problem, seed=seed, settings=settings).learn(steps) for seed in seeds)
-        returns = [problem.evaluate(agent, episodes=20).figures["objective"] for agent in agents]
-        print(f"{name} in {steps:,} steps: median return {statistics.median(returns):.5g} of {returns}", flush=True)
-
-
-def decisions(seeds: range) -> None:
-    for name in ("AmericanOption-v0", "Dividends-v0"):
-        show(f"{name} in 50,000 steps", gym.make(name), [learnt(gym.make(name), seed, 50_000) for seed in seeds])
-    hedge, market = gym.make("Hedging-v0"), open_problem("MeanVariance-v0", MARKET)
-    for seed in seeds:
-        score = solutions.score(hedge, learnt(hedge, seed))
-        print(f"Hedging-v0: {score.objective:.3f}, and the delta hedge {score.plain:.3f}", flush=True)
-        figures = market.evaluate(learnt(market.new_env(), seed, 100_000), episodes=8192).figures
-        share = figures["sharpe"] / figures["optimal_sharpe"]
-        print(
-            f"a factor, in 100,000 steps: {share:.1%} of the best Sharpe ratio, mean {figures['mean']:.3f}", flush=True
-        )
-
-
-def reactor(seeds: range) -> None:
-    """Needs `pip install pcgym==0.1.8`. The best of nine PI controllers earns -11.6."""
-    import pcgym
-
-    def make() -> gym.Env:
-        return pcgym.make_env(
-            {
-                "model": "cstr",
-                "N": 60,
-                "tsim": 25,
-                "x0": np.array([0.8, 330, 0.8]),
-                "SP": {"Ca": 30 * [0.85] + 30 * [0.9]},
-                "r_scale": {"Ca": 1000},
-                "a_space": {"low": np.array([295]), "high": np.array([302])},
-                "o_space": {"low": np.array([0.7, 300, 0.8]), "high": np.array([1, 350, 0.9])},
-            }
-        )
-
-    problem = Problem(make(), make)
-    agents = (agent_for("fitted", problem, seed=seed, settings={"dt": 25 / 60}).learn(6000) for seed in seeds)
-    print("pc-gym's reactor:", [problem.evaluate(agent, episodes=2).figures["objective"] for agent in agents])
 
 
 def units(seeds: range) -> None:
@@ -182,10 +127,7 @@ def sizes(seeds: range) -> None:
         print(f"{label}: {seconds:.0f} s against {usual:.0f} s, {seconds / usual:.1f} times as long", flush=True)
 
 
-PARTS = {
-    part.__name__: part
-    for part in (own, known_form, balance, ten_wells, ordinary, decisions, reactor, units, logs, time_step, sizes)
-}
+PARTS = {part.__name__: part for part in (own, known_form, balance, ten_wells, units, logs, time_step, sizes)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -4,9 +4,11 @@
 
     suite        every agent on the eleven problems
     unseen       the fitted agent on applied and generated problems, and the baselines on the first generated ones
-    time-step    the paper's agent with networks, the proximal example and PPO, at ten times and a tenth of dt
+    time-step    the paper's agent with networks, the proximal example and PPO, at ten times dt, dt and a tenth
     paper-tasks  the paper's two tasks, where some agents are told the form of the answer
     sindy        PySINDy with model-predictive control; `pip install pysindy` first
+    fitted-tasks the fitted agent on Gymnasium's tasks and on decisions; `pip install ".[mujoco]" pcgym==0.1.8` first
+    planner      `plan` on the suite, and on applied, large and generated problems
 
 The same command continues a folder. An agent's new runs replace its rows, and `docs/scripts/results.py` then rewrites
 the page. No setting was chosen on these seeds, or on the generated problems.
@@ -15,10 +17,13 @@ the page. No setting was chosen on these seeds, or on the generated problems.
 import argparse
 import csv
 import itertools
+import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import fitted_tasks
+import planner
 import suite_search
 from applied_problems import APPLIED
 from ito_lab.commands.study_options import add_study_options
@@ -30,7 +35,6 @@ from ito_lab.files import csv_text, write_atomically
 from ito_lab.problems import open_problem, suite_ids
 from ito_lab.problems.presets import read_presets
 from ito_lab.study import Run, run_study
-from planner import is_product
 from random_problems import draw
 
 Data = dict[str, Any]
@@ -38,11 +42,13 @@ Data = dict[str, Any]
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE.parent / "docs" / "results"
 FILES = {"proximal": f"{HERE.parent}/examples/own/proximal.py:Proximal", "sindy": f"{HERE}/sindy_mpc.py:SindyMpc"}
-SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6400, 52, 22
+SEEDS, FIRST_GENERATED, GENERATED, WITH_BASELINES = range(110, 113), 6400, 52, 20
 # At the full rate, SAC does poorly on noisy problems. This one takes a gradient step for every 24 steps.
 LIGHT_SAC = {"train_freq": 3, "gradient_steps": 1, "learning_rate": 0.003, "tau": 0.1, "n_steps": 3}
+PAPER_SEEDS, TIME_STEP_SEEDS = range(110, 130), range(110, 120)  # these runs are quick, and their results vary widely
 EPISODES = 256  # that score a policy
-KEYS = ("problem", "agent", "dt", "seed")
+NAMES = ("problem", "agent")
+KEYS = (*NAMES, "dt", "seed")
 COLUMNS = (*KEYS, "share_missed", "score", "cpu_seconds", "warned", "covered", "failed")
 
 
@@ -65,10 +71,9 @@ def sindy_cases(agents: list[str]) -> Iterator[Data]:
 
 
 def time_step_cases(agents: list[str]) -> Iterator[Data]:
-    """The runs at the problems' own `dt` are the suite's."""
-    for env_id, factor in itertools.product(("ErgodicLQ-v0", "DoubleWell-v0", "Escape-v0"), (10, 0.1)):
+    for env_id, factor in itertools.product(("ErgodicLQ-v0", "DoubleWell-v0", "Escape-v0"), (10, 1, 0.1)):
         dt = round(factor * open_problem(env_id, {}).metadata["dt"], 9)
-        for name, seed in itertools.product(agents, SEEDS):
+        for name, seed in itertools.product(agents, TIME_STEP_SEEDS):
             yield case(env_id, name, seed, round(suite.STEPS / factor), suite.NAME, dt=dt)
 
 
@@ -76,7 +81,7 @@ def paper_cases(agents: list[str]) -> Iterator[Data]:
     for env_id in ("ErgodicLQ-v0", "MeanVariance-v0"):
         problem = open_problem(env_id, {})
         steps = round(simulated_time(problem, None) / problem.metadata["dt"])
-        for name, seed in itertools.product(agents, range(SEEDS.start, SEEDS.start + 5)):
+        for name, seed in itertools.product(agents, PAPER_SEEDS):
             yield case(env_id, name, seed, steps, None)
 
 
@@ -89,16 +94,31 @@ def _unseen_case(problem: str, name: str, seed: int) -> Data:
 def _is_quickly_solved(name: str) -> bool:
     """The solver can take many minutes for two states with jumps or exits."""
     drawn = draw(int(name))
-    return not (is_product(name) or (drawn.second and (drawn.intensity or drawn.can_exit)))
+    return not (planner.is_product(name) or (drawn.second and (drawn.intensity or drawn.can_exit)))
 
 
 def unseen_cases(agents: list[str]) -> Iterator[Data]:
     generated = (name for name in map(str, itertools.count(FIRST_GENERATED)) if _is_quickly_solved(name))
-    for index, problem in enumerate(itertools.islice(generated, GENERATED)):
-        met = (name for name in agents if name == "fitted" or index < WITH_BASELINES)
-        yield from (_unseen_case(problem, name, SEEDS.start) for name in met)
     if "fitted" in agents:
+        yield from (_unseen_case(name, "fitted", SEEDS.start) for name in itertools.islice(generated, GENERATED))
         yield from (_unseen_case(name, "fitted", seed) for name, seed in itertools.product(APPLIED, SEEDS))
+    # The baselines are slow, so they skip the problems on which the fitted agent's recorded run has no share.
+    scored = {row["problem"] for row in rows_of("unseen") if row["share_missed"] is not None or row["failed"]}
+    for problem in sorted(filter(str.isdigit, scored))[:WITH_BASELINES]:
+        yield from (_unseen_case(problem, name, SEEDS.start) for name in agents if name != "fitted")
+
+
+def _named_case(problem: str, name: str, seed: int) -> Data:
+    return {"labels": {"problem": problem, "agent": name, "dt": None}, "seed": seed}
+
+
+def fitted_task_cases(agents: list[str]) -> Iterator[Data]:
+    return (_named_case(name, "fitted", seed) for seed, name in itertools.product(SEEDS, fitted_tasks.TASKS))
+
+
+def planner_cases(agents: list[str]) -> Iterator[Data]:
+    names = itertools.chain(*map(planner.names_in, ("suite", "applied", "large", "4020:4080")))
+    return (_named_case(name, "plan", SEEDS.start) for name in names)
 
 
 def _baseline_settings(arguments: Data) -> Data:
@@ -111,7 +131,7 @@ def _baseline_settings(arguments: Data) -> Data:
     return min(found, key=suite_search.badness)["settings"]
 
 
-def one_run(arguments: Data) -> Data:
+def trial(arguments: Data) -> Data:
     if "name" in arguments["env_arguments"]:
         problem = problem_of(arguments)
         if problem.solution is None:
@@ -131,17 +151,36 @@ def one_run(arguments: Data) -> Data:
     }
 
 
+def _row(arguments: Data, figures: Data) -> Data:
+    return {**dict.fromkeys(COLUMNS), **arguments["labels"], "seed": arguments["seed"], "failed": 0, **figures}
+
+
+def fitted_task(arguments: Data) -> Data:
+    return _row(arguments, fitted_tasks.one_run(arguments["labels"]["problem"], arguments["seed"]))
+
+
+def planned(arguments: Data) -> Data:
+    run = planner.one_run({"name": arguments["labels"]["problem"], "seed": arguments["seed"]})
+    warned = int(bool(run["notes"]))
+    return _row(arguments, {"share_missed": run["missed"], "cpu_seconds": run["seconds"], "warned": warned})
+
+
 def rows_of(part: str) -> list[Data]:
     path = RESULTS / f"{part}.csv"
-    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines())) if path.exists() else []
+    if not path.exists():
+        return []
+    rows = csv.DictReader(path.read_text(encoding="utf-8").splitlines())
+    return [{key: text if key in NAMES else json.loads(text or "null") for key, text in row.items()} for row in rows]
 
 
 PARTS = {
-    "suite": (suite_cases, "fitted,q-learning,network,proximal,ppo,sac,sac-light"),
-    "unseen": (unseen_cases, "fitted"),
-    "time-step": (time_step_cases, "network,proximal,ppo"),
-    "paper-tasks": (paper_cases, "newton,paper,network,network-default,ppo-linear,ppo"),
-    "sindy": (sindy_cases, "sindy"),
+    "suite": (suite_cases, trial, "fitted,q-learning,network,proximal,ppo,sac,sac-light"),
+    "unseen": (unseen_cases, trial, "fitted"),
+    "time-step": (time_step_cases, trial, "network,proximal,ppo"),
+    "paper-tasks": (paper_cases, trial, "newton,paper,network,network-default,ppo-linear,ppo"),
+    "sindy": (sindy_cases, trial, "sindy"),
+    "fitted-tasks": (fitted_task_cases, fitted_task, "fitted"),
+    "planner": (planner_cases, planned, "plan"),
 }
 
 
@@ -151,15 +190,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--agents")
-    parser.add_argument("--seeds", type=int, default=5, help="run only the first so many")
+    parser.add_argument("--seeds", type=int, default=len(PAPER_SEEDS), help="run only the first so many")
     add_study_options(parser)
     arguments = parser.parse_args()
-    cases, usual = PARTS[arguments.part]
+    cases, one_run, usual = results.PARTS[arguments.part]
     agents = (arguments.agents or usual).split(",")
     wanted = (each for each in cases(agents) if each["seed"] < SEEDS.start + arguments.seeds)
     runs = [Run(" ".join(map(str, [*each["labels"].values(), each["seed"]])), each) for each in wanted]
     folder = (arguments.out or Path("runs/results")) / arguments.part
-    found = run_study(folder, {}, runs, results.one_run, jobs=arguments.jobs, scheduler=arguments.scheduler)
+    found = run_study(folder, {}, runs, one_run, jobs=arguments.jobs, scheduler=arguments.scheduler)
     rounded = [
         {key: float(f"{each:.4g}") if isinstance(each, float) else each for key, each in run.items()}
         for run in found.values()

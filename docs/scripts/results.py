@@ -6,14 +6,15 @@ Each generated part stands between `<!-- name -->` and `<!-- end -->`.
 """
 
 import re
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import ttest_1samp
 
 from ito_lab.compare.plots import colour_of
-from ito_lab.compare.suite import STEPS, Suite, geometric_mean
+from ito_lab.compare.statistics import median_interval
+from ito_lab.compare.suite import FLOOR, STEPS, Suite, geometric_mean
 from ito_lab.compare.suite_report import headline_figure
 from ito_lab.files import write_together
 from ito_lab.rendering import markdown_table, new_figure, png
@@ -118,27 +119,60 @@ def fitted_tail() -> str:
 
 
 def _time_steps() -> pd.DataFrame:
-    others, usual = runs_of("time-step"), runs_of("suite")
-    usual = usual[usual.problem.isin(others.problem) & usual.agent.isin(others.agent)]
-    return medians(pd.concat([others, usual]), ["problem", "dt"]).sort_index(ascending=[True, False])
+    return medians(runs_of("time-step"), ["problem", "dt"]).sort_index(ascending=[True, False])
+
+
+def _factor_at_a_tenth(runs: pd.DataFrame) -> str:
+    """The geometric mean over problems and seeds, with Student's interval."""
+    rank = runs.groupby("problem").dt.rank(method="dense")
+    logs = np.log(runs.set_index(["problem", "seed"]).share_missed.clip(FLOOR, 1.0))
+    changes = logs[(rank == 1).to_numpy()] - logs[(rank == 2).to_numpy()]
+    low, high = np.exp(ttest_1samp(changes, 0).confidence_interval())
+    return f"{np.exp(changes.mean()):.2f} ({low:.2f} to {high:.2f})"
 
 
 def time_step() -> str:
     shown = _time_steps().map(percent)
-    return table(shown.set_axis([f"{problem} at {dt:g}" for problem, dt in shown.index]), "share missed")
+    shown = shown.set_axis([f"{problem} at {dt:g}" for problem, dt in shown.index])
+    agents = runs_of("time-step").groupby("agent")
+    shown.loc["factor at a tenth of dt"] = {agent: _factor_at_a_tenth(runs) for agent, runs in agents}
+    return table(shown, "share missed")
 
 
 def paper_tasks() -> str:
-    runs = runs_of("paper-tasks")
+    def cell(runs: pd.DataFrame, worst: float) -> str:
+        scores, failed = runs.score.mask(runs.failed == 1, worst), runs.failed.sum()
+        low, high = ("fails" if bound is None else f"{bound:.3g}" for bound in median_interval(list(scores)))
+        return f"{scores.median():.3g} ({low} to {high})" + f", and {failed} failed" * bool(failed)
 
-    def cell(own: pd.DataFrame) -> str:
-        known, failed = own.score.dropna().round(5), own.failed.sum()
-        spread = f"{known.median():.3g} ({known.min():.3g} to {known.max():.3g})" if len(known) else ""
-        return spread + f", and {failed} failed" * bool(failed)
+    agents = runs_of("paper-tasks").groupby("agent", sort=False)
+    tasks = {"ErgodicLQ-v0": np.inf, "MeanVariance-v0": -np.inf}
+    rows = [[agent, *(cell(own[own.problem == each], tasks[each]) for each in tasks)] for agent, own in agents]
+    return markdown_table(["agent", "regret on ErgodicLQ-v0", "Sharpe ratio on MeanVariance-v0"], rows)
 
-    cells = runs.groupby(["agent", "problem"], sort=False)[["score", "failed"]].apply(cell).unstack(sort=False)
-    names = {"ErgodicLQ-v0": "regret on ErgodicLQ-v0", "MeanVariance-v0": "Sharpe ratio on MeanVariance-v0"}
-    return table(cells.rename(columns=names), "agent")
+
+def fitted_tasks() -> str:
+    def cell(score: float, warned: bool) -> str:
+        return f"{float(f'{score:.3g}'):,g}" + " (warns)" * warned
+
+    tasks = runs_of("fitted-tasks").groupby("problem", sort=False)
+    rows = [[task, "; ".join(map(cell, own.score, own.warned))] for task, own in tasks]
+    return markdown_table(["task, steps and measure", "result of each seed"], rows)
+
+
+def planner() -> str:
+    runs = runs_of("planner")
+    is_generated, is_ours = runs.problem.str.isdigit(), runs.problem.str.endswith("-v0")
+    is_large = runs.problem.str.match(r"\d") & ~is_generated
+    groups = {"the suite": is_ours, "applied": ~(is_generated | is_ours | is_large), "generated": is_generated}
+    rows = [_tail_row(label, runs.share_missed[chosen]) for label, chosen in groups.items()]
+    large = (f"{percent(run.share_missed)} on {run.problem}" for run in runs[is_large].itertuples())
+    bad = runs[runs.share_missed > BAD]
+    return (
+        f"{_tail_table(rows)}\nOf the large problems, it misses {', '.join(large)}. It warns in {bad.warned.sum()} of "
+        f"the {len(bad)} runs above 20%. A plan takes {runs.cpu_seconds.median():.0f} CPU seconds in the median, and "
+        f"at most {runs.cpu_seconds.max():.0f}.\n"
+    )
 
 
 def sindy() -> str:
@@ -147,18 +181,28 @@ def sindy() -> str:
     return table(medians(pd.concat([ours, rival])).map(percent), "share missed")
 
 
-def as_it_is(name: str) -> Callable[[], str]:
-    def part() -> str:
-        frame = pd.read_csv(DOCS / "results" / f"{name}.csv", dtype=str, keep_default_na=False)
-        return markdown_table(list(frame.columns), frame.to_numpy().tolist())
-
-    return part
+def others() -> str:
+    frame = pd.read_csv(DOCS / "results" / "others.csv")
+    return markdown_table(list(frame.columns), frame.to_numpy().tolist())
 
 
 PARTS = {
     each.__name__: each
-    for each in (suite, baseline_wins, headline, generated, generated_wins, fitted_tail, time_step, paper_tasks, sindy)
-} | {name: as_it_is(name) for name in ("fitted-tasks", "planner", "others")}
+    for each in (
+        suite,
+        baseline_wins,
+        headline,
+        sindy,
+        generated,
+        generated_wins,
+        fitted_tail,
+        time_step,
+        paper_tasks,
+        fitted_tasks,
+        planner,
+        others,
+    )
+}
 
 
 def rewritten(page: str) -> str:
