@@ -7,8 +7,10 @@ import scipy.linalg
 
 from ito_envs import Diffusion, DiffusionEnv, DiffusionVectorEnv, ErgodicLQEnv, Jump, MeanVarianceEnv, stack
 from ito_envs.solutions import Unsolvable, linear_quadratic_optimum, mean_variance_optimum, score, solve
+from ito_envs.solutions.grid import refining
 from ito_envs.solutions.grid.solver import solve_on_grid
 from ito_envs.solutions.model import model_of
+from ito_envs.solutions.plain import stake
 from ito_wrappers import BoundedAction, LagrangeMultiplier, RecordTimeAverage
 
 
@@ -266,3 +268,27 @@ def three_states():
 def test_what_cannot_be_solved_is_refused_with_the_reason(make, reason):
     with pytest.raises(Unsolvable, match=reason):
         solve(make())
+
+
+def fish_that_can_die_out(dt, growth, sigma):
+    def step(p, t, x, a, noise):
+        reached = x + x * (growth * (1 - x / 100) - a) * dt + sigma * x * dt**0.5 * noise
+        return np.maximum(reached, 0.0), (a * (x - 20 * a))[..., 0] * dt
+
+    diffusion = Diffusion(exact_transition=step, initial_state=[50.0], action_low=0.0, action_high=1.0)
+    return DiffusionEnv(diffusion, dt, discount_rate=0.2)
+
+
+@pytest.mark.parametrize("setting", [(1.0, 1.0, 0.15), (0.5, 2.0, 0.2)])
+def test_a_positive_state_that_a_step_can_take_to_zero_has_sound_values(setting):
+    best = solve(env := fish_that_can_die_out(*setting))
+    mean, error = simulate(env, best, round(50 / setting[0]))
+    assert best.objective == pytest.approx(mean, abs=4 * error)
+    assert best.error < 1e-4 * mean
+    assert best.value(np.linspace(20, 130, 50)[:, None]).max() < 2 * mean
+
+
+def test_a_wild_coarse_grid_does_not_excuse_a_wild_error(monkeypatch):
+    stakes = iter([1e40])
+    monkeypatch.setattr(refining, "stake", lambda solution: next(stakes, None) or stake(solution))
+    assert solve(fish_that_can_die_out(1.0, 1.0, 0.15)).error < 1.0

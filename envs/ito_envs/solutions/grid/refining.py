@@ -92,6 +92,8 @@ def refine(scheme: Scheme, coarsest: GridSolution) -> GridSolution:
         fine.objective, along_paths = audit(fine, worst / 4)
         fine.error = refining + 2 * widening + along_paths + _SEARCH_PRECISION * at_stake
         if fine.error <= max(worst, _CLOSE * abs(fine.objective)):
+            if (own_stake := stake(fine)) < min(fine.error, at_stake / 100):  # a wild coarse grid has set the tolerance
+                raise _too_rough(fine.error, own_stake)
             fine.method = _method(fine)
             return fine
         if not (can_go_on and fine.error < 8 * worst and 2 * widening < worst):

@@ -16,6 +16,7 @@ from ito_envs.solutions.quadrature import Quadrature
 Reward = Callable[[np.ndarray, np.ndarray], np.ndarray]  # (nodes' indices, states near them) -> amounts
 
 _WIDTH = {2: 0.4, 4: 0.6}  # of the wider of the two gaps, by the order of interpolation
+_WIDEST_IN_LOGARITHMS = 1.0
 _POINTS = {1: (361, 81), 2: (19, 19)}  # along each of so many state variables, on a grid of one and of two
 
 
@@ -38,6 +39,8 @@ def _widths(rule: Quadrature, lattice: Lattice, count: int, actions: np.ndarray)
         )
 
     spreads = np.sqrt(sum((reached(unit) - reached(-unit)) ** 2 for unit in np.eye(model.dynamics.brownian_size))) / 2
+    # In logarithms, a step that ends at zero has no finite length. The average would reach astronomical states.
+    spreads = np.where(chart.floor > 0, np.minimum(spreads, _WIDEST_IN_LOGARITHMS), spreads)
     cells = np.stack(np.meshgrid(*(np.gradient(axis.nodes) for axis in lattice.axes), indexing="ij"), -1)
     widths = np.fmax(cells.reshape(spreads.shape), rule.gap * spreads)
     return _WIDTH[max(lattice.order, 2)] * widths * ~chart.whole
