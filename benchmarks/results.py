@@ -10,7 +10,7 @@
     fitted-tasks the fitted agent on Gymnasium's tasks and on decisions; `pip install ".[mujoco]" pcgym==0.1.8` first
     planner      `plan` on the suite, and on applied, large and generated problems
 
-The same command continues a folder. An agent's new runs replace its rows, and `docs/scripts/results.py` then rewrites
+The same command continues a folder. A new run replaces the row of its seed, and `docs/scripts/results.py` then rewrites
 the page. No setting was chosen on these seeds, or on the generated problems.
 """
 
@@ -113,7 +113,7 @@ def _named_case(problem: str, name: str, seed: int) -> Data:
 
 
 def fitted_task_cases(agents: list[str]) -> Iterator[Data]:
-    return (_named_case(name, "fitted", seed) for seed, name in itertools.product(SEEDS, fitted_tasks.TASKS))
+    return (_named_case(name, "fitted", seed) for seed, name in itertools.product(SEEDS[:2], fitted_tasks.TASKS))
 
 
 def planner_cases(agents: list[str]) -> Iterator[Data]:
@@ -203,7 +203,7 @@ def main() -> None:
         {key: float(f"{each:.4g}") if isinstance(each, float) else each for key, each in run.items()}
         for run in found.values()
     ]
-    rows = [*(row for row in rows_of(arguments.part) if row["agent"] not in agents), *rounded]
+    rows = {tuple(row[key] for key in KEYS): row for row in (*rows_of(arguments.part), *rounded)}.values()
     write_atomically(
         RESULTS / f"{arguments.part}.csv", csv_text(COLUMNS, [[row[key] for key in COLUMNS] for row in rows])
     )

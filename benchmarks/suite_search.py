@@ -1,4 +1,4 @@
-"""The searches for the baselines' settings, which `tune.py --suite` and `headline.py` run.
+"""The searches for the baselines' settings, which `tune.py --suite` and `results.py` run.
 
 PPO is cheap, so it has a search on each problem. That goes once through a list of factors, and keeps the first of a
 factor's changes that lowers the share missed. SAC takes a gradient step for every step, and has one setting for all.

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import LogLocator
 from scipy.stats import ttest_1samp
 
 from ito_lab.compare.plots import colour_of
@@ -64,9 +65,9 @@ def baseline_wins() -> str:
     best, lines = found.filter(BASELINES).min(axis=1), []
     for agent in found.columns.drop(BASELINES, errors="ignore"):
         lost = ", ".join(f"`{problem}`" for problem in found.index[best < found[agent]])
-        lines.append(f"- {'A' if lost else 'No'} baseline beats `{agent}` on {lost or 'any problem'}.")
+        lines.append(f"- {'PPO or' if lost else 'Neither PPO nor'} SAC beats `{agent}` on {lost or 'any problem'}.")
     mean = percent(geometric_mean(list(best), cap=1.0))
-    return "\n".join([*lines, f"- The best baseline of each problem has a capped geometric mean of {mean}.\n"])
+    return "\n".join([*lines, f"- The best of them on each problem has a capped geometric mean of {mean}.\n"])
 
 
 def headline() -> str:
@@ -78,12 +79,18 @@ def headline() -> str:
 
 def _tail_row(label: str, shares: pd.Series) -> list[object]:
     shares = shares.dropna()
-    tails = (shares.median(), shares.quantile(0.9, interpolation="higher"), shares.max())
-    return [label, len(shares), *map(percent, tails), (shares > GOOD).sum(), (shares > BAD).sum()]
+    return [
+        label,
+        len(shares),
+        percent(shares.median()),
+        percent(shares.max()),
+        (shares > GOOD).sum(),
+        (shares > BAD).sum(),
+    ]
 
 
 def _tail_table(rows: list[list[object]]) -> str:
-    return markdown_table(["", "runs", "median", "ninth decile", "worst", "above 5%", "above 20%"], rows)
+    return markdown_table(["", "runs", "median", "worst", "above 5%", "above 20%"], rows)
 
 
 def _generated_shares() -> pd.DataFrame:
@@ -123,10 +130,10 @@ def _time_steps() -> pd.DataFrame:
 
 
 def _factor_at_a_tenth(runs: pd.DataFrame) -> str:
-    """The geometric mean over problems and seeds, with Student's interval."""
+    """The geometric mean over problems and seeds. The problems share their seeds, so those are the units."""
     rank = runs.groupby("problem").dt.rank(method="dense")
     logs = np.log(runs.set_index(["problem", "seed"]).share_missed.clip(FLOOR, 1.0))
-    changes = logs[(rank == 1).to_numpy()] - logs[(rank == 2).to_numpy()]
+    changes = (logs[(rank == 1).to_numpy()] - logs[(rank == 2).to_numpy()]).groupby("seed").mean()
     low, high = np.exp(ttest_1samp(changes, 0).confidence_interval())
     return f"{np.exp(changes.mean()):.2f} ({low:.2f} to {high:.2f})"
 
@@ -169,8 +176,8 @@ def planner() -> str:
     large = (f"{percent(run.share_missed)} on {run.problem}" for run in runs[is_large].itertuples())
     bad = runs[runs.share_missed > BAD]
     return (
-        f"{_tail_table(rows)}\nOf the large problems, it misses {', '.join(large)}. It warns in {bad.warned.sum()} of "
-        f"the {len(bad)} runs above 20%. A plan takes {runs.cpu_seconds.median():.0f} CPU seconds in the median, and "
+        f"{_tail_table(rows)}\nIt warns in {bad.warned.sum()} of the {len(bad)} runs above 20%. Of the large problems, "
+        f"it misses {', '.join(large)}. A plan takes {runs.cpu_seconds.median():.0f} CPU seconds in the median, and "
         f"at most {runs.cpu_seconds.max():.0f}.\n"
     )
 
@@ -183,7 +190,7 @@ def sindy() -> str:
 
 def others() -> str:
     frame = pd.read_csv(DOCS / "results" / "others.csv")
-    return markdown_table(list(frame.columns), frame.to_numpy().tolist())
+    return markdown_table(list(frame.columns), [[f"`{script}`", result] for script, result in frame.to_numpy()])
 
 
 PARTS = {
@@ -218,14 +225,21 @@ def figures() -> dict[str, bytes]:
     }
     shares = headline_figure(Suite(range(1), cells))
     shares.legends[0].set_title("Large marks are medians, and a thin line joins the single runs")
-    steps, problems = new_figure(9, 3), _time_steps().clip(upper=10).groupby("problem")
-    for axes, (problem, found) in zip(steps.subplots(1, len(problems), sharey=True), problems, strict=True):
-        for agent in found.columns:
-            axes.loglog(found.index.get_level_values("dt"), found[agent], "o-", color=colour_of(agent), label=agent)
-        axes.set(title=problem, xlabel="dt")
-        axes.invert_xaxis()
+    steps, problems = new_figure(9, 3), runs_of("time-step").groupby("problem")
+    for axes, (problem, runs) in zip(steps.subplots(1, len(problems), sharey=True), problems, strict=True):
+        for agent, own in runs.groupby("agent", sort=False):
+            quartiles = own.share_missed.clip(upper=10).groupby(own.dt).quantile([0.25, 0.5, 0.75]).unstack()
+            axes.loglog(quartiles[0.5], "o-", color=colour_of(agent), label=agent)
+            axes.fill_between(quartiles.index, quartiles[0.25], quartiles[0.75], color=colour_of(agent), alpha=0.1)
+        axes.set(title=problem, xlabel="dt", xlim=(2 * runs.dt.max(), runs.dt.min() / 2))
+        axes.set_xticks(quartiles.index, map("{:g}".format, quartiles.index))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axes.yaxis.set_major_formatter(lambda share, _: percent(share))
+        axes.minorticks_off()
     steps.axes[0].set_ylabel("share missed")
-    steps.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
+    steps.legend(
+        *axes.get_legend_handles_labels(), loc="outside right center", frameon=False, title="median and\nmiddle half"
+    )
     return {"headline.png": png(shares), "time-step.png": png(steps)}
 
 
