@@ -33,9 +33,7 @@ LONG_FILES = (
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "full_compilation: compile with all of XLA's optimisations, as users do")
-    config.addinivalue_line(
-        "markers", "slow: a long run of learning, which `./run test` leaves to `./run test -m slow`"
-    )
+    config.addinivalue_line("markers", "slow: a long test, which `./run test` leaves to `./run test -m slow`")
     gc.set_threshold(50_000, 20, 20)  # importing and tracing make millions of objects that are no garbage
 
 

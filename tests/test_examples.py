@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 STEPS = {"half_cheetah": 1_000, "pendulum": 120_000, "sb3_ppo": 2_048, "train_from_python": 30_000_000}
 EXTRAS = {"sb3_ppo": "stable_baselines3", "backtest_prices": "skfolio"}
@@ -19,7 +21,6 @@ CLAIMS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_an_example(path, capsys, monkeypatch, tmp_path):
     if path.stem in EXTRAS:

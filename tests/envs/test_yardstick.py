@@ -11,6 +11,8 @@ from ito_envs import Diffusion, DiffusionEnv, DiffusionVectorEnv, Jump
 from ito_envs.solutions import Unsolvable, plain_policy, score, solve, solve_at_half_dt
 from ito_envs.solutions.grid import locating, solver
 
+pytestmark = pytest.mark.slow
+
 
 def rest(observations):
     return np.zeros((len(observations), 1))
@@ -144,7 +146,6 @@ def test_dividends_earn_no_more_than_in_continuous_time():
     assert solve(DiffusionEnv(reserves, 0.02, discount_rate=0.1)).objective == pytest.approx(2.742, rel=0.01)
 
 
-@pytest.mark.slow
 def test_a_horizon_of_many_steps_is_solved():
     """Bounded by 1 and far from its aim, the state runs there at full speed, so the cost is known."""
     chase = pulled(0.0, 0.1, lambda x, a: -abs(x - 5))
@@ -281,7 +282,6 @@ def test_a_policy_pays_for_its_own_recovery_from_a_rare_jump(clock, has_optimum)
     assert abs(result.objective - exact) < 4 * result.objective_error < -0.06 * exact
 
 
-@pytest.mark.slow
 def test_a_problem_that_changes_late_is_followed_until_then():
     late = replace(pulled(1.0), reward_rate=lambda p, t, x, a: -(x[..., 0] ** 2) * (1 + 1e3 * (t >= 3000)))
     env = DiffusionEnv(late, 0.1, discount_rate=9e-4)

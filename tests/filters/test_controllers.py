@@ -15,6 +15,8 @@ from ito_lab.control.reading import read_plant_log
 from ito_lab.logs.options import LogOptions
 from manual import PAGES, empty_folder, run_snippets, shell_lines, snippets  # noqa: F401 (a fixture)
 
+pytestmark = pytest.mark.slow
+
 SAMPLE = Path(__file__).parents[1] / "samples" / "controller-v1"
 TASK = Task(dt=1.0, observation_size=1, action_size=1)
 OPTIONS = "train --log tank.csv --action-columns pump"
@@ -122,7 +124,6 @@ def test_a_stored_controller_settles_on_a_plant_that_differs_from_its_model(aim)
         controller.predict([0.0, 2.0, 5.0])
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("empty_folder")
 def test_the_tutorials_controller_beats_the_logged_one_and_settles(itogym, capsys):
     pytest.importorskip("jax2onnx")

@@ -13,7 +13,7 @@ from ito_agents.planning.symmetry import queue_stretch
 from ito_lab.evaluation import evaluate
 from ito_wrappers import Sensors
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 DT, ROWS = 0.05, 4000
 TASK = Task(dt=DT, observation_size=1, action_size=1, objective="discounted", discount_rate=1.0)
 

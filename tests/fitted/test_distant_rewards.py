@@ -19,6 +19,8 @@ from ito_agents.families.planned import blank_parameters, holding
 from ito_agents.models.fitted import fitting
 from ito_agents.models.fitted.relevance import pays_more_far_away
 
+pytestmark = pytest.mark.slow
+
 
 def pushed(step, state, boldest, share=0.4, seed=0):
     """The states of `step(state, push, noise)`, and whether `Pushes` gave up on each."""

@@ -20,7 +20,7 @@ from ito_wrappers import Sensors
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "agents-v2" / "fitted.npz"
 QUICK = {"seed": 0, "updates": 50}
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 def well(**arguments):
@@ -58,7 +58,6 @@ def test_with_the_update_reversed_it_serves_a_constant_and_says_so(monkeypatch):
     assert np.ptp(agent.mean_action(np.linspace(-2, 2, 9)[:, None])) == 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps", "most"),
     [
@@ -76,7 +75,6 @@ def test_an_unstable_start_exits_a_constraint_and_a_power_utility(name, steps, m
     assert abs(result.constraint_gap or 0) < 0.05
 
 
-@pytest.mark.slow
 def test_beyond_four_states_it_learns_with_wide_networks(tmp_path):
     FittedActorCritic(well(dimensions=5), seed=0, updates=400).learn(6000).save(tmp_path / "agent.npz")
     assert solutions.score(well(dimensions=5), load(tmp_path / "agent.npz"), episodes=32).share_missed < 0.25

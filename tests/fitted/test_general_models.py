@@ -17,6 +17,8 @@ from ito_agents.models.rollout import simulate
 from ito_agents.networks import perceptron
 from ito_envs import Diffusion, DiffusionEnv
 
+pytestmark = pytest.mark.slow
+
 
 def log_of(env, steps, act):
     rng, rows, observation = np.random.default_rng(0), [], env.reset(seed=0)[0]

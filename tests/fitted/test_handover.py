@@ -10,7 +10,7 @@ from ito_envs import Diffusion, DiffusionEnv, array_namespace
 
 QUICK = {"seed": 0, "updates": 50}
 SURVEY = "ito_agents.planning.search.surveyed"  # with which every plan begins
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 
 def well():
@@ -100,7 +100,6 @@ def _hedge(params, t, state, action, noise):
     return xp.stack([later, holding], axis=-1), -0.002 * price * abs(holding - held) - error**2
 
 
-@pytest.mark.slow
 def test_a_state_that_only_follows_the_action_overflows_no_plan():
     diffusion = Diffusion(initial_state=[100.0, 0.0], exact_transition=_hedge, action_low=0.0, action_high=1.0)
     env = DiffusionEnv(diffusion, 1 / 360, horizon=30 / 360)

@@ -8,6 +8,8 @@ import pytest
 
 from ito_agents import load, plan
 
+pytestmark = pytest.mark.slow
+
 PROBLEM = """
 import numpy as np
 from ito_envs import Diffusion, DiffusionEnv, array_namespace
@@ -38,7 +40,6 @@ def ring(itogym):
     Path("ring.py").write_text(PROBLEM)
 
 
-@pytest.mark.slow
 def test_solve_reports_the_best_found_and_train_measures_against_it(itogym, monkeypatch):
     solved = itogym("solve ring.py:make --budget 0.25 --out best")
     assert "The best found earns" in solved.out and "The optimum is" not in solved.out

@@ -15,6 +15,8 @@ from ito_agents.planning.survey import surveyed
 from ito_agents.planning.symmetry import lever_of
 from ito_envs import Diffusion, DiffusionEnv, Jump, solutions, stack
 
+pytestmark = pytest.mark.slow
+
 RISK = {"measure": "expected-shortfall", "level": 0.9}
 FACTOR = {"mu": 0.12, "sigma": 0.2, "factor_volatility": 0.2, "factor_correlation": -0.5, "dt": 0.05}
 
@@ -56,13 +58,11 @@ def test_a_plan_weighs_a_bet_by_its_shortfall():
     assert abs(policy.objective - 2 * margin**2) < 4 * policy.objective_error + 0.008 < 2 * margin**2
 
 
-@pytest.mark.slow
 def test_a_plan_hedges_better_than_delta():
     found = solutions.score(env := gym.make("Hedging-v0"), plan(env, seed=0, budget=0.3))
     assert found.objective > found.plain + 10 * found.objective_error
 
 
-@pytest.mark.slow
 def test_a_plans_objective_counts_a_jump_that_its_paths_would_miss():
     """One path in a thousand is thrown to 100, and pays for the way back."""
     thrown = Jump(lambda p, t, x, a: 1e-3, lambda p, t, x, a, z: 100.0)

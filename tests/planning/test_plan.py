@@ -18,6 +18,8 @@ from ito_agents.planning.survey import surveyed
 from ito_envs import Diffusion, DiffusionEnv, array_namespace, solutions, stack
 from planning_problems import Tank, best_gain, objective_of_gain, tank_log
 
+pytestmark = pytest.mark.slow
+
 SAMPLES = Path(__file__).parents[1] / "samples"
 STATES = np.linspace(-0.5, 1, 7)[:, None]
 
@@ -115,7 +117,6 @@ def test_a_stored_policy_predicts_as_it_did(path):
     np.testing.assert_allclose(policy.value(expected["observations"]), expected["values"], rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_fitted_model_is_planned_on_for_another_aim():
     model = fit_model(tank_log(8000), Tank().task)
     policy = plan(model, reward_rate=lambda observation, action: -(observation[0] ** 2) - action[0] ** 2 / 8, seed=0)
@@ -123,7 +124,6 @@ def test_a_fitted_model_is_planned_on_for_another_aim():
     assert slope == pytest.approx(best_gain(1 / 8), rel=0.15) and slope < 2 * best_gain()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Escape-v0", "Merton-v0"])
 def test_an_environments_equations_are_planned_on_without_a_step(name):
     env = gym.make(name)
@@ -145,14 +145,12 @@ class Errand(Model):
         return Step(reached, reward=-0.01 * (1 + action[0] ** 2) / 2, terminated=reached[0] >= 3)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The policy was still improving")
 def test_a_path_that_never_exits_goes_on_paying():
     policy = plan(Errand(dt=0.01, objective="episodic", action_low=[0.0], action_high=[2.0]), seed=0, budget=0.1)
     assert policy.objective == pytest.approx(-3, rel=0.02) and policy.rivals["constant [0.0]"] < -100
 
 
-@pytest.mark.slow
 def test_a_state_that_would_wander_without_end_is_held_in_the_long_run():
     wanderer = Diffusion(
         drift=lambda params, t, x, a: a,

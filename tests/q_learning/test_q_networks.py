@@ -11,7 +11,7 @@ from ito_envs import solutions
 from ito_lab.agents import default_log_agent
 from ito_wrappers import ContinuousTime, IrregularSteps
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 ODD_UNITS = {"origin": 5e4, "unit": 300.0, "price": 1e-5, "truncate_after": 5.0}
 CART_POLE = 'CartPole-v1 --env continuous_time={"discount_rate":0.5}'
 
@@ -26,14 +26,12 @@ def steps_standing(agent, most):
     return lasted
 
 
-@pytest.mark.slow
 def test_unbounded_actions_in_odd_units_under_irregular_steps():
     env = tracking(**ODD_UNITS)
     agent = QLearning(IrregularSteps(tracking(**ODD_UNITS), 2), seed=0).learn(5000)
     assert solutions.score(env, agent, episodes=64).share_missed < 0.3
 
 
-@pytest.mark.slow
 def test_with_the_updates_reversed_it_does_not_learn(monkeypatch):
     moved = Net.moved
     monkeypatch.setattr(
@@ -45,7 +43,6 @@ def test_with_the_updates_reversed_it_does_not_learn(monkeypatch):
     assert solutions.score(tracking(**ODD_UNITS), agent, episodes=64).share_missed > 1
 
 
-@pytest.mark.slow
 def test_it_solves_the_cart_pole_without_an_inflated_value():
     agent = QLearning(ContinuousTime(gym.make("CartPole-v1"), discount_rate=0.5), seed=1010).learn(17_000)
     assert steps_standing(agent, 500).mean() > 400
@@ -68,7 +65,6 @@ class Gamble(gym.Env):
         return np.ones(1), 0.0, False, False, {}
 
 
-@pytest.mark.slow
 def test_the_value_is_that_of_the_best_choices_and_not_of_the_exploring_ones():
     agent = QLearning(ContinuousTime(Gamble(), dt=1.0, discount_rate=0.01), seed=0).learn(6000)
     assert agent.value([1.0]) == pytest.approx(1, abs=0.05) and agent.predict([0.0], deterministic=True)[0] == 0

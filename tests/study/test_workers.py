@@ -25,6 +25,8 @@ from study_functions import (
     time_step,
 )
 
+pytestmark = pytest.mark.slow
+
 quietly = partial(run_study, progress=False)
 
 
