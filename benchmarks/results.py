@@ -11,7 +11,7 @@
     planner      `plan` on the suite, and on applied, large and generated problems
 
 The same command continues a folder. A new run replaces the row of its seed, and `docs/scripts/results.py` then rewrites
-the page. No setting was chosen on these seeds, or on the generated problems.
+the page. No setting was chosen on these seeds, or on the generated problems of `unseen`.
 """
 
 import argparse

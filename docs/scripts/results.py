@@ -125,10 +125,6 @@ def fitted_tail() -> str:
     )
 
 
-def _time_steps() -> pd.DataFrame:
-    return medians(runs_of("time-step"), ["problem", "dt"]).sort_index(ascending=[True, False])
-
-
 def _factor_at_a_tenth(runs: pd.DataFrame) -> str:
     """The geometric mean over problems and seeds. The problems share their seeds, so those are the units."""
     rank = runs.groupby("problem").dt.rank(method="dense")
@@ -139,10 +135,10 @@ def _factor_at_a_tenth(runs: pd.DataFrame) -> str:
 
 
 def time_step() -> str:
-    shown = _time_steps().map(percent)
+    runs = runs_of("time-step")
+    shown = medians(runs, ["problem", "dt"]).sort_index(ascending=[True, False]).map(percent)
     shown = shown.set_axis([f"{problem} at {dt:g}" for problem, dt in shown.index])
-    agents = runs_of("time-step").groupby("agent")
-    shown.loc["factor at a tenth of dt"] = {agent: _factor_at_a_tenth(runs) for agent, runs in agents}
+    shown.loc["factor at a tenth of dt"] = {agent: _factor_at_a_tenth(own) for agent, own in runs.groupby("agent")}
     return table(shown, "share missed")
 
 
